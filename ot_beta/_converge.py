@@ -1,0 +1,135 @@
+"""Run NASA until the marginals hold, annealing the regularisation on the way."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+from . import _progress as progress
+from ._arrays import Array, at_most, is_traced, namespace, possible, repeat, repeat_while
+from ._iterate import Problem, iterate, projection_step
+from ._measure import Measures, marginal_error, measure
+from ._potential import COLUMNS, Duals, largest, total, weighted_total
+from ._reader import Reader
+
+DEFAULT_MAX_ITERATIONS = 20_000
+
+ROUND = 4  # Iterations between looks at the plan, each of which costs about one more.
+GAP_SHARE = 0.018  # An automatic reg keeps the duality gap under this share of the value,
+GAP_FLOOR = 1e-7  # or, since the value can be 0, under this share of the mean cost.
+SHARPEST_CUT = 0.4  # No stage of the annealing narrows the width by more than this factor.
+RAMP = 6.0  # The overshoot after k iterations is k / (k + RAMP).
+
+
+class Goal(NamedTuple):
+    """When to stop. A `width` of 0 asks for an automatic one."""
+
+    width: Array
+    tolerance: Array
+    max_iterations: int
+    lowest: Array
+    mean_cost: Array
+    rounding: float
+
+
+class Run(NamedTuple):
+    duals: Duals
+    age: Array  # Iterations for which the overshoot has been growing.
+    iterations: Array
+    error: Array
+    running: Array
+    elapsed: Any
+
+
+def starting_width(problem: Problem, spread: Array) -> Array:
+    """A width at which pairs within a few percent of the `spread` of costs share the mass."""
+    q = problem.potential.q
+    # Towards beta = 1 most of the support carries next to nothing, so it must be wider.
+    return spread / 20 * max(1.0, 0.2 / q) / reach(problem)
+
+
+def reach(problem: Problem) -> Array:
+    """The usual peak of `s`, where a point shares its weight among a dozen or so pairs."""
+    potential, a, b = problem
+    return (largest(a.cap) + largest(b.cap)) / 2 / 16**potential.q
+
+
+def converge(
+    reader: Reader, problem: Problem, duals: Duals, goal: Goal
+) -> tuple[Run, list[Array]]:
+    """The final state, and the marginal errors on the way where they can be kept."""
+    xp = namespace(duals.u)
+    errors = []
+
+    def step(_: Any, run: Run) -> Run:
+        # The overshoot creeps up to 1, and so passes the best value for every rate of decay.
+        rule = partial(projection_step, problem.potential, run.age / (run.age + RAMP))
+        return run._replace(
+            duals=iterate(reader, problem, run.duals, rule, run.running),
+            age=run.age + 1,
+            iterations=xp.where(run.running, run.iterations + 1, run.iterations),
+        )
+
+    def play_round(run: Run) -> Run:
+        left = goal.max_iterations - run.elapsed
+        count = at_most(left, ROUND) if is_traced(left) else min(left, ROUND)
+        run = repeat(step, run, count)._replace(elapsed=run.elapsed + count)
+        run = review(run, measure(reader, problem.potential, run.duals), problem, goal)
+        progress.show_error(run.error)
+        if not is_traced(run.error):
+            errors.append(run.error)
+        return run
+
+    def unfinished(run: Run) -> Array:
+        return run.running & (run.elapsed < goal.max_iterations)
+
+    zero = xp.where(duals.width > 0, 0.0, duals.width)
+    run = Run(duals, zero, zero, zero + float("inf"), duals.width > 0, 0)
+    run = repeat_while(unfinished, play_round, run)
+    return run._replace(duals=finish(reader, problem, run.duals, goal)), errors[:-1]
+
+
+def review(run: Run, found: Measures, problem: Problem, goal: Goal) -> Run:
+    """Decide whether to stop, to narrow the width or to go on."""
+    xp = namespace(run.error)
+    u, v, width = run.duals
+    a, b = problem.a.weights, problem.b.weights
+    error = marginal_error(found.row_mass, found.column_mass, a, b)
+    value = found.value - goal.lowest * total(found.row_mass)
+
+    # s is a small difference of large numbers, whose rounding puts a floor under the error.
+    size = weighted_total(a, xp.abs(u)) + weighted_total(b, xp.abs(v))
+    noise = problem.potential.p * goal.rounding * size
+    stuck = (error * width * total(a * found.row_peak) < noise) & (error >= run.error)
+    met = (error < goal.tolerance) | stuck
+
+    allowed = GAP_SHARE * value + GAP_FLOOR * goal.mean_cost
+    blurred = found.gap > allowed
+    needed = xp.where(blurred, 0.85 * allowed / xp.where(blurred, found.gap, 1.0), 1.0)
+    wanted = xp.where(goal.width > 0, goal.width, width * needed)
+    coarse = wanted < width
+    # Misplaced mass can cost up to the mean, so until then the value says too little.
+    settled = met | (error < at_most(0.5 * value / goal.mean_cost, 0.15))
+    narrow = run.running & coarse & settled
+    width = xp.where(narrow, xp.maximum(wanted, SHARPEST_CUT * width), width)
+    return run._replace(
+        duals=narrowed(run.duals, width, found),
+        age=xp.where(narrow, run.age / 2, run.age),
+        error=xp.where(narrow, float("inf"), error),
+        running=run.running & (coarse | ~met),
+    )
+
+
+def narrowed(duals: Duals, width: Array, found: Measures) -> Duals:
+    """Move to a smaller `width`, keeping each point's peak about as it was."""
+    drop = (duals.width - width) / 2
+    return Duals(duals.u - drop * found.row_peak, duals.v - drop * found.column_peak, width)
+
+
+def finish(reader: Reader, problem: Problem, duals: Duals, goal: Goal) -> Duals:
+    """End on a plain projection, as Sinkhorn does, so that the total mass is right."""
+    potential = problem.potential
+    # A run that was cut short must still end at the reg that was asked for.
+    width = namespace(duals.u).where((goal.width > 0) & (duals.width > 0), goal.width, duals.width)
+    if possible(width < duals.width):
+        duals = narrowed(duals, width, measure(reader, potential, duals))
+    step = projection_step(potential, 0.0, problem.b, *reader.reduce(potential, duals, COLUMNS))
+    return Duals(duals.u, duals.v + width * step, width)

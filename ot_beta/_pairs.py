@@ -1,0 +1,99 @@
+"""A reader for a list of pairs, in which every other pair is forbidden."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from . import _arrays as arrays
+from ._arrays import Array, gather, namespace
+from ._potential import ROWS, Duals
+from ._reader import Kernel, Outputs, Reader, Vectors
+
+
+@dataclass(frozen=True, eq=False)
+class Pairs(Reader):
+    """`rows` and `columns` count through the whole batch, so it is one block-diagonal problem."""
+
+    rows: Array
+    columns: Array
+    costs: Array
+    shape: tuple[int, int, int]
+
+    def __len__(self) -> int:
+        return self.costs.shape[0]
+
+    def points(self, side: int) -> Array:
+        return self.rows if side == ROWS else self.columns
+
+    def spread(self, vector: Array, side: int) -> Array:
+        """Each pair's entry of a vector that has one for each point, or for each problem."""
+        flat = namespace(vector).reshape(vector, (-1,))
+        if vector.shape[1] > 1:
+            return gather(flat, self.points(side))
+        return flat if self.shape[0] == 1 else gather(flat, self.rows // self.shape[1])
+
+    def collect(self, values: Array, operation: str, side: int) -> Array:
+        batch, size = self.shape[0], self.shape[1 + side]
+        segment = arrays.segment_sum if operation == "sum" else arrays.segment_max
+        reduced = segment(values, self.points(side), batch * size)
+        return namespace(values).reshape(reduced, (batch, size))
+
+    def lift(self, u: Array, v: Array) -> Array:
+        """``u + v - costs``, rounded just as on tiles."""
+        return self.spread(u, 0) - self.costs + self.spread(v, 1)
+
+    def take(self, chosen: Array) -> "Pairs":
+        fields = self.rows, self.columns, self.costs
+        rows, columns, costs = (gather(field, chosen) for field in fields)
+        return Pairs(rows, columns, costs, self.shape)
+
+    def carrying(self, duals: Duals) -> tuple["Pairs", Array]:
+        """The pairs that carry mass, and their `s`. While traced, all the pairs."""
+        pairs, lift = self, self.lift(duals.u, duals.v)
+        if arrays.is_mutable(lift):
+            chosen = arrays.find(lift > 0)
+            pairs, lift = self.take(chosen), gather(lift, chosen)
+        else:
+            lift = arrays.at_least(lift, 0.0)
+        return pairs, lift * pairs.spread(1 / duals.width, ROWS)
+
+    def fold(
+        self,
+        kernel: Kernel,
+        outputs: Outputs,
+        duals: Duals,
+        rows: Vectors = (),
+        columns: Vectors = (),
+    ) -> Vectors:
+        arguments = self, kernel, outputs, duals, rows, columns
+        if arrays.any_tracked(self.costs, *duals):
+            return arrays.recomputed(_fold, *arguments)
+        return _fold(*arguments)
+
+    def indices(self) -> tuple[Array, Array, Array]:
+        """Each pair's problem, row and column."""
+        _, m, n = self.shape
+        return self.rows // m, self.rows % m, self.columns % n
+
+    def dense(self, values: Array) -> Array:
+        batch, m, n = self.shape
+        flat = arrays.scatter(values, self.rows * n + self.columns % n, batch * m * n)
+        return namespace(values).reshape(flat, self.shape)
+
+
+def _fold(
+    pairs: Pairs, kernel: Kernel, outputs: Outputs, duals: Duals, rows: Vectors, columns: Vectors
+) -> Vectors:
+    pairs, s = pairs.carrying(duals)
+    spread = [pairs.spread(x, side) for side, group in enumerate((rows, columns)) for x in group]
+    terms = kernel(s, pairs.costs, *spread)
+    return tuple(pairs.collect(x, *output) for x, output in zip(terms, outputs, strict=True))
+
+
+def join(parts: Sequence[Pairs]) -> Pairs:
+    concat = namespace(parts[0].costs).concat
+    return Pairs(
+        concat([part.rows for part in parts]),
+        concat([part.columns for part in parts]),
+        concat([part.costs for part in parts]),
+        parts[0].shape,
+    )

@@ -1,0 +1,87 @@
+"""One look at all the costs, from which the checks and the automatic settings work."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from . import _arrays as arrays
+from ._arrays import Array, namespace
+from ._iterate import absent
+from ._potential import COLUMNS, ROWS, largest, total
+from ._reader import Vectors
+from ._tiles import Tiled
+
+# A lattice that is even in both directions and, being irrational, in step with no grid.
+_SAMPLE_SIZE = 1024
+_ROW_LEVELS = (np.arange(_SAMPLE_SIZE) + math.sqrt(0.2)) / _SAMPLE_SIZE
+_COLUMN_LEVELS = (np.arange(_SAMPLE_SIZE) * (math.sqrt(5) - 1) / 2 + math.sqrt(0.1)) % 1
+# A cost this many times all the lesser ones stands in for infinity.
+_STAND_IN_RATIO = 1e3
+
+
+class Survey(NamedTuple):
+    nearest: tuple[Array, Array]
+    """Each point's least cost to a point of positive weight: inf if it has no weight itself."""
+    lowest: Array
+    """What is taken off the costs to make them non-negative: 0, or their negative minimum."""
+    valid: Array
+    """Whether the problem is free of NaN and -inf."""
+
+
+class CostSample(NamedTuple):
+    """Pairs drawn by weight, and their costs less `Survey.lowest`: inf where forbidden."""
+
+    rows: Array
+    columns: Array
+    costs: Array
+
+
+def survey(reader: Tiled, a: Array, b: Array) -> Survey:
+    xp = namespace(a)
+    outputs = (("min", ROWS), ("min", COLUMNS))
+    if arrays.possible(a == 0) or arrays.possible(b == 0):
+        rows, columns = reader.scan(_present_costs, outputs, (absent(a),), (absent(b),))
+    else:
+        rows, columns = reader.scan(_present_costs, outputs)
+    least = xp.min(rows, axis=1, keepdims=True)
+    valid = (least > -math.inf) & xp.isfinite(total(a) + total(b))
+    return Survey((rows, columns), arrays.at_most(least, 0.0), valid)
+
+
+def _present_costs(costs: Array, *absences: Array) -> Vectors:
+    for absence in absences:
+        costs = costs - absence
+    return costs, costs
+
+
+def sample_costs(reader: Tiled, a: Array, b: Array, lowest: Array) -> CostSample:
+    """The sample depends neither on points of no weight nor on the size of the problem."""
+    xp = namespace(a)
+    rows, columns = _draw(a, _ROW_LEVELS), _draw(b, _COLUMN_LEVELS)
+    problems = arrays.arange(math.prod(rows.shape), a) // _SAMPLE_SIZE
+    costs = reader.costs_at(problems, xp.reshape(rows, (-1,)), xp.reshape(columns, (-1,)))
+    costs = xp.reshape(costs, rows.shape) - lowest
+    top = largest(xp.where(costs < math.inf, costs, 0.0))
+    rest = largest(xp.where(costs < top / 2, costs, 0.0))
+    stand_in = (rest > 0) & (rest < top / _STAND_IN_RATIO) & (costs > rest)
+    return CostSample(rows, columns, xp.where(stand_in, math.inf, costs))
+
+
+def _draw(weights: Array, levels: Array) -> Array:
+    xp = namespace(weights)
+    # A small even share lets the sample see the costs where one point has nearly all the weight.
+    present = xp.astype(weights > 0, weights.dtype)
+    rising = xp.cumulative_sum(weights + 0.02 * present / total(present), axis=1)
+    drawn = arrays.search_rows(rising, arrays.convert(levels, weights) * rising[:, -1:])
+    return arrays.at_most(drawn, weights.shape[1] - 1)
+
+
+def quantiles(values: Array, counted: Array, *levels: float) -> list[Array]:
+    """Each problem's quantiles of the `counted` values, or 0 where none is counted."""
+    xp = namespace(values)
+    ordered = arrays.sort(xp.where(counted, values, math.inf))
+    count = total(xp.astype(counted, values.dtype))
+    index = arrays.arange(1, values).dtype
+    ranks = (xp.astype(count * level, index) for level in levels)
+    return [xp.where(count > 0, xp.take_along_axis(ordered, k, axis=1), 0.0) for k in ranks]

@@ -1,0 +1,73 @@
+"""The automatic rule: from what cost on is a point an outlier?
+
+A point is judged by its least cost to the other side, as in the paper's Definition 1. Every
+quantity is a multiple of the costs themselves, so their unit does not matter.
+"""
+
+import math
+
+import numpy as np
+
+from . import _arrays as arrays
+from ._arrays import Array, namespace
+from ._potential import largest, total
+from ._survey import CostSample, Survey, quantiles
+
+_NEAREST_MULTIPLE = 5.0  # No fence is nearer than this many times the usual least cost.
+_WIDEST = 10.0  # The most by which long tails can push the fence out.
+_MODE_WIDTH = 1.5  # A second mode is sought in windows whose ends are in this ratio,
+_MODE_STARTS = 0.6 * 1.1 ** np.arange(32)  # which start at these multiples of the first fence,
+_MODE_EVIDENCE = 3.0  # and must stand out from the window below by so many standard errors.
+_EARLY_STOP_MULTIPLE = 20.0
+
+
+def fence(survey: Survey, sample: CostSample, a: Array, b: Array) -> tuple[Array, Array]:
+    """The `outlier_cost` for a refit, and the one for an early stop.
+
+    A refit rejects just the points whose least cost is at or past its fence. An early stop also
+    rejects points well short of its own, and so is given all the room that there is.
+    """
+    xp = namespace(a)
+    rows, columns = (x - survey.lowest for x in survey.nearest)
+    nearest = xp.concat([rows, columns], axis=1)
+    counted = (sample.costs > 0) & (sample.costs < math.inf)
+    quartile, typical = quantiles(sample.costs, counted, 0.25, 0.5)
+    usual = xp.maximum(_median_at(rows, sample.rows), _median_at(columns, sample.columns))
+    # With no positive cost in sight any scale will do.
+    typical = xp.where(typical > 0, typical, xp.where(usual > 0, usual, 1.0))
+    first = xp.maximum(typical, _NEAREST_MULTIPLE * usual)
+
+    # Costs vary widely in low dimension, and there the tails of clean data reach past the first
+    # fence. Follow them, but not across a gap.
+    ratio = typical / xp.where(quartile > 0, quartile, typical)
+    stretch = arrays.at_most(ratio * ratio, _WIDEST)
+    tail = largest(xp.where(nearest < first, nearest, 0.0))
+    wide = xp.maximum(first, stretch * xp.minimum(tail, typical))
+
+    refit = xp.minimum(wide, _second_mode(nearest, first))
+    first_outlier = -largest(xp.where(nearest >= refit, -nearest, -math.inf))
+    early = xp.minimum(first_outlier, xp.maximum(_EARLY_STOP_MULTIPLE * typical, refit))
+    return refit + survey.lowest, early + survey.lowest
+
+
+def _median_at(nearest: Array, drawn: Array) -> Array:
+    values = namespace(nearest).take_along_axis(nearest, drawn[:, ::3], axis=1)
+    return quantiles(values, values < math.inf, 0.5)[0]
+
+
+def _second_mode(nearest: Array, first: Array) -> Array:
+    """Where a crowd of far points starts, or inf. A clean tail only thins out."""
+    xp = namespace(nearest)
+    starts = first * arrays.convert(_MODE_STARTS, first)
+    if not arrays.possible(nearest >= starts[:, :1]):
+        return first + math.inf
+    ordered = arrays.sort(nearest)
+    before, at, after = (
+        xp.astype(arrays.search_rows(ordered, starts * factor), nearest.dtype)
+        for factor in (1 / _MODE_WIDTH, 1.0, _MODE_WIDTH)
+    )
+    crowd, valley = after - at, at - before
+    evidence = (crowd - valley) / xp.sqrt(crowd + valley + 1)
+    best = largest(evidence)
+    start = -largest(xp.where(evidence == best, -starts, -math.inf))
+    return xp.where(best > _MODE_EVIDENCE, start, math.inf)
