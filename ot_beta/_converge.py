@@ -13,10 +13,10 @@ from ._reader import Reader
 DEFAULT_MAX_ITERATIONS = 20_000
 
 ROUND = 4  # Iterations between looks at the plan, each of which costs about one more.
-GAP_SHARE = 0.018  # An automatic reg keeps the duality gap under this share of the value,
+GAP_SHARE = 0.02  # An automatic reg keeps the duality gap under this share of the value,
 GAP_FLOOR = 1e-7  # or, since the value can be 0, under this share of the mean cost.
 SHARPEST_CUT = 0.4  # No stage of the annealing narrows the width by more than this factor.
-RAMP = 6.0  # The overshoot after k iterations is k / (k + RAMP).
+RAMP = 8.0  # The overshoot after k iterations is k / (k + RAMP).
 
 
 class Goal(NamedTuple):
@@ -35,15 +35,15 @@ class Run(NamedTuple):
     age: Array  # Iterations for which the overshoot has been growing.
     iterations: Array
     error: Array
+    narrowed: Array  # Whether the width has changed since `error` was measured.
     running: Array
     elapsed: Any
 
 
-def starting_width(problem: Problem, spread: Array) -> Array:
-    """A width at which pairs within a few percent of the `spread` of costs share the mass."""
-    q = problem.potential.q
+def width_for(problem: Problem, blur: Array) -> Array:
+    """The width at which pairs whose costs are within about `blur` share a point's mass."""
     # Towards beta = 1 most of the support carries next to nothing, so it must be wider.
-    return spread / 20 * max(1.0, 0.2 / q) / reach(problem)
+    return blur * max(1.0, 0.2 / problem.potential.q) / reach(problem)
 
 
 def reach(problem: Problem) -> Array:
@@ -82,7 +82,7 @@ def converge(
         return run.running & (run.elapsed < goal.max_iterations)
 
     zero = xp.where(duals.width > 0, 0.0, duals.width)
-    run = Run(duals, zero, zero, zero + float("inf"), duals.width > 0, 0)
+    run = Run(duals, zero, zero, zero + float("inf"), zero > 0, duals.width > 0, 0)
     run = repeat_while(unfinished, play_round, run)
     return run._replace(duals=finish(reader, problem, run.duals, goal)), errors[:-1]
 
@@ -98,7 +98,8 @@ def review(run: Run, found: Measures, problem: Problem, goal: Goal) -> Run:
     # s is a small difference of large numbers, whose rounding puts a floor under the error.
     size = weighted_total(a, xp.abs(u)) + weighted_total(b, xp.abs(v))
     noise = problem.potential.p * goal.rounding * size
-    stuck = (error * width * total(a * found.row_peak) < noise) & (error >= run.error)
+    no_better = (error >= run.error) & ~run.narrowed
+    stuck = no_better & (error * width * total(a * found.row_peak) < noise)
     met = (error < goal.tolerance) | stuck
 
     allowed = GAP_SHARE * value + GAP_FLOOR * goal.mean_cost
@@ -113,7 +114,8 @@ def review(run: Run, found: Measures, problem: Problem, goal: Goal) -> Run:
     return run._replace(
         duals=narrowed(run.duals, width, found),
         age=xp.where(narrow, run.age / 2, run.age),
-        error=xp.where(narrow, float("inf"), error),
+        error=error,
+        narrowed=narrow,
         running=run.running & (coarse | ~met),
     )
 

@@ -81,7 +81,7 @@ def projection_step(
     step = xp.where(solvable, xp.minimum(newton, room), room)
     # Mass is convex in the potential, so a point far short of its weight must overshoot less.
     shortfall = at_least(target.cap - reached, 0.0) / xp.where(solvable, reached, 1.0)
-    return step + step * overshoot / (1 + potential.p * shortfall)
+    return step + step * overshoot / (1 + 0.25 * potential.p * shortfall)
 
 
 def absent(weights: Array) -> Array:

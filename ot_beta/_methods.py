@@ -11,17 +11,18 @@ from . import _progress as progress
 from ._arrays import Array, namespace, seen
 from ._budget import Schedule, make_schedule, needs_automatic_cost
 from ._exact import check_exact_is_possible, solve_exactly
-from ._iterate import Problem, absent, early_stop, make_problem
+from ._iterate import Problem, early_stop, make_problem
 from ._measure import Measures, measure
 from ._pairs import Pairs
 from ._plans import Plan, SmoothPlan, normalised
-from ._potential import COLUMNS, ROWS, Duals, beta_potential, total, weighted_total
+from ._potential import COLUMNS, ROWS, Duals, beta_potential, total
 from ._reader import Reader
 from ._screening import Screened, screen_fixed_run, worth_screening
 from ._settings import Settings
+from ._start import starting_point
 from ._survey import CostSample, Survey, sample_costs, survey
 from ._threshold import fence
-from ._tiles import Tiled, nearest
+from ._tiles import Tiled
 from ._validate import check_reachable, check_survey, in_problem
 
 Pair = tuple[Array, Array]
@@ -114,7 +115,7 @@ def _smooth_plan(reader: Reader, problem: Problem, duals: Duals) -> tuple[Smooth
     final = reader.covering(duals) if isinstance(reader, Screened) else reader
     assert isinstance(final, Pairs | Tiled)
     if isinstance(final, Pairs):
-        final, _ = final.carrying(duals)
+        final = final.under(duals.u, duals.v)
     return SmoothPlan(final, problem.potential, duals), final.run(measure, problem.potential, duals)
 
 
@@ -159,7 +160,7 @@ def _converged(
 ) -> Solution:
     q, zero = problem.potential.q, namespace(found.lowest).zeros_like(found.lowest)
     wanted = zero if settings.reg is None else zero + settings.reg / q
-    duals, mean_cost = source.run(_starting_point, problem, found, sample, wanted, start)
+    duals, mean_cost = source.run(starting_point, problem, found, sample, wanted, start)
     goal = nasa.Goal(
         wanted,
         zero + settings.tolerance,
@@ -168,7 +169,7 @@ def _converged(
         mean_cost,
         arrays.rounding(zero),
     )
-    reader = Screened(source, MARGIN * nasa.reach(problem)) if worth_screening(source) else source
+    reader = Screened(source, nasa.reach(problem)) if worth_screening(source) else source
     with progress.stage("converging"):
         run, errors = reader.run(nasa.converge, problem, duals, goal)
     plan, measures = _smooth_plan(reader, problem, run.duals)
@@ -186,52 +187,6 @@ def _converged(
         run.running,
         tuple(errors),
     )
-
-
-MARGIN = 1.0
-
-
-def _starting_point(
-    source: Tiled,
-    problem: Problem,
-    found: Survey,
-    sample: CostSample,
-    wanted: Array,
-    start: Pair | None,
-) -> tuple[Duals, Array]:
-    """Potentials at which every point carries some mass, and the mean cost of the points kept."""
-    a, b = problem.a.weights, problem.b.weights
-    xp = namespace(a)
-    counted = (
-        (sample.costs < math.inf)
-        & (xp.take_along_axis(a, sample.rows, axis=1) > 0)
-        & (xp.take_along_axis(b, sample.columns, axis=1) > 0)
-    )
-    mean_cost = weighted_total(normalised(xp.astype(counted, a.dtype)), sample.costs)
-    # The sample can miss a few far points, whose least costs are known all the same.
-    least = [weighted_total(w, x - found.lowest) for w, x in zip((a, b), found.nearest, strict=True)]
-    mean_cost = xp.maximum(xp.where(mean_cost > 0, mean_cost, 0.0), xp.maximum(*least))
-    mean_cost = xp.where(mean_cost > 0, mean_cost, 1.0)
-    offset = xp.min(found.nearest[ROWS], axis=1, keepdims=True) - found.lowest
-    width = nasa.starting_width(problem, xp.maximum(mean_cost - offset, mean_cost / 100))
-    width = xp.maximum(width, wanted) if start is None else xp.where(wanted > 0, wanted, width)
-    width = xp.where(found.valid & (width < math.inf) & (wanted >= 0) & (total(a) > 0), width, math.nan)
-
-    u = xp.where(a > 0, found.nearest[ROWS], -math.inf)
-    if start is None:
-        lift = width * nasa.reach(problem) / 2
-        v = xp.where(b > 0, nearest(source, u, COLUMNS), -math.inf)
-        return Duals(u + lift, v + lift, width), mean_cost
-    # At a solution each point's peak is between 0 and its cap, so this changes only a poor start.
-    touch = nearest(source, start[COLUMNS] + absent(b), ROWS)
-    u = _clipped(start[ROWS] + width, xp.where(touch < math.inf, touch, u), width * problem.a.cap)
-    v = _clipped(start[COLUMNS], nearest(source, u, COLUMNS), width * problem.b.cap)
-    return Duals(u, v, width), mean_cost
-
-
-def _clipped(potential: Array, touch: Array, room: Array) -> Array:
-    xp = namespace(potential)
-    return xp.where(room > 0, xp.minimum(xp.maximum(potential, touch), touch + room), -math.inf)
 
 
 def _exact(

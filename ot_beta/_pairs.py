@@ -46,15 +46,14 @@ class Pairs(Reader):
         rows, columns, costs = (gather(field, chosen) for field in fields)
         return Pairs(rows, columns, costs, self.shape)
 
-    def carrying(self, duals: Duals) -> tuple["Pairs", Array]:
-        """The pairs that carry mass, and their `s`. While traced, all the pairs."""
-        pairs, lift = self, self.lift(duals.u, duals.v)
-        if arrays.is_mutable(lift):
-            chosen = arrays.find(lift > 0)
-            pairs, lift = self.take(chosen), gather(lift, chosen)
-        else:
-            lift = arrays.at_least(lift, 0.0)
-        return pairs, lift * pairs.spread(1 / duals.width, ROWS)
+    def under(self, u: Array, v: Array) -> "Pairs":
+        """The pairs whose cost is under ``u + v``."""
+        return self.take(arrays.find(self.lift(u, v) > 0))
+
+    def heights(self, duals: Duals) -> Array:
+        """Each pair's `s`."""
+        lift = arrays.at_least(self.lift(duals.u, duals.v), 0.0)
+        return lift * self.spread(1 / duals.width, ROWS)
 
     def fold(
         self,
@@ -83,9 +82,8 @@ class Pairs(Reader):
 def _fold(
     pairs: Pairs, kernel: Kernel, outputs: Outputs, duals: Duals, rows: Vectors, columns: Vectors
 ) -> Vectors:
-    pairs, s = pairs.carrying(duals)
     spread = [pairs.spread(x, side) for side, group in enumerate((rows, columns)) for x in group]
-    terms = kernel(s, pairs.costs, *spread)
+    terms = kernel(pairs.heights(duals), pairs.costs, *spread)
     return tuple(pairs.collect(x, *output) for x, output in zip(terms, outputs, strict=True))
 
 

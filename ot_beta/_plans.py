@@ -35,8 +35,7 @@ class SmoothPlan(NamedTuple):
         if isinstance(pairs, Tiled):
             pairs = pairs.select(below, (self.duals.u,), (self.duals.v,), math.inf)
             assert pairs is not None
-        pairs, s = pairs.carrying(self.duals)
-        return ListedPlan(pairs, power(s, self.potential.p))
+        return ListedPlan(pairs, power(pairs.heights(self.duals), self.potential.p))
 
 
 Plan: TypeAlias = ListedPlan | SmoothPlan

@@ -18,6 +18,8 @@ from ._tiles import Tiled, below
 SMALLEST_SCREENED = 2**15  # With fewer pairs than this, keeping a working set costs too much.
 PAIRS_PER_POINT = 96  # The most that a working set holds, so that memory grows with m + n.
 PILOT_PAIRS_PER_POINT = 4
+CORE_SHARE = 0.2
+CORE_LIFE = 24
 RETRY_AFTER = 6  # Passes over tiles before a working set is tried again.
 
 
@@ -72,7 +74,10 @@ class Screened(Reader):
         self.ceilings: list[Array] = []
         self.share = 1.0
         self.follows = True
-        self.wait = 0.0
+        self.wait = 0
+        self.core: Pairs | None = None
+        self.core_ceilings: list[Array] = []
+        self.core_age = 0
         self.complete = True  # Whether `pairs` covers every step so far.
 
     def fold(
@@ -83,7 +88,8 @@ class Screened(Reader):
         rows: Vectors = (),
         columns: Vectors = (),
     ) -> Vectors:
-        return self.covering(duals).fold(kernel, outputs, duals, rows, columns)
+        reader = self._core(duals) if self.follows else self.covering(duals)
+        return reader.fold(kernel, outputs, duals, rows, columns)
 
     def expect(self, highest: Duals) -> None:
         """Set the ceilings above the `highest` that the potentials are expected to go."""
@@ -100,6 +106,22 @@ class Screened(Reader):
             if self.pairs is not None and seen(duals[side] > self.ceilings[side]):
                 self._repair(self.pairs, duals, side)
         return self.source if self.pairs is None else self.pairs
+
+    def _core(self, duals: Duals) -> Pairs | Tiled:
+        """The part of the working set that is under lower ceilings, which is cheap to renew."""
+        self.core_age += 1
+        if self.core is not None and self.core_age < CORE_LIFE:
+            u, v = self.core_ceilings
+            if not seen(duals.u > u) and not seen(duals.v > v):
+                return self.core
+        self.core, self.core_age = None, 0
+        pairs = self.covering(duals)
+        if not isinstance(pairs, Pairs):
+            return pairs
+        xp, margin = namespace(duals.u), CORE_SHARE * self.margin * duals.width
+        self.core_ceilings = [xp.minimum(duals[k] + margin, self.ceilings[k]) for k in (0, 1)]
+        self.core = pairs.under(*self.core_ceilings)
+        return self.core
 
     def _rebuild(self, duals: Duals) -> None:
         self.complete = not self.ceilings and not self.follows
@@ -128,7 +150,7 @@ class Screened(Reader):
         self.ceilings = ceilings
 
         others = [xp.where(stale, -math.inf, x) if k == side else x for k, x in enumerate(ceilings)]
-        kept = pairs.take(arrays.find(pairs.lift(*others) > 0))
+        kept = pairs.under(*others)
         u, v = (gather(x, indices, axis=1) if k == side else x for k, x in enumerate(ceilings))
         found = self.source.subset(indices, side).select(below, (u,), (v,), self.limit - len(kept))
         if found is None:

@@ -1,0 +1,77 @@
+"""Where the converged solver starts: a width to anneal from, and potentials to go with it."""
+
+import math
+
+from ._arrays import Array, namespace
+from ._converge import reach, width_for
+from ._iterate import Problem, absent
+from ._plans import normalised
+from ._potential import COLUMNS, ROWS, Duals, total, weighted_total
+from ._survey import CostSample, Survey
+from ._tiles import Tiled, nearest
+
+_NARROW_START = 1 / 20  # A share of the spread of the costs.
+_SPARSE_SHARE = 0.02
+
+
+def starting_point(
+    source: Tiled,
+    problem: Problem,
+    survey: Survey,
+    sample: CostSample,
+    wanted: Array,
+    warm: tuple[Array, Array] | None,
+) -> tuple[Duals, Array]:
+    """Duals at which every point carries mass, and the mean cost between the points.
+
+    `wanted` is the final width, or 0 if that is to be chosen.
+    """
+    a, b = problem.a.weights, problem.b.weights
+    xp = namespace(a)
+    blur, mean_cost = _scales(survey, sample, a, b)
+    width = width_for(problem, blur)
+    width = xp.maximum(width, wanted) if warm is None else xp.where(wanted > 0, wanted, width)
+    # Traced values cannot raise an error, so a problem that would have comes out as NaN.
+    solvable = survey.valid & (width < math.inf) & (wanted >= 0) & (total(a) > 0)
+    width = xp.where(solvable, width, math.nan)
+
+    u = xp.where(a > 0, survey.nearest[ROWS], -math.inf)
+    if warm is None:
+        lift = width * reach(problem) / 2
+        v = xp.where(b > 0, nearest(source, u, COLUMNS), -math.inf)
+        return Duals(u + lift, v + lift, width), mean_cost
+    # At a solution each point's peak is between 0 and its cap, so this changes only a poor start.
+    touch = nearest(source, warm[COLUMNS] + absent(b), ROWS)
+    u = _clipped(warm[ROWS] + width, xp.where(touch < math.inf, touch, u), width * problem.a.cap)
+    v = _clipped(warm[COLUMNS], nearest(source, u, COLUMNS), width * problem.b.cap)
+    return Duals(u, v, width), mean_cost
+
+
+def _scales(survey: Survey, sample: CostSample, a: Array, b: Array) -> tuple[Array, Array]:
+    """The blur to start from, and the mean cost."""
+    xp = namespace(a)
+
+    def at_sample(rows: Array, columns: Array) -> tuple[Array, Array]:
+        drawn = xp.take_along_axis(rows, sample.rows, axis=1)
+        return drawn, xp.take_along_axis(columns, sample.columns, axis=1)
+
+    counted = (sample.costs < math.inf) & (xp.minimum(*at_sample(a, b)) > 0)
+    shares = normalised(xp.astype(counted, a.dtype))
+    mean_cost = weighted_total(shares, sample.costs)
+    # The sample can miss a few far points, whose least costs are known all the same.
+    rows, columns = (x - survey.lowest for x in survey.nearest)
+    least = xp.maximum(weighted_total(a, rows), weighted_total(b, columns))
+    mean_cost = xp.maximum(xp.where(mean_cost > 0, mean_cost, 0.0), least)
+    mean_cost = xp.where(mean_cost > 0, mean_cost, 1.0)
+    spread = xp.maximum(mean_cost - xp.min(rows, axis=1, keepdims=True), mean_cost / 100)
+
+    # A wide start saves iterations, but in high dimension it would make a sparse plan dense.
+    narrow = _NARROW_START * spread
+    close = sample.costs < xp.maximum(*at_sample(rows, columns)) + narrow
+    sparse = total(xp.where(close, shares, 0.0)) < _SPARSE_SHARE
+    return xp.where(sparse, narrow, spread), mean_cost
+
+
+def _clipped(potential: Array, touch: Array, room: Array) -> Array:
+    xp = namespace(potential)
+    return xp.where(room > 0, xp.minimum(xp.maximum(potential, touch), touch + room), -math.inf)

@@ -1,0 +1,29 @@
+import array_api_strict
+import jax
+import numpy as np
+import pytest
+import torch
+from hypothesis import settings
+
+jax.config.update("jax_enable_x64", True)
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
+settings.load_profile("seeded")
+
+# The strict namespace's second device refuses arrays made on the first, as a GPU would.
+CONVERTERS = {
+    "numpy": np.asarray,
+    "torch": lambda x: torch.tensor(np.asarray(x)),
+    "jax": jax.numpy.asarray,
+    "strict": lambda x: array_api_strict.asarray(x, device=array_api_strict.Device("device1")),
+}
+
+
+@pytest.fixture(params=["numpy", "torch", "jax"])
+def backend(request):
+    """A function that turns a NumPy array into one of each library."""
+    return CONVERTERS[request.param]
+
+
+@pytest.fixture(params=list(CONVERTERS))
+def any_backend(request):
+    return CONVERTERS[request.param]

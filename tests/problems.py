@@ -1,0 +1,56 @@
+"""Problems that several test files use."""
+
+import array_api_strict
+import numpy as np
+import ot
+from scipy.spatial.distance import cdist
+from sklearn.datasets import load_digits
+
+SMALL = np.array([[0.0, 1, 4], [1, 0, 1], [4, 1, 0]])
+METHODS = ["early_stop", "converged", "refit", "refit_exact"]
+
+
+def host(x):
+    if type(x).__module__.startswith("array_api_strict"):
+        return np.from_dlpack(x.to_device(array_api_strict.Device("CPU_DEVICE")))
+    return np.asarray(x.detach() if hasattr(x, "detach") else x)
+
+
+def costs(X_a, X_b):
+    return cdist(X_a, X_b, "sqeuclidean")
+
+
+def exact(M, a=(), b=()):
+    return ot.emd2(np.array(a), np.array(b), M, numItermax=10**7)
+
+
+def clouds(m=30, n=40, d=3, far=2, seed=0):
+    """Two Gaussian samples; the last `far` points of the second are outliers."""
+    generator = np.random.default_rng(seed)
+    X_a, X_b = generator.normal(size=(m, d)), generator.normal(0.5, size=(n, d))
+    X_b[n - far :] += 30
+    return X_a, X_b
+
+
+def weights(size, seed=0, even=False):
+    w = np.ones(size) if even else np.random.default_rng(seed).uniform(0.2, 1, size)
+    return w / w.sum()
+
+
+def digit_halves(size=600, seed=0):
+    """Two disjoint samples of digits, with their labels."""
+    X, y = load_digits(return_X_y=True)
+    order = np.random.default_rng(seed).permutation(len(X))
+    first, second = order[:size], order[size : 2 * size]
+    return X[first], X[second], y[first], y[second]
+
+
+def with_noise(images, share, seed=0):
+    """`images` with the first `share` replaced by noise, and the mask of those."""
+    noisy = np.arange(len(images)) < round(share * len(images))
+    noise = np.random.default_rng(seed).uniform(0, 16, images.shape)
+    return np.where(noisy[:, None], noise, images), noisy
+
+
+def l1(x, y):
+    return np.abs(host(x) - host(y)).sum()
