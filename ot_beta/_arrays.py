@@ -251,7 +251,7 @@ def gather(x: Array, indices: Array, axis: int = 0) -> Array:
     if owner == "NumPy" and not x.flags.c_contiguous:
         return x[(slice(None),) * axis + (indices,)]  # `take` would first copy all of `x`.
     if owner == "NumPy":
-        return x.take(indices, axis=axis)
+        return x.take(indices, axis=axis, mode="clip")  # Checking bounds doubles the time.
     return namespace(x).take(x, indices, axis=axis)
 
 
@@ -259,6 +259,16 @@ def find(flags: Array) -> Array:
     """The flat positions of the set flags."""
     xp = namespace(flags)
     return flags.ravel().nonzero()[0] if xp is np else xp.nonzero(xp.reshape(flags, (-1,)))[0]
+
+
+def find_few(flags: Array) -> Array:
+    """`find`, where few are set. On a CPU, Torch is much faster looking at eight at once."""
+    if library(flags) != "Torch" or flags.device.type != "cpu" or flags.numel() % 8:
+        return find(flags)
+    octets = flags.contiguous().view(-1, 8)
+    used = find(octets.view(sys.modules["torch"].int64))
+    within = find(gather(octets, used))
+    return gather(used, within >> 3) * 8 + (within & 7)
 
 
 def sort(x: Array) -> Array:

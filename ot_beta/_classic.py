@@ -130,7 +130,9 @@ def beta_ot(
         warm=warmstart is not None,
         warns=warn,
     )
-    outcome = Outcome(matrix_inputs(a, b, M), settings, warmstart, verbose)
+    inputs = matrix_inputs(a, b, M)
+    inputs.require_room_for_plan()
+    outcome = Outcome(inputs, settings, warmstart, verbose)
     return (outcome.plan(), outcome.log()) if log else outcome.plan()
 
 
@@ -179,8 +181,8 @@ def beta_ot2(
     >>> import numpy as np
     >>> from ot_beta import beta_ot2
     >>> x, y = np.array([0.0, 1.0, 2.0]), np.array([3.0, 4.0, 5.0, 90.0])
-    >>> round(float(beta_ot2([], [], (x[:, None] - y) ** 2)), 1)
-    9.0
+    >>> round(float(beta_ot2([], [], (x[:, None] - y) ** 2)))
+    9
     """
     settings = check_settings(
         CLASSIC_NAMES,

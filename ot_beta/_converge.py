@@ -1,5 +1,6 @@
 """Run NASA until the marginals hold, annealing the regularisation on the way."""
 
+import math
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ ROUND = 4  # Iterations between looks at the plan, each of which costs about one
 GAP_SHARE = 0.02  # An automatic reg keeps the duality gap under this share of the value,
 GAP_FLOOR = 1e-7  # or, since the value can be 0, under this share of the mean cost.
 SHARPEST_CUT = 0.4  # No stage of the annealing narrows the width by more than this factor.
+PATIENCE = 10  # Rounds without progress after which an error near the rounding is accepted.
 RAMP = 8.0  # The overshoot after k iterations is k / (k + RAMP).
 
 
@@ -30,12 +32,21 @@ class Goal(NamedTuple):
     rounding: float
 
 
+class Pace(NamedTuple):
+    """How boldly to step, and the record since the width last changed that this is based on."""
+
+    age: Array  # Iterations for which the overshoot has been growing.
+    trust: Array  # The share of each step that is taken.
+    dual: Array
+    least_error: Array
+    stalls: Array  # Rounds since the error was last at its least.
+
+
 class Run(NamedTuple):
     duals: Duals
-    age: Array  # Iterations for which the overshoot has been growing.
+    pace: Pace
     iterations: Array
     error: Array
-    narrowed: Array  # Whether the width has changed since `error` was measured.
     running: Array
     elapsed: Any
 
@@ -59,12 +70,13 @@ def converge(
     xp = namespace(duals.u)
     errors = []
 
-    def step(_: Any, run: Run) -> Run:
+    def step(index: Any, run: Run) -> Run:
         # The overshoot creeps up to 1, and so passes the best value for every rate of decay.
-        rule = partial(projection_step, problem.potential, run.age / (run.age + RAMP))
+        age, trust, *_ = run.pace
+        rule = partial(projection_step, problem.potential, age / (age + RAMP), trust)
         return run._replace(
             duals=iterate(reader, problem, run.duals, rule, run.running),
-            age=run.age + 1,
+            pace=run.pace._replace(age=age + 1),
             iterations=xp.where(run.running, run.iterations + 1, run.iterations),
         )
 
@@ -82,7 +94,8 @@ def converge(
         return run.running & (run.elapsed < goal.max_iterations)
 
     zero = xp.where(duals.width > 0, 0.0, duals.width)
-    run = Run(duals, zero, zero, zero + float("inf"), zero > 0, duals.width > 0, 0)
+    pace = Pace(zero, zero + 1, zero - math.inf, zero + math.inf, zero)
+    run = Run(duals, pace, zero, zero + math.inf, duals.width > 0, 0)
     run = repeat_while(unfinished, play_round, run)
     return run._replace(duals=finish(reader, problem, run.duals, goal)), errors[:-1]
 
@@ -96,11 +109,11 @@ def review(run: Run, found: Measures, problem: Problem, goal: Goal) -> Run:
     value = found.value - goal.lowest * total(found.row_mass)
 
     # s is a small difference of large numbers, whose rounding puts a floor under the error.
-    size = weighted_total(a, xp.abs(u)) + weighted_total(b, xp.abs(v))
-    noise = problem.potential.p * goal.rounding * size
-    no_better = (error >= run.error) & ~run.narrowed
-    stuck = no_better & (error * width * total(a * found.row_peak) < noise)
-    met = (error < goal.tolerance) | stuck
+    noise = goal.rounding * (weighted_total(a, xp.abs(u)) + weighted_total(b, xp.abs(v)))
+    at_floor = error * width * reach(problem) < 8 * problem.potential.p * noise
+    met = (error < goal.tolerance) | (at_floor & (run.pace.stalls >= PATIENCE))
+    penalty = width * found.height / (problem.potential.p + 1)
+    dual = weighted_total(a, u) + weighted_total(b, v) - penalty
 
     allowed = GAP_SHARE * value + GAP_FLOOR * goal.mean_cost
     blurred = found.gap > allowed
@@ -113,10 +126,22 @@ def review(run: Run, found: Measures, problem: Problem, goal: Goal) -> Run:
     width = xp.where(narrow, xp.maximum(wanted, SHARPEST_CUT * width), width)
     return run._replace(
         duals=narrowed(run.duals, width, found),
-        age=xp.where(narrow, run.age / 2, run.age),
+        pace=paced(run.pace, dual, 8 * noise, error, at_floor, narrow),
         error=error,
-        narrowed=narrow,
         running=run.running & (coarse | ~met),
+    )
+
+
+def paced(pace: Pace, dual: Array, noise: Array, error: Array, at_floor: Array, narrow: Array) -> Pace:
+    """Exact projections only ever raise the dual objective, so a fall calls for shorter steps."""
+    xp = namespace(dual)
+    fell, better = dual < pace.dual - noise, error < pace.least_error
+    return Pace(
+        xp.where(fell | narrow | (at_floor & (pace.stalls > PATIENCE / 2)), pace.age / 2, pace.age),
+        xp.where(fell, 0.6 * pace.trust, at_most(1.15 * pace.trust, 1.0)),
+        xp.where(narrow, -math.inf, dual),
+        xp.where(narrow, math.inf, xp.where(better, error, pace.least_error)),
+        xp.where(better | narrow, 0.0, pace.stalls + 1),
     )
 
 
@@ -133,5 +158,5 @@ def finish(reader: Reader, problem: Problem, duals: Duals, goal: Goal) -> Duals:
     width = namespace(duals.u).where((goal.width > 0) & (duals.width > 0), goal.width, duals.width)
     if possible(width < duals.width):
         duals = narrowed(duals, width, measure(reader, potential, duals))
-    step = projection_step(potential, 0.0, problem.b, *reader.reduce(potential, duals, COLUMNS))
+    step = projection_step(potential, 0.0, 1.0, problem.b, *reader.reduce(potential, duals, COLUMNS))
     return Duals(duals.u, duals.v + width * step, width)

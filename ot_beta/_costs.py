@@ -8,8 +8,8 @@ from . import _arrays as arrays
 from ._arrays import Array, gather, namespace
 from ._metrics import Metric, MetricLike, fit_metric
 from ._potential import COLUMNS, ROWS
-from ._reader import Result
-from ._tiles import Tiled, spans
+from ._reader import Result, spans
+from ._tiles import Tiled
 
 # Point clouds with no more pairs than this make a single tile, which is computed once.
 SINGLE_TILE = 2**21
@@ -51,7 +51,8 @@ class Dense(Tiled):
     def evaluate(self, operands: Any) -> Array:
         tile, rows = operands
         if rows is not None and self.columns is not None:
-            return tile[:, rows[:, None], self.columns]
+            problems = arrays.arange(tile.shape[0], tile)[:, None, None]
+            return tile[problems, rows[:, None], self.columns]
         if rows is not None:
             return gather(tile, rows, axis=1)
         return tile if self.columns is None else gather(tile, self.columns, axis=2)
@@ -63,6 +64,9 @@ class Dense(Tiled):
 
     def costs_at(self, problems: Array, rows: Array, columns: Array) -> Array:
         return self.costs[problems, rows, columns]
+
+    def wants_threads(self) -> bool:
+        return arrays.is_numpy(self.costs)
 
     def run(self, stage: Callable[..., Result], *arguments: Any) -> Result:
         return arrays.compiled(stage, self, *arguments)

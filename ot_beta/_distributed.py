@@ -19,8 +19,8 @@ from ._costs import Points
 from ._metrics import Metric, MetricLike, fit_metric
 from ._pairs import Pairs, join
 from ._potential import ROWS
-from ._reader import Kernel, Outputs, Vectors
-from ._tiles import Tiled, cut, merge, placed
+from ._reader import Kernel, Outputs, Vectors, merge
+from ._tiles import Tiled, cut, placed
 
 # Blocks are large enough to outweigh a task's overhead, and small enough to share out.
 _SMALLEST_BLOCK = 1024

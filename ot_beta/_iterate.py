@@ -66,9 +66,9 @@ def early_stop(
 
 
 def projection_step(
-    potential: Potential, overshoot: Any, target: Target, mass: Array, slope: Array, peak: Array
+    potential: Potential, overshoot: Any, trust: Any, target: Target, mass: Array, slope: Array, peak: Array
 ) -> Array:
-    """NASA's projection on a marginal, carried on by the share `overshoot` to converge sooner.
+    """NASA's projection on a marginal, carried on by the share `overshoot` and scaled by `trust`.
 
     ``mass ** q`` is nearly linear in the potential, so one Newton step on it all but projects.
     """
@@ -81,7 +81,7 @@ def projection_step(
     step = xp.where(solvable, xp.minimum(newton, room), room)
     # Mass is convex in the potential, so a point far short of its weight must overshoot less.
     shortfall = at_least(target.cap - reached, 0.0) / xp.where(solvable, reached, 1.0)
-    return step + step * overshoot / (1 + 0.25 * potential.p * shortfall)
+    return trust * step * (1 + overshoot / (1 + max(1.25, potential.p / 4) * shortfall))
 
 
 def absent(weights: Array) -> Array:

@@ -14,6 +14,8 @@ class Measures(NamedTuple):
     row_peak: Array
     column_peak: Array
     value: Array
+    height: Array
+    """The sum of ``plan * s``."""
     gap: Array
     """The duality gap: at most this much of `value` is due to the regularisation."""
 
@@ -24,7 +26,7 @@ def measure(reader: Reader, potential: Potential, duals: Duals) -> Measures:
     found = reader.fold(partial(measured_terms, potential), outputs, duals)
     row_mass, column_mass, row_peak, column_peak, value, height = found
     gap = duals.width * total(row_mass * row_peak - height)
-    return Measures(row_mass, column_mass, row_peak, column_peak, total(value), gap)
+    return Measures(row_mass, column_mass, row_peak, column_peak, total(value), total(height), gap)
 
 
 def measured_terms(potential: Potential, s: Array, costs: Array) -> tuple[Array, ...]:

@@ -1,10 +1,11 @@
 """Solve a checked problem, and hand the results back in the caller's terms."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
+
+import numpy as np
 
 from . import _arrays as arrays
 from . import _gradients as gradients
@@ -42,12 +43,25 @@ class Inputs:
         M = M[None, :, :] if M.ndim == 2 else M
         return Dense(M if tuple(M.shape) == shape else namespace(M).broadcast_to(M, shape))
 
+    def require_room_for_plan(self) -> None:
+        (batch, m), n = self.a.shape, self.b.shape[1]
+        require_memory(
+            batch * m * n * namespace(self.a).finfo(self.a.dtype).bits / 8,
+            f"A dense plan of {m} x {n} entries",
+            "Use the sparse_plan of the result of solve or solve_sample.",
+            self.a,
+        )
+
 
 def matrix_inputs(a: Any, b: Any, M: Any, histograms: bool = False) -> Inputs:
     M = check_costs(M, common_array(M=M, a=a, b=b))
     weights = check_weights(a, b, tuple(M.shape), M, histograms)
-    several = M.ndim == 3 or weights[1].shape[0] > 1 or len(getattr(b, "shape", ())) == 2
+    several = M.ndim == 3 or weights[1].shape[0] > 1 or _dimensions(b) == 2
     return Inputs((M,), *weights, batched=several)
+
+
+def _dimensions(x: Any) -> int:
+    return x.ndim if hasattr(x, "ndim") else np.ndim(x)
 
 
 class Outcome:
@@ -83,13 +97,7 @@ class Outcome:
         return self._number(value)
 
     def plan(self) -> Array:
-        shape = self.like.shape[0], self.like.shape[1], self.inputs.b.shape[1]
-        require_memory(
-            math.prod(shape) * namespace(self.like).finfo(self.like.dtype).bits / 8,
-            f"A dense plan of {shape[1]} x {shape[2]} entries",
-            "Use the sparse_plan of the result of solve or solve_sample.",
-            self.like,
-        )
+        self.inputs.require_room_for_plan()
         plan = self.solution.plan
         with arrays.quietly():
             if self.tracked and self.settings.grad == "autodiff" and isinstance(plan, SmoothPlan):

@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial, reduce
 
 from . import _arrays as arrays
 from ._arrays import Array, gather, namespace
 from ._potential import ROWS, Duals
-from ._reader import Kernel, Outputs, Reader, Vectors
+from ._reader import Kernel, Outputs, Reader, Vectors, merge, spans
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +49,7 @@ class Pairs(Reader):
 
     def under(self, u: Array, v: Array) -> "Pairs":
         """The pairs whose cost is under ``u + v``."""
-        return self.take(arrays.find(self.lift(u, v) > 0))
+        return join([part.take(arrays.find(part.lift(u, v) > 0)) for part in self._parts()])
 
     def heights(self, duals: Duals) -> Array:
         """Each pair's `s`."""
@@ -63,10 +64,22 @@ class Pairs(Reader):
         rows: Vectors = (),
         columns: Vectors = (),
     ) -> Vectors:
-        arguments = self, kernel, outputs, duals, rows, columns
+        arguments = kernel, outputs, duals, rows, columns
         if arrays.any_tracked(self.costs, *duals):
-            return arrays.recomputed(_fold, *arguments)
-        return _fold(*arguments)
+            return arrays.recomputed(_fold, self, *arguments)
+        found = (_fold(part, *arguments) for part in self._parts())
+        return reduce(partial(_merge_all, outputs), found)
+
+    def _parts(self) -> list["Pairs"]:
+        """Runs of pairs that fit the cache, but are not outweighed by their vectors."""
+        batch, m, n = self.shape
+        step = max(arrays.tile_entries(self.costs) // 2, batch * (m + n))
+        if len(self) <= step:
+            return [self]
+        return [
+            Pairs(self.rows[k], self.columns[k], self.costs[k], self.shape)
+            for k in spans(len(self), step)
+        ]
 
     def indices(self) -> tuple[Array, Array, Array]:
         """Each pair's problem, row and column."""
@@ -87,7 +100,13 @@ def _fold(
     return tuple(pairs.collect(x, *output) for x, output in zip(terms, outputs, strict=True))
 
 
+def _merge_all(outputs: Outputs, first: Vectors, second: Vectors) -> Vectors:
+    return tuple(merge(kind, x, y) for (kind, _), x, y in zip(outputs, first, second, strict=True))
+
+
 def join(parts: Sequence[Pairs]) -> Pairs:
+    if len(parts) == 1:
+        return parts[0]
     concat = namespace(parts[0].costs).concat
     return Pairs(
         concat([part.rows for part in parts]),

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar
 
-from ._arrays import Array
+from ._arrays import Array, namespace
 from ._potential import Duals, Potential
 
 Result = TypeVar("Result")
@@ -39,3 +39,14 @@ class Reader(ABC):
     def run(self, stage: Callable[..., Result], *arguments: Any) -> Result:
         """Call ``stage(self, *arguments)``, compiled where that suits this reader."""
         return stage(self, *arguments)
+
+
+def merge(operation: str, x: Array, y: Array) -> Array:
+    """Put together the reductions of two parts."""
+    if operation == "sum":
+        return x + y
+    return namespace(x).maximum(x, y) if operation == "max" else namespace(x).minimum(x, y)
+
+
+def spans(size: int, step: int) -> list[slice]:
+    return [slice(start, min(start + step, size)) for start in range(0, size, step)]

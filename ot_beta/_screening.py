@@ -7,6 +7,7 @@ ceiling has its own costs read again, before the step that would need them.
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 from . import _arrays as arrays
 from ._arrays import Array, gather, namespace, seen
@@ -17,10 +18,12 @@ from ._tiles import Tiled, below
 
 SMALLEST_SCREENED = 2**15  # With fewer pairs than this, keeping a working set costs too much.
 PAIRS_PER_POINT = 96  # The most that a working set holds, so that memory grows with m + n.
-PILOT_PAIRS_PER_POINT = 4
-CORE_SHARE = 0.2
-CORE_LIFE = 24
+SHARES = (2.0, 1.4, 1.0, 0.7, 0.5, 0.35, 0.25)  # Of the margin, tried until the working set fits.
 RETRY_AFTER = 6  # Passes over tiles before a working set is tried again.
+CORE_SHARE = 0.2  # The share of the margin that the core of a working set covers,
+CORE_LIFE = 24  # and the passes after which it is cut out afresh.
+PILOT_PAIRS_PER_POINT = 4
+PILOT_SLACK = 0.3  # The share of the pilot's margin by which ceilings stand above its potentials.
 
 
 def worth_screening(source: Tiled) -> bool:
@@ -61,8 +64,8 @@ def _spread_evenly(count: int, size: int, like: Array) -> Array:
 class Screened(Reader):
     """Reads `source` through a working set, or by tiles while that would not be small.
 
-    Ceilings stand ``margin * width`` above the potentials, or less where that saves the working
-    set. They follow falling potentials down too, unless they were given by `expect`.
+    Ceilings stand about ``margin * width`` above the potentials, or what the size of the working set
+    allows. They follow falling potentials down too, unless they were given by `expect`.
     """
 
     def __init__(self, source: Tiled, margin: Array) -> None:
@@ -72,7 +75,8 @@ class Screened(Reader):
         self.sample = Sample(source)
         self.pairs: Pairs | None = None
         self.ceilings: list[Array] = []
-        self.share = 1.0
+        self.anchors: list[Array] = []  # Each point's potential when its costs were last read.
+        self.headroom = margin
         self.follows = True
         self.wait = 0
         self.core: Pairs | None = None
@@ -125,29 +129,39 @@ class Screened(Reader):
 
     def _rebuild(self, duals: Duals) -> None:
         self.complete = not self.ceilings and not self.follows
-        self.pairs, self.wait = None, RETRY_AFTER
-        for self.share in (1.0, 0.5, 0.25):
-            margin = self.share * self.margin * duals.width
-            self.ceilings = [duals.u + margin, duals.v + margin]
-            if self.sample.estimate(below, *self.ceilings) < 0.7 * self.limit:
-                u, v = self.ceilings
+        momenta = [self._momentum(duals, side) for side in (ROWS, COLUMNS)]
+        self.pairs, self.wait, self.anchors = None, RETRY_AFTER, [duals.u, duals.v]
+        for share in SHARES if self.follows else SHARES[2:]:
+            self.headroom = share * self.margin * duals.width
+            u, v = (duals[k] + self.headroom + min(share, 1) * momenta[k] for k in (ROWS, COLUMNS))
+            self.ceilings = [u, v]
+            if self.sample.estimate(below, u, v) < 0.7 * self.limit:
                 self.pairs = self.source.select(below, (u,), (v,), self.limit)
                 return
 
+    def _momentum(self, duals: Duals, side: int) -> Any:
+        """How far each point has risen since it was read. It may well rise as far again."""
+        if self.pairs is None:
+            return 0.0
+        rise = duals[side] - self.anchors[side]
+        return namespace(rise).where(rise > 0, rise, 0.0)
+
     def _repair(self, pairs: Pairs, duals: Duals, side: int) -> None:
         xp = namespace(duals.u)
-        margin = self.share * self.margin * duals.width
         # Points that are about to need it are read along with those that do.
-        stale = xp.any(duals[side] + margin / 2 > self.ceilings[side], axis=0)
+        stale = xp.any(duals[side] + self.headroom / 2 > self.ceilings[side], axis=0)
         indices = arrays.find(stale)
-        if self.follows and 2 * indices.shape[0] > stale.shape[0]:
+        if self.follows and 3 * indices.shape[0] > stale.shape[0]:
             return self._rebuild(duals)
+        if self.follows and len(pairs) < self.limit / 3:
+            self.headroom = xp.minimum(1.5 * self.headroom, SHARES[0] * self.margin * duals.width)
+        wanted = [duals[k] + self.headroom + self._momentum(duals, k) for k in (ROWS, COLUMNS)]
         ceilings = self.ceilings
         if self.follows:
-            ceilings = [xp.minimum(ceilings[k], duals[k] + margin) for k in (ROWS, COLUMNS)]
-        raised = xp.maximum(duals[side] + margin, ceilings[side])
-        ceilings[side] = xp.where(stale, raised, ceilings[side])
+            ceilings = list(map(xp.minimum, ceilings, wanted))
+        ceilings[side] = xp.where(stale, xp.maximum(wanted[side], ceilings[side]), ceilings[side])
         self.ceilings = ceilings
+        self.anchors[side] = xp.where(stale, duals[side], self.anchors[side])
 
         others = [xp.where(stale, -math.inf, x) if k == side else x for k, x in enumerate(ceilings)]
         kept = pairs.under(*others)
@@ -206,7 +220,7 @@ def screen_fixed_run(
     excess = sample.costs - xp.maximum(*sample.spread(*nearest))
     rank = int(PILOT_PAIRS_PER_POINT * (m + n) / sample.stands_for)
     margin = arrays.sort(xp.reshape(excess, (batch, -1)))[:, : rank + 1][:, -1:]
-    margin = xp.maximum(xp.where(xp.isfinite(margin), margin, 0.0), PILOT_BANDS * band)
+    margin = xp.maximum(xp.where(xp.isfinite(margin), margin, 0.0), band)
     rows, columns = (xp.minimum(x + margin, outlier_cost) for x in nearest)
     if sample.estimate(_near_either, rows, columns) > 0.7 * screened.limit:
         return None
@@ -214,13 +228,9 @@ def screen_fixed_run(
     if pairs is None:
         return None
     pilot = Pilot(pairs)
-    screened.margin = SLACK * margin / width
+    screened.margin = PILOT_SLACK * margin / width
     screened.expect(pilot.note(run(pilot)))
     return screened
-
-
-PILOT_BANDS = 1.0
-SLACK = 0.15
 
 
 def _near_either(costs: Array, rows: Array, columns: Array) -> Array:

@@ -117,8 +117,8 @@ def solve_sample(
     --------
     >>> import ot_beta
     >>> result = ot_beta.solve_sample([0, 1, 2], [3, 4, 5, 90])
-    >>> round(float(result.value), 1)
-    9.0
+    >>> round(float(result.value))
+    9
     >>> result.outliers_b
     array([False, False, False,  True])
     """

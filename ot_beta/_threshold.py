@@ -56,7 +56,7 @@ def _median_at(nearest: Array, drawn: Array) -> Array:
 
 
 def _second_mode(nearest: Array, first: Array) -> Array:
-    """Where a crowd of far points starts, or inf. A clean tail only thins out."""
+    """The valley before a crowd of far points, or inf. A clean tail only thins out."""
     xp = namespace(nearest)
     starts = first * arrays.convert(_MODE_STARTS, first)
     if not arrays.possible(nearest >= starts[:, :1]):
@@ -70,4 +70,4 @@ def _second_mode(nearest: Array, first: Array) -> Array:
     evidence = (crowd - valley) / xp.sqrt(crowd + valley + 1)
     best = largest(evidence)
     start = -largest(xp.where(evidence == best, -starts, -math.inf))
-    return xp.where(best > _MODE_EVIDENCE, start, math.inf)
+    return xp.where(best > _MODE_EVIDENCE, start / _MODE_WIDTH**0.5, math.inf)

@@ -11,10 +11,12 @@ from . import _progress as progress
 from ._arrays import Array, namespace
 from ._pairs import Pairs, join
 from ._potential import COLUMNS, ROWS, Duals
-from ._reader import Kernel, Outputs, Reader, Vectors
+from ._reader import Kernel, Outputs, Reader, Vectors, merge
+from ._threads import threaded_map
 
 # A scan makes few temporaries, so it can spread the cost of a call over a larger tile.
 _SCAN_TILE_FACTOR = 4
+_FEWEST_THREADED = 8  # Fewer tiles do not pay for starting the threads.
 
 
 class Tiled(Reader):
@@ -43,6 +45,10 @@ class Tiled(Reader):
     @abstractmethod
     def costs_at(self, problems: Array, rows: Array, columns: Array) -> Array:
         """The costs of a list of pairs."""
+
+    def wants_threads(self) -> bool:
+        """Whether a tile keeps only one core busy."""
+        return False
 
     def scan(
         self,
@@ -111,15 +117,21 @@ class Tiled(Reader):
         def apply(operands: Any, vectors: Vectors) -> Any:
             return function(self.evaluate(operands), *vectors)
 
-        tracked = arrays.any_tracked(self.like, *rows, *columns)
-        cells = self.cells(factor * arrays.tile_entries(self.like))
-        for r, c, operands in progress.over_tiles(cells, len(cells)):
+        def read(cell: tuple[slice, slice, Any]) -> tuple[tuple[int, int], Any]:
+            r, c, operands = cell
             vectors = (
                 *(cut(x, r)[:, :, None] for x in rows),
                 *(cut(x, c)[:, None, :] for x in columns),
             )
-            call = partial(arrays.recomputed, apply) if tracked else apply
-            yield (r.start, c.start), call(operands, vectors)
+            return (r.start, c.start), call(operands, vectors)
+
+        tracked = arrays.any_tracked(self.like, *rows, *columns)
+        call = partial(arrays.recomputed, apply) if tracked else apply
+        cells = self.cells(factor * arrays.tile_entries(self.like))
+        shown = progress.over_tiles(cells, len(cells))
+        if len(cells) >= _FEWEST_THREADED and self.wants_threads():
+            return threaded_map(read, shown)
+        return map(read, shown)
 
 
 def below(costs: Array, u: Array, v: Array) -> Array:
@@ -131,12 +143,6 @@ def nearest(reader: Tiled, potential: Array, side: int) -> Array:
     """For each point of `side`, the least of its costs less the other side's `potential`."""
     vectors = ((), (potential,)) if side == ROWS else ((potential,), ())
     return reader.scan(_less, (("min", side),), *vectors)[0]
-
-
-def merge(operation: str, x: Array, y: Array) -> Array:
-    if operation == "sum":
-        return x + y
-    return namespace(x).maximum(x, y) if operation == "max" else namespace(x).minimum(x, y)
 
 
 def placed(pairs: Pairs, corner: tuple[int, int], shape: tuple[int, int, int]) -> Pairs:
@@ -151,10 +157,6 @@ def placed(pairs: Pairs, corner: tuple[int, int], shape: tuple[int, int, int]) -
 
 def cut(vector: Array, part: slice) -> Array:
     return vector if vector.shape[1] == 1 else vector[:, part]
-
-
-def spans(size: int, step: int) -> list[slice]:
-    return [slice(start, min(start + step, size)) for start in range(0, size, step)]
 
 
 def _concat(parts: list[Array], axis: int) -> Array:
@@ -188,7 +190,7 @@ def _reduce_tile(kernel: Kernel, outputs: Outputs, costs: Array, *vectors: Array
 
 def _select_tile(test: Callable[..., Array], costs: Array, *vectors: Array) -> tuple[Any, ...]:
     batch, height, width = costs.shape
-    chosen = arrays.find(test(costs, *vectors))
+    chosen = arrays.find_few(test(costs, *vectors))
     rows = chosen // width
     columns = chosen - rows * width
     if batch > 1:

@@ -57,7 +57,7 @@ def make_toy_2d(n_samples: int = 500, n_outliers: int = 10, random_state: Any = 
 
 
 def make_toy_1d(n_samples: int = 500, n_outliers: int = 5, random_state: Any = None) -> Clouds:
-    """Two sorted samples of a unit Gaussian, with the last points of the first put at 70.
+    """Two sorted samples of a unit Gaussian, with the last points of the second put at 70.
 
     Parameters
     ----------
@@ -76,7 +76,7 @@ def make_toy_1d(n_samples: int = 500, n_outliers: int = 5, random_state: Any = N
     Examples
     --------
     >>> from ot_beta.datasets import make_toy_1d
-    >>> make_toy_1d(random_state=0).X_a[-5:, 0]
+    >>> make_toy_1d(random_state=0).X_b[-5:, 0]
     array([70., 70., 70., 70., 70.])
     """
     _check_counts(n_samples, n_outliers)
@@ -84,8 +84,8 @@ def make_toy_1d(n_samples: int = 500, n_outliers: int = 5, random_state: Any = N
         raise ValueError(f"n_outliers must be under n_samples={n_samples}, not {n_outliers}.")
     X_a, X_b = random_generator(random_state).normal(size=(2, n_samples, 1))
     outliers = np.arange(n_samples) >= n_samples - n_outliers
-    X_a[outliers] = 70
-    return Clouds(np.sort(X_a, axis=0), np.sort(X_b, axis=0), outliers, np.zeros(n_samples, bool))
+    X_b[outliers] = 70
+    return Clouds(np.sort(X_a, axis=0), np.sort(X_b, axis=0), np.zeros(n_samples, bool), outliers)
 
 
 def _check_counts(n_samples: int, n_outliers: int) -> None:

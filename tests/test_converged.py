@@ -72,10 +72,10 @@ def test_an_exact_refit_gives_the_potentials_of_the_linear_programme():
 
 
 def test_rejection_does_not_depend_on_the_second_stage():
-    expected = beta_ot([], [], M, outlier_cost=3, log=True, warn=False)[1]["outliers_b"]
+    expected = beta_ot([], [], M, outlier_cost=2, log=True, warn=False)[1]["outliers_b"]
     assert expected.any()
     for settings in ({}, {"reg": 5.0}, {"max_iter": 10**5, "tol": 1e-8}):
-        assert (solve(M, outlier_cost=3, **settings).outliers_b == expected).all()
+        assert (solve(M, outlier_cost=2, **settings).outliers_b == expected).all()
 
 
 def test_rejecting_everything_is_an_error():

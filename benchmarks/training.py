@@ -1,0 +1,159 @@
+"""A loss and its gradient on mini-batches of images, beside POT, GeomLoss and OTT-JAX."""
+
+import functools
+import itertools
+import os
+import subprocess
+import sys
+import warnings
+
+import jax
+import numpy as np
+import ot
+import torch
+from geomloss import SamplesLoss
+from ott.geometry.pointcloud import PointCloud
+from ott.solvers import linear
+
+from ot_beta import beta_ot2, solve_sample
+
+from .harness import command_line, megabytes, seconds, table, timed
+from .images import draw
+
+ALLOWED_ERROR = 0.02
+BATCHES = 3
+
+
+def on_torch(loss):
+    def step(x, y):
+        x = torch.from_numpy(x).requires_grad_()
+        value = loss(x, torch.from_numpy(y))
+        return value.item(), torch.autograd.grad(value, x)[0].numpy()
+
+    return step
+
+
+def on_jax(loss):
+    compiled = jax.jit(jax.value_and_grad(loss))
+    return lambda x, y: tuple(map(np.asarray, compiled(x, y)))
+
+
+def ours(wrap, **settings):
+    return wrap(lambda x, y: solve_sample(x, y, **settings).value)
+
+
+def sinkhorn2(**settings):
+    uniform = torch.empty(0)
+    return on_torch(lambda x, y: ot.sinkhorn2(uniform, uniform, ot.dist(x, y), **settings))
+
+
+def geomloss(**settings):
+    loss = SamplesLoss("sinkhorn", debias=False, backend="tensorized", **settings)
+    return on_torch(lambda x, y: 2 * loss(x, y))  # Its cost is half the squared distance.
+
+
+def ott(epsilon, threshold):
+    def loss(x, y):
+        geometry = PointCloud(x, y, epsilon=epsilon)
+        return linear.solve(geometry, threshold=threshold, inner_iterations=2).reg_ot_cost
+
+    return on_jax(loss)
+
+
+def grid(**choices):
+    return [dict(zip(choices, x, strict=True)) for x in itertools.product(*choices.values())]
+
+
+def contenders():
+    """Each library with the settings to try: stopping rules from loose to tight for all."""
+    tolerances = [0.3, 0.1, 0.03]
+    refits = grid(reg=[None, 4, 8], tol=tolerances, grad=["envelope"])
+    pot = grid(reg=[1, 1.5], stopThr=[1e-2, 3e-3, 1e-3], method=["sinkhorn", "sinkhorn_log"])
+    return {
+        "ot_beta, Torch": (functools.partial(ours, on_torch), refits),
+        "ot_beta, jit": (functools.partial(ours, on_jax), refits[3:]),
+        "ot.sinkhorn2, Torch": (sinkhorn2, pot),
+        "GeomLoss": (geomloss, grid(blur=[0.1, 0.2, 0.3], scaling=[0.5, 0.7, 0.8, 0.9, 0.95])),
+        "OTT-JAX, jit": (ott, grid(epsilon=[0.1, 0.2, 0.4], threshold=[0.5, *tolerances])),
+        "ot_beta, Torch, no settings": (functools.partial(ours, on_torch), [{}]),
+    }
+
+
+def trial(step, batches, truths):
+    """The mean time, error of the value, and cosine with the exact gradient."""
+    found = []
+    for batch, (exact, direction) in zip(batches, truths, strict=True):
+        value, gradient = step(*batch)  # This call also compiles.
+        error = abs(value / exact - 1)
+        if not error < 3 * ALLOWED_ERROR:
+            return np.inf, error, np.nan
+        cosine = (gradient * direction).sum() / np.linalg.norm(gradient) / np.linalg.norm(direction)
+        found.append((timed(functools.partial(step, *batch), 7, 0.3)[0], error, cosine))
+    return tuple(np.mean(found, axis=0))
+
+
+def minibatches(options):
+    exact = on_torch(lambda x, y: ot.emd2([], [], ot.dist(x, y), numItermax=10**7))
+    rows = []
+    for n in (256, 1024):
+        sets = options.inliers, options.outliers
+        batches = [draw(*sets, n, n, 0, seed, np.float32)[:2] for seed in range(BATCHES)]
+        truths = [exact(*batch) for batch in batches]
+        first = None
+        for name, (make, candidates) in contenders().items():
+            with warnings.catch_warnings(action="ignore"):
+                tried = [(*trial(make(**x), batches, truths), x) for x in candidates]
+            if os.environ.get("SHOW"): [print(name, x, file=sys.stderr) for x in tried]
+            time, error, cosine, best = min(tried, key=lambda x: (x[1] > ALLOWED_ERROR, x[0]))
+            first = first or time
+            chosen = ", ".join(f"{key}={value}" for key, value in best.items() if key != "grad")
+            shown = seconds(time), f"{time / first:.2f}", f"{error:.1%}", f"{cosine:.2f}"
+            rows.append((n, name, chosen or "–", *shown))
+    header = "n", "Loss", "Settings", "Time", "Over ours", "Error", "Gradient cosine"
+    table("Value and gradient, at the fastest settings within 2% of exact OT", header, rows)
+
+
+def resident_growth(grad, count, inliers, outliers):
+    """Print the growth of the peak resident set over one backward pass. Needs Linux."""
+
+    def status(field):
+        with open("/proc/self/status") as file:
+            return 1024 * next(int(line.split()[1]) for line in file if line.startswith(field))
+
+    X, _, Y = draw(inliers, outliers, 2000, 2000, 0.05, 0)
+    M = torch.tensor(ot.dist(X, Y), requires_grad=True)
+    settings = {"numItermax": int(count), "outlier_cost": 100, "grad": grad}
+    beta_ot2([], [], M[:300, :300].detach().requires_grad_(), **settings).backward()
+    with open("/proc/self/clear_refs", "w") as file:
+        file.write("5")  # Resets the peak.
+    before = status("VmRSS")
+    beta_ot2([], [], M, **settings).backward()
+    print(status("VmHWM") - before)
+
+
+def memory(options):
+    script = f"import sys, {__spec__.name} as t; t.resident_growth(*sys.argv[1:])"
+    rows = []
+    for grad, count in itertools.product(("envelope", "autodiff"), (25, 100, 400)):
+        arguments = grad, str(count), options.inliers, options.outliers
+        growth = int(subprocess.check_output([sys.executable, "-c", script, *arguments]))
+        rows.append((grad, count, megabytes(growth), f"{growth / (8 * 2000**2):.1f}"))
+    header = "grad", "Iterations", "Peak memory", "Over that of M"
+    table("Forward and backward of an early stop, n = 2,000, Torch", header, rows)
+
+
+def batch(options):
+    sets = options.inliers, options.outliers
+    M = np.stack([ot.dist(*draw(*sets, 128, 128, 0.05, k, np.float32)[::2]) for k in range(64)])
+    M = torch.tensor(M, requires_grad=True)
+    rows = []
+    for name, settings in (("No settings", {}), ("Early stop", {"reg": 2, "outlier_cost": 100})):
+        loss = functools.partial(beta_ot2, [], [], **settings)
+        together = timed(lambda f=loss: f(M).sum().backward())[0]
+        loop = timed(lambda f=loss: sum(map(f, M.unbind())).backward())[0]
+        rows.append((name, seconds(together), seconds(loop), f"{loop / together:.1f}×"))
+    table("64 problems of 128 images, Torch", ("Call", "Batched", "Loop", "Speed-up"), rows)
+
+
+if __name__ == "__main__":
+    command_line(__doc__, [minibatches, memory, batch])
