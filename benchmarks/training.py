@@ -103,7 +103,8 @@ def minibatches(options):
         for name, (make, candidates) in contenders().items():
             with warnings.catch_warnings(action="ignore"):
                 tried = [(*trial(make(**x), batches, truths), x) for x in candidates]
-            if os.environ.get("SHOW"): [print(name, x, file=sys.stderr) for x in tried]
+            if os.environ.get("SHOW"):
+                [print(name, x, file=sys.stderr) for x in tried]
             time, error, cosine, best = min(tried, key=lambda x: (x[1] > ALLOWED_ERROR, x[0]))
             first = first or time
             chosen = ", ".join(f"{key}={value}" for key, value in best.items() if key != "grad")

@@ -8,7 +8,6 @@ import math
 import os
 import sys
 from collections.abc import Callable, Hashable, Sequence
-from contextlib import AbstractContextManager
 from typing import Any, TypeAlias, TypeVar
 
 import array_api_compat as compat
@@ -198,7 +197,7 @@ def can_lend(tree: Any) -> bool:
     )
 
 
-def quietly() -> AbstractContextManager[Any]:
+def quietly() -> np.errstate:
     """Infinities mark forbidden pairs and absent points, and are no cause for a warning."""
     return np.errstate(over="ignore", invalid="ignore", divide="ignore")
 

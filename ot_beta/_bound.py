@@ -31,7 +31,9 @@ def safe_cost(problem: Problem, width: Array, counts: Array) -> Array:
     return width * (1 + counts * rise(problem))
 
 
-def sealed(duals: Duals, outlier_cost: Array, problem: Problem, counts: Array, rounding: float) -> Duals:
+def sealed(
+    duals: Duals, outlier_cost: Array, problem: Problem, counts: Array, rounding: float
+) -> Duals:
     """Take back any rounding that has piled up past the bound, which float32 does in long runs."""
     xp = namespace(duals.u)
     highest_v = duals.width * counts * largest(problem.b.cap)

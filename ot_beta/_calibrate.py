@@ -10,9 +10,8 @@ from ._costs import read_points
 from ._errors import warn
 from ._metrics import MetricLike
 from ._settings import check_percentile, lists_keywords
-from ._survey import survey
 from ._tiles import Tiled
-from ._validate import check_metric, check_points, check_survey, common_array
+from ._validate import check_metric, check_points, common_array, least_costs
 
 
 @lists_keywords
@@ -87,10 +86,7 @@ def rows_of(X: Array, indices: Array) -> Array:
 
 def nearest_percentile(source: Tiled, percentile: float) -> float:
     """A percentile of the rows' least costs, interpolated as NumPy's is."""
-    _, m, n = source.shape
-    found = source.run(survey, *(arrays.full((1, size), 1, source.like) for size in (m, n)))
-    check_survey(source, found, from_points=True)
-    ordered = arrays.sort(found.nearest[0])
+    m, ordered = source.shape[1], arrays.sort(least_costs(source)[0])
     rank, share = divmod((m - 1) * percentile / 100, 1)
     low, high = (float(ordered[0, min(int(rank) + k, m - 1)]) for k in (0, 1))
     cost = low + share * (high - low) if share and high > low else low

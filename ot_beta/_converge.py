@@ -63,9 +63,7 @@ def reach(problem: Problem) -> Array:
     return (largest(a.cap) + largest(b.cap)) / 2 / 16**potential.q
 
 
-def converge(
-    reader: Reader, problem: Problem, duals: Duals, goal: Goal
-) -> tuple[Run, list[Array]]:
+def converge(reader: Reader, problem: Problem, duals: Duals, goal: Goal) -> tuple[Run, list[Array]]:
     """The final state, and the marginal errors on the way where they can be kept."""
     xp = namespace(duals.u)
     errors = []
@@ -132,7 +130,9 @@ def review(run: Run, found: Measures, problem: Problem, goal: Goal) -> Run:
     )
 
 
-def paced(pace: Pace, dual: Array, noise: Array, error: Array, at_floor: Array, narrow: Array) -> Pace:
+def paced(
+    pace: Pace, dual: Array, noise: Array, error: Array, at_floor: Array, narrow: Array
+) -> Pace:
     """Exact projections only ever raise the dual objective, so a fall calls for shorter steps."""
     xp = namespace(dual)
     fell, better = dual < pace.dual - noise, error < pace.least_error
@@ -158,5 +158,7 @@ def finish(reader: Reader, problem: Problem, duals: Duals, goal: Goal) -> Duals:
     width = namespace(duals.u).where((goal.width > 0) & (duals.width > 0), goal.width, duals.width)
     if possible(width < duals.width):
         duals = narrowed(duals, width, measure(reader, potential, duals))
-    step = projection_step(potential, 0.0, 1.0, problem.b, *reader.reduce(potential, duals, COLUMNS))
+    step = projection_step(
+        potential, 0.0, 1.0, problem.b, *reader.reduce(potential, duals, COLUMNS)
+    )
     return Duals(duals.u, duals.v + width * step, width)

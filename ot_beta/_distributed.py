@@ -36,7 +36,9 @@ def distribute(kind: MetricLike, X_a: Array, X_b: Array) -> "Distributed":
         columns = metric.features(np.zeros((0, cloud.shape[1]), cloud.dtype), side).shape[1]
         chunks = cloud.chunks[0], (columns,)
         prepare = partial(_features, metric, side)
-        features.append(cloud.map_blocks(prepare, chunks=chunks, meta=np.empty((0, 0), cloud.dtype)))
+        features.append(
+            cloud.map_blocks(prepare, chunks=chunks, meta=np.empty((0, 0), cloud.dtype))
+        )
     return Distributed(metric, *dask.persist(*features))
 
 

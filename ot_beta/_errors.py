@@ -3,6 +3,8 @@
 import inspect
 import os
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from ._arrays import Array, free_bytes
 
@@ -22,6 +24,17 @@ def warn(message: str) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, BetaOTWarning, stacklevel=level)
+
+
+@contextmanager
+def needs_extra(extra: str) -> Iterator[None]:
+    try:
+        yield
+    except ImportError as cause:
+        raise ImportError(
+            f"This part of ot_beta needs its {extra!r} extra ({cause}). "
+            f'In the checkout, run: pip install ".[{extra}]"'
+        ) from cause
 
 
 def require_memory(size: float, what: str, way_out: str, beside: Array | None = None) -> None:

@@ -60,7 +60,9 @@ def solve_exactly(source: Tiled, a: Array, b: Array, max_pivots: int | None) -> 
     rows, columns, costs, masses = map(np.concatenate, zip(*entries, strict=True))
     rows, columns, flags = (arrays.convert(x, a, keep_dtype=True) for x in (rows, columns, optimal))
     costs, masses, u, v = (arrays.convert(x, a) for x in (costs, masses, *potentials))
-    return ExactSolution(ListedPlan(Pairs(rows, columns, costs, (batch, m, n)), masses), u, v, flags)
+    return ExactSolution(
+        ListedPlan(Pairs(rows, columns, costs, (batch, m, n)), masses), u, v, flags
+    )
 
 
 def _simplex(a: Array, b: Array, costs: Array, max_pivots: int | None) -> tuple[Array, Any]:

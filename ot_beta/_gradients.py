@@ -142,7 +142,9 @@ def _implicit(
     return Duals(duals.u - shift[:, :m], duals.v - shift[:, m:], duals.width)
 
 
-def _conjugate_gradients(multiply: Any, diagonal: Array, right_side: Array, precision: Any) -> Array:
+def _conjugate_gradients(
+    multiply: Any, diagonal: Array, right_side: Array, precision: Any
+) -> Array:
     """Solve each problem's system, preconditioned by its `diagonal`."""
     xp = namespace(right_side)
     # Squares of the right side must neither overflow nor vanish, whatever the unit of cost.

@@ -66,7 +66,13 @@ def early_stop(
 
 
 def projection_step(
-    potential: Potential, overshoot: Any, trust: Any, target: Target, mass: Array, slope: Array, peak: Array
+    potential: Potential,
+    overshoot: Any,
+    trust: Any,
+    target: Target,
+    mass: Array,
+    slope: Array,
+    peak: Array,
 ) -> Array:
     """NASA's projection on a marginal, carried on by the share `overshoot` and scaled by `trust`.
 

@@ -78,7 +78,9 @@ class Metric:
             return arrays.convert(cdist(left, right, self.kind), left)
         height = max(1, 2**20 // (right.shape[0] * right.shape[1]))
         strips = arrays.split_rows(left[None, :, :], height)
-        costs = [arrays.recomputed(_coordinatewise, self.kind, x[0, :, None, :], right) for x in strips]
+        costs = [
+            arrays.recomputed(_coordinatewise, self.kind, x[0, :, None, :], right) for x in strips
+        ]
         return namespace(left).concat([strip for (strip,) in costs])
 
     def paired(self, left: Array, right: Array) -> Array:

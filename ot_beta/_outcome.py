@@ -151,7 +151,12 @@ class Outcome:
         tolerance = namespace(solution.reg).zeros_like(solution.reg) + self.settings.tolerance
         potential = beta_potential(self.settings.beta)
         frozen = gradients.Frozen(
-            potential, solution.targets, solution.potentials, duals, masses, solution.schedule,
+            potential,
+            solution.targets,
+            solution.potentials,
+            duals,
+            masses,
+            solution.schedule,
             tolerance,
         )
         pairs, frozen = map_arrays(self._adopt, (pairs, frozen))

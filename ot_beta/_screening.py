@@ -16,7 +16,7 @@ from ._potential import COLUMNS, ROWS, Duals
 from ._reader import Kernel, Outputs, Reader, Vectors
 from ._tiles import Tiled, below
 
-SMALLEST_SCREENED = 2**15  # With fewer pairs than this, keeping a working set costs too much.
+SMALLEST_SCREENED = 0.5  # In tiles. For fewer pairs, keeping a working set costs too much.
 PAIRS_PER_POINT = 96  # The most that a working set holds, so that memory grows with m + n.
 SHARES = (2.0, 1.4, 1.0, 0.7, 0.5, 0.35, 0.25)  # Of the margin, tried until the working set fits.
 RETRY_AFTER = 6  # Passes over tiles before a working set is tried again.
@@ -27,7 +27,8 @@ PILOT_SLACK = 0.3  # The share of the pilot's margin by which ceilings stand abo
 
 
 def worth_screening(source: Tiled) -> bool:
-    return arrays.is_mutable(source.like) and math.prod(source.shape) >= SMALLEST_SCREENED
+    smallest = SMALLEST_SCREENED * arrays.tile_entries(source.like)
+    return arrays.is_mutable(source.like) and math.prod(source.shape) >= smallest
 
 
 def size_limit(source: Tiled) -> float:
@@ -120,7 +121,7 @@ class Screened(Reader):
                 return self.core
         self.core, self.core_age = None, 0
         pairs = self.covering(duals)
-        if not isinstance(pairs, Pairs):
+        if not isinstance(pairs, Pairs) or len(pairs) < arrays.tile_entries(duals.u) / 4:
             return pairs
         xp, margin = namespace(duals.u), CORE_SHARE * self.margin * duals.width
         self.core_ceilings = [xp.minimum(duals[k] + margin, self.ceilings[k]) for k in (0, 1)]
@@ -206,7 +207,11 @@ class Pilot(Reader):
 
 
 def screen_fixed_run(
-    source: Tiled, run: Callable[[Reader], Duals], nearest: Vectors, band: Array, width: Array,
+    source: Tiled,
+    run: Callable[[Reader], Duals],
+    nearest: Vectors,
+    band: Array,
+    width: Array,
     outlier_cost: Array,
 ) -> Screened | None:
     """A reader for `run`, with ceilings from a trial of it on each point's nearest pairs.

@@ -49,6 +49,12 @@ def survey(reader: Tiled, a: Array, b: Array) -> Survey:
     return Survey((rows, columns), arrays.at_most(least, 0.0), valid)
 
 
+def even_survey(reader: Tiled) -> Survey:
+    """The survey with every point present."""
+    batch, m, n = reader.shape
+    return reader.run(survey, *(arrays.full((batch, size), 1, reader.like) for size in (m, n)))
+
+
 def _present_costs(costs: Array, *absences: Array) -> Vectors:
     for absence in absences:
         costs = costs - absence

@@ -17,7 +17,9 @@ def thread_count() -> int:
     """It follows OMP_NUM_THREADS, which Dask and joblib set for their workers."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     allowed = os.environ.get("OMP_NUM_THREADS", "")
-    return max(1, min(cores or 1, int(allowed) if allowed.isdigit() else _MOST_THREADS, _MOST_THREADS))
+    return max(
+        1, min(cores or 1, int(allowed) if allowed.isdigit() else _MOST_THREADS, _MOST_THREADS)
+    )
 
 
 def threaded_map(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from . import _arrays as arrays
 from ._arrays import Array, namespace
-from ._potential import largest, total
+from ._potential import largest
 from ._survey import CostSample, Survey, quantiles
 
 _NEAREST_MULTIPLE = 5.0  # No fence is nearer than this many times the usual least cost.

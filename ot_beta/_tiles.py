@@ -61,7 +61,7 @@ class Tiled(Reader):
         """Reduce what ``kernel(costs, *rows, *columns)`` gives, over every pair."""
         blocks: list[dict[int, Array]] = [{} for _ in outputs]
         reduce = partial(_reduce_tile, kernel, outputs)
-        for starts, results in self._map(reduce, rows, columns, factor):
+        for starts, results in self.map_tiles(reduce, rows, columns, factor):
             for (operation, side), found, x in zip(outputs, blocks, results, strict=True):
                 start = starts[side]
                 found[start] = merge(operation, found[start], x) if start in found else x
@@ -86,7 +86,7 @@ class Tiled(Reader):
         self, kernel: Kernel | None = None, rows: Vectors = (), columns: Vectors = ()
     ) -> Array:
         """The dense array of what ``kernel(costs, *rows, *columns)`` gives, or of the costs."""
-        tiles = self._map(kernel or _unchanged, rows, columns, 1)
+        tiles = self.map_tiles(kernel or _unchanged, rows, columns, 1)
         if not arrays.is_mutable(self.like) or arrays.any_tracked(self.like, *rows, *columns):
             strips = groupby(tiles, key=lambda tile: tile[0][ROWS])
             return _concat([_concat([x for _, (x,) in strip], 2) for _, strip in strips], 1)
@@ -102,15 +102,19 @@ class Tiled(Reader):
         """The pairs that pass ``test(costs, *rows, *columns)``, or None if over `limit` do."""
         parts, count = [], 0
         choose = partial(_select_tile, test)
-        for corner, found in self._map(choose, rows, columns, _SCAN_TILE_FACTOR):
+        for corner, found in self.map_tiles(choose, rows, columns):
             parts.append(placed(Pairs(*found), corner, self.shape))
             count += len(parts[-1])
             if count > limit:
                 return None
         return join(parts)
 
-    def _map(
-        self, function: Callable[..., Any], rows: Vectors, columns: Vectors, factor: int
+    def map_tiles(
+        self,
+        function: Callable[..., Any],
+        rows: Vectors = (),
+        columns: Vectors = (),
+        factor: int = _SCAN_TILE_FACTOR,
     ) -> Iterator[tuple[tuple[int, int], Any]]:
         """Each tile's corner, and what `function` gives for its costs and its share of vectors."""
 

@@ -10,7 +10,7 @@ from ._arrays import Array, namespace, seen
 from ._metrics import PORTABLE_METRICS, SCIPY_METRICS, MetricLike
 from ._potential import COLUMNS, ROWS, total
 from ._settings import check_choice
-from ._survey import Survey
+from ._survey import Survey, even_survey
 from ._tiles import Tiled
 
 _TOTALS_TOLERANCE = 0.01
@@ -83,7 +83,9 @@ def check_points(like: Array | None, **clouds: Any) -> list[Array]:
         counts = " but ".join(f"{name} has {x.shape[1]}" for name, x in points.items())
         raise ValueError(f"The points must have the same number of columns: {counts}.")
     # Integers and lists follow the precision of the other cloud.
-    floating = [x for name, x in points.items() if "float" in str(getattr(clouds[name], "dtype", ""))]
+    floating = [
+        x for name, x in points.items() if "float" in str(getattr(clouds[name], "dtype", ""))
+    ]
     widest = max(floating or points.values(), key=lambda x: namespace(x).finfo(x.dtype).bits).dtype
     return [x if x.dtype == widest else namespace(x).astype(x, widest) for x in points.values()]
 
@@ -234,6 +236,13 @@ def check_survey(source: Tiled, survey: Survey, from_points: bool) -> None:
         f"{_subscript('M', position)} is {found}, at position {position}. Costs must be numbers; "
         f"write a forbidden pair as +inf."
     )
+
+
+def least_costs(source: Tiled) -> tuple[Array, Array]:
+    """Each point's least cost, once the metric is known to give no NaN."""
+    found = even_survey(source)
+    check_survey(source, found, from_points=True)
+    return found.nearest
 
 
 def check_reachable(survey: Survey, a: Array, b: Array) -> None:

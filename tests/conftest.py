@@ -24,6 +24,12 @@ def backend(request):
     return CONVERTERS[request.param]
 
 
+@pytest.fixture
+def small_tiles(monkeypatch):
+    """Makes problems of 200 points a side span several tiles, and be screened, on every backend."""
+    monkeypatch.setattr("ot_beta._arrays.tile_entries", lambda x: 2**14)
+
+
 @pytest.fixture(params=list(CONVERTERS))
 def any_backend(request):
     return CONVERTERS[request.param]

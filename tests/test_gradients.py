@@ -11,6 +11,8 @@ from ot_beta import _costs, beta_ot, beta_ot2, solve, solve_sample
 
 from .problems import SMALL, clouds, costs, host, l1, weights
 
+pytestmark = pytest.mark.usefixtures("small_tiles")
+
 EARLY = {"method": "early_stop", "reg": 0.5, "max_iter": 15}
 REFIT = {"reg": 2.0, "tol": 1e-12}
 FIXED = pytest.mark.parametrize("settings", [EARLY, REFIT], ids=["early_stop", "refit"])
@@ -38,7 +40,9 @@ def assert_matches_finite_differences(function, arguments, found):
     generator = np.random.default_rng(0)
     for k, gradient in enumerate(found):
         step = 1e-6 * arguments[k] * generator.normal(size=gradient.shape)
-        up, down = ([x + s * step if j == k else x for j, x in enumerate(arguments)] for s in (1, -1))
+        up, down = (
+            [x + s * step if j == k else x for j, x in enumerate(arguments)] for s in (1, -1)
+        )
         expected = (function(*up) - function(*down)) / 2
         assert (gradient * step).sum() == pytest.approx(expected, rel=1e-5, abs=1e-13)
 
@@ -89,7 +93,9 @@ def test_torch_and_jax_agree_and_automatic_settings_carry_no_gradient(settings, 
     fixed = settings | {"reg": solve(M, **settings).log["reg"]}
     (automatic,) = torch_gradients(lambda M: solve(M, grad=grad, **settings).value, M)
     for gradients in (jax_gradients, jitted_gradients):
-        assert l1(gradients(lambda M: solve(M, grad=grad, **settings).value, M)[0], automatic) < 1e-6
+        assert (
+            l1(gradients(lambda M: solve(M, grad=grad, **settings).value, M)[0], automatic) < 1e-6
+        )
     assert l1(torch_gradients(lambda M: solve(M, grad=grad, **fixed).value, M)[0], automatic) < 1e-6
 
 
@@ -110,7 +116,9 @@ def test_an_exact_refit_has_the_gradient_of_emd2():
 
 
 def test_detach_gives_no_gradient():
-    assert not beta_ot2([], [], torch.tensor(SMALL, requires_grad=True), grad="detach").requires_grad
+    assert not beta_ot2(
+        [], [], torch.tensor(SMALL, requires_grad=True), grad="detach"
+    ).requires_grad
     assert not jax.grad(lambda M: beta_ot2([], [], M, grad="detach"))(jnp.asarray(SMALL)).any()
 
 

@@ -155,7 +155,9 @@ def test_the_layout_in_memory_does_not_matter(tmp_path, settings):
 
 @each_method
 def test_inputs_are_not_modified(method):
-    given = [torch.tensor(x) for x in (3 * weights(200), 3 * weights(200), costs(*clouds(200, 200)))]
+    given = [
+        torch.tensor(x) for x in (3 * weights(200), 3 * weights(200), costs(*clouds(200, 200)))
+    ]
     copies = [x.clone() for x in given]
     beta_ot(*given, method=method)
     assert all(map(torch.equal, given, copies))

@@ -10,6 +10,8 @@ from ot_beta import _screening, beta_ot, beta_ot2, solve_sample
 
 from .problems import clouds, costs, l1, weights
 
+pytestmark = pytest.mark.usefixtures("small_tiles")
+
 
 @pytest.fixture
 def repairs(monkeypatch):

@@ -1,0 +1,94 @@
+"""`BetaTransport`, beside POT's own transports."""
+
+import pickle
+
+import numpy as np
+import ot
+import pytest
+from sklearn.neighbors import KNeighborsClassifier
+
+from ot_beta.da import BetaTransport
+
+from .problems import METHODS, clouds, digit_halves, host, l1, with_noise
+
+XS, XT = clouds(40, 50, far=0)
+YS, YT = np.arange(40) % 2, np.arange(50) % 2
+
+
+def test_on_clean_data_an_exact_refit_is_pots_emd_transport(backend):
+    ours = BetaTransport(method="refit_exact").fit(Xs=backend(XS), Xt=backend(XT))
+    pots = ot.da.EMDTransport().fit(Xs=XS, Xt=XT)
+    new = clouds(300, seed=1)[0]
+    assert isinstance(ours, ot.da.BaseTransport)
+    for X in (XS, new):
+        assert l1(ours.transform(Xs=backend(X)), pots.transform(Xs=X)) < 1e-9
+    for X in (XT, new):
+        assert l1(ours.inverse_transform(Xt=backend(X)), pots.inverse_transform(Xt=X)) < 1e-9
+    assert l1(ours.transform_labels(backend(YS)), pots.transform_labels(YS)) < 1e-9
+    assert l1(ours.inverse_transform_labels(backend(YT)), pots.inverse_transform_labels(YT)) < 1e-9
+
+
+@pytest.mark.parametrize("method", ["early_stop", "refit", "refit_exact"])
+def test_a_rejected_point_stays_put_and_has_no_label_mass(backend, method):
+    Xs, Xt = XS.copy(), XT.copy()
+    Xs[0], Xt[1] = -40, 40
+    fitted = BetaTransport(method=method).fit(Xs=backend(Xs), Xt=backend(Xt))
+    assert host(fitted.outliers_source_).nonzero()[0].tolist() == [0]
+    assert host(fitted.outliers_target_).nonzero()[0].tolist() == [1]
+    assert (host(fitted.transform(Xs=backend(Xs)))[0] == -40).all()
+    assert (host(fitted.transform(Xs=backend(Xs[:1] + 1))) == -39).all()
+    assert (host(fitted.inverse_transform(Xt=backend(Xt)))[1] == 40).all()
+    assert host(fitted.transform_labels(YS)).sum(axis=1) == pytest.approx(
+        1.0 * (np.arange(50) != 1)
+    )
+    assert not host(fitted.inverse_transform_labels(YT))[0].any()
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_points_of_different_labels_are_kept_apart(backend, method):
+    yt, Xt = np.where(np.arange(50) < 20, YT, -1), XT.copy()
+    Xt[3] += 0 if method == "converged" else 40
+    fitted = BetaTransport(method=method).fit(*map(backend, (XS, YS, Xt, yt)))
+    plan = host(fitted.coupling_)
+    assert not plan[(YS[:, None] != yt) & (yt != -1)].any()
+    assert plan[:, 20:].sum() == pytest.approx(0.6, abs=0.05)
+    assert host(fitted.outliers_target_).sum() == (method != "converged")
+
+
+def test_classes_of_unlike_sizes_still_give_a_coupling():
+    plan = BetaTransport().fit(XS, YS, XT, np.arange(50) < 10).coupling_
+    assert l1(plan.sum(axis=0), np.full(50, 0.02)) < 1e-4
+
+
+def test_a_corrupted_target_does_not_hurt_adapted_digits():
+    Xs, Xt, ys, yt = digit_halves()
+    Xt = 0.7 * Xt + 3
+    corrupted, noisy = with_noise(Xt, 0.1)
+
+    def accuracy(target):
+        moved = BetaTransport().fit_transform(Xs=Xs, Xt=target)
+        return KNeighborsClassifier(1).fit(moved, ys).score(Xt[~noisy], yt[~noisy])
+
+    assert accuracy(corrupted) > accuracy(Xt) - 0.02 > 0.8
+
+
+def test_a_fitted_transport_pickles_as_plain_data():
+    fitted = BetaTransport().fit(Xs=XS, Xt=XT)
+    stored = pickle.dumps(fitted)
+    assert b"ot.backend" not in stored and b"ot_beta._" not in stored
+    assert l1(pickle.loads(stored).transform(Xs=XS), fitted.transform(Xs=XS)) == 0
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda x: x.fit(XS, XT), "needs both domains"),
+        (lambda x: x.transform(XS), "not fitted"),
+        (lambda x: x.fit(XS, YS, XT, YT[1:]), "yt must have a label for each of 50"),
+        (lambda x: x.fit(Xs=XS, Xt=XT).transform(XS[:, :2]), "same number of columns"),
+        (lambda x: x.fit(Xs=XS, Xt=XT).inverse_transform(XT), "as Xt="),
+    ],
+)
+def test_misuse_is_explained(call, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        call(BetaTransport())
