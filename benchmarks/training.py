@@ -42,9 +42,10 @@ def ours(wrap, **settings):
     return wrap(lambda x, y: solve_sample(x, y, **settings).value)
 
 
-def sinkhorn2(**settings):
-    uniform = torch.empty(0)
-    return on_torch(lambda x, y: ot.sinkhorn2(uniform, uniform, ot.dist(x, y), **settings))
+def sinkhorn2(precision=torch.float32, **settings):
+    """In float32 only its slower log-domain method survives a `reg` this small."""
+    even = torch.empty(0, dtype=precision)
+    return on_torch(lambda x, y: ot.sinkhorn2(even, even, ot.dist(x, y).to(precision), **settings))
 
 
 def geomloss(**settings):
@@ -64,18 +65,19 @@ def grid(**choices):
     return [dict(zip(choices, x, strict=True)) for x in itertools.product(*choices.values())]
 
 
-def contenders():
-    """Each library with the settings to try: stopping rules from loose to tight for all."""
-    tolerances = [0.3, 0.1, 0.03]
-    refits = grid(reg=[None, 4, 8], tol=tolerances, grad=["envelope"])
-    pot = grid(reg=[1, 1.5], stopThr=[1e-2, 3e-3, 1e-3], method=["sinkhorn", "sinkhorn_log"])
+def contenders(n):
+    """Each library with the settings to try, from loose to tight stopping rules for all."""
+    fast = grid(reg=[8, 12, 16], max_iter=[4, 6], method=["early_stop"], grad=["envelope"])
+    fast += grid(reg=[8], tol=[0.3], grad=["envelope"])
+    pot = grid(reg=[1.5, 2], stopThr=[0.1 / n**0.5, 0.05 / n**0.5], method=["sinkhorn_log"])
+    pot += grid(reg=[1.5, 2], stopThr=[0.1 / n**0.5, 0.05 / n**0.5], precision=[torch.float64])
     return {
-        "ot_beta, Torch": (functools.partial(ours, on_torch), refits),
-        "ot_beta, jit": (functools.partial(ours, on_jax), refits[3:]),
-        "ot.sinkhorn2, Torch": (sinkhorn2, pot),
-        "GeomLoss": (geomloss, grid(blur=[0.1, 0.2, 0.3], scaling=[0.5, 0.7, 0.8, 0.9, 0.95])),
-        "OTT-JAX, jit": (ott, grid(epsilon=[0.1, 0.2, 0.4], threshold=[0.5, *tolerances])),
+        "ot_beta, Torch": (functools.partial(ours, on_torch), fast),
+        "ot_beta, jax.jit": (functools.partial(ours, on_jax), fast),
         "ot_beta, Torch, no settings": (functools.partial(ours, on_torch), [{}]),
+        "ot.sinkhorn2, Torch": (sinkhorn2, pot),
+        "GeomLoss": (geomloss, grid(blur=[0.3, 0.4, 0.5], scaling=[0.5, 0.7, 0.8, 0.9])),
+        "OTT-JAX, jax.jit": (ott, grid(epsilon=[0.2, 0.4, 0.6], threshold=[0.5, 0.3, 0.2])),
     }
 
 
@@ -100,7 +102,7 @@ def minibatches(options):
         batches = [draw(*sets, n, n, 0, seed, np.float32)[:2] for seed in range(BATCHES)]
         truths = [exact(*batch) for batch in batches]
         first = None
-        for name, (make, candidates) in contenders().items():
+        for name, (make, candidates) in contenders(n).items():
             with warnings.catch_warnings(action="ignore"):
                 tried = [(*trial(make(**x), batches, truths), x) for x in candidates]
             if os.environ.get("SHOW"):

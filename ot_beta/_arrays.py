@@ -123,6 +123,15 @@ def tile_entries(x: Array) -> int:
     return 2**24 if owner in ("Torch", "JAX") else 2**16
 
 
+@functools.cache
+def keep_tiles_mapped() -> None:
+    """Stop glibc from handing each tile's memory back to the system, which triples a scan's time.
+
+    It keeps blocks up to the size of the largest that was ever freed, so free a large one.
+    """
+    np.empty(30 * 2**20, np.uint8)
+
+
 def is_column_major(x: Array) -> bool:
     """Whether the columns of this stack of matrices, not its rows, lie together in memory."""
     if not is_mutable(x) or is_tracked(x):
@@ -226,6 +235,8 @@ def arange(count: int, like: Array) -> Array:
 def at_least(x: Array, floor: float) -> Array:
     if library(x) == "Torch":
         return x.clamp_min(floor)
+    if type(x) is np.ndarray and x.size > 2048:
+        return x.clip(floor, math.inf)  # Three times as fast as a maximum with a scalar.
     return namespace(x).maximum(x, floor)
 
 

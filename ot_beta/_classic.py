@@ -22,6 +22,7 @@ def beta_ot(
     log: bool = False,
     warn: bool = True,
     warmstart: tuple[Any, Any] | None = None,
+    trusted: str | None = None,
 ) -> Any:
     r"""An optimal transport plan that sends no mass to outliers.
 
@@ -75,6 +76,9 @@ def beta_ot(
     warmstart : (array-like, array-like), optional
         ``log["potentials"]`` of a like problem, best given with its ``log["reg"]``. An early stop
         refuses it.
+    trusted : {"a", "b"}, optional
+        The side that is known to be clean, of which a refit keeps every point that has a finite
+        cost. With a calibrated `outlier_cost`, this removes most of the value's bias.
 
     Returns
     -------
@@ -129,6 +133,7 @@ def beta_ot(
         tolerance=stopThr,
         warm=warmstart is not None,
         warns=warn,
+        trusted=trusted,
     )
     inputs = matrix_inputs(a, b, M)
     inputs.require_room_for_plan()
@@ -152,6 +157,7 @@ def beta_ot2(
     log: bool = False,
     warn: bool = True,
     warmstart: tuple[Any, Any] | None = None,
+    trusted: str | None = None,
     grad: str = "autodiff",
 ) -> Any:
     r"""The cost :math:`\langle P, M \rangle` of the plan of :func:`beta_ot`, never written out.
@@ -160,9 +166,11 @@ def beta_ot2(
 
     Parameters
     ----------
-    a, b, M, reg, beta, numItermax, outlier_cost, method, stopThr, verbose, log, warn, warmstart
+    a, b, M
         As in :func:`beta_ot`. With a single `M`, `b` may also have shape (n, k), with a histogram
         in each column, which gives k values.
+    reg, beta, numItermax, outlier_cost, method, stopThr, verbose, log, warn, warmstart, trusted
+        As in :func:`beta_ot`.
     grad : {"autodiff", "envelope", "detach"}, default "autodiff"
         ``"autodiff"`` is the true derivative, with the settings and the choice of outliers held
         fixed. ``"envelope"`` holds the plan fixed too, and gives the weights the centred
@@ -195,6 +203,7 @@ def beta_ot2(
         grad=grad,
         warm=warmstart is not None,
         warns=warn,
+        trusted=trusted,
     )
     outcome = Outcome(matrix_inputs(a, b, M, histograms=True), settings, warmstart, verbose)
     return (outcome.value(), outcome.log()) if log else outcome.value()

@@ -10,7 +10,7 @@ from ._reader import Reader
 
 
 class Target(NamedTuple):
-    """One side's weights, and ``weights ** q``: the `s` at which one pair carries a whole weight."""
+    """One side's weights, and ``weights ** q``: the `s` at which a pair carries all of one."""
 
     weights: Array
     cap: Array

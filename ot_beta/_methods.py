@@ -136,7 +136,13 @@ def _reject(
         schedule = make_schedule(problem, found, None, None, settings.outlier_cost)
         outliers = run_early_stop(source, problem, found, schedule).outliers
         cost = schedule.outlier_cost
-    if seen(nothing_left := total(namespace(a).where(outliers[ROWS], 0.0, a)) == 0):
+    if settings.trusted == "a":
+        outliers = outliers[ROWS] & (found.nearest[ROWS] == math.inf), outliers[COLUMNS]
+    elif settings.trusted == "b":
+        outliers = outliers[ROWS], outliers[COLUMNS] & (found.nearest[COLUMNS] == math.inf)
+    xp = namespace(a)
+    left = (total(xp.where(mask, 0.0, x)) for mask, x in zip(outliers, (a, b), strict=True))
+    if seen(nothing_left := xp.minimum(*left) == 0):
         raise ValueError(
             f"Every point was rejected{in_problem(nothing_left)}: no two are near enough for "
             f"outlier_cost. Raise it or leave it out, and check that M has finite costs."

@@ -37,7 +37,7 @@ class Inputs:
 
     def read(self, caller: Callable[[Array], Array] | None = None) -> Tiled:
         if self.metric is not None:
-            return read_points(self.metric, *self.data, caller=caller)
+            return read_points(self.metric, self.data[0], self.data[1], caller)
         (M,) = self.data
         shape = (self.a.shape[0], *M.shape[-2:])
         M = M[None, :, :] if M.ndim == 2 else M
@@ -140,6 +140,7 @@ class Outcome:
     def _live(self, stage: Callable[[gradients.Live, gradients.Frozen], Array]) -> Array:
         solution, plan, source = self.solution, self.solution.plan, self._live_source
         replays = solution.schedule is not None and stage is not gradients.envelope_value
+        pairs: Pairs | None
         if isinstance(plan, ListedPlan):
             pairs, duals, masses = plan.pairs, None, plan.masses
         else:

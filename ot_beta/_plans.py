@@ -31,10 +31,9 @@ class SmoothPlan(NamedTuple):
         return self.reader.run(_fill, self.potential, self.duals)
 
     def listed(self) -> ListedPlan:
-        pairs = self.reader
-        if isinstance(pairs, Tiled):
-            pairs = pairs.select(below, (self.duals.u,), (self.duals.v,), math.inf)
-            assert pairs is not None
+        reader, (u, v, _) = self.reader, self.duals
+        pairs = reader if isinstance(reader, Pairs) else reader.select(below, (u,), (v,), math.inf)
+        assert pairs is not None
         return ListedPlan(pairs, power(pairs.heights(self.duals), self.potential.p))
 
 

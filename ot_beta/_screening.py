@@ -65,8 +65,8 @@ def _spread_evenly(count: int, size: int, like: Array) -> Array:
 class Screened(Reader):
     """Reads `source` through a working set, or by tiles while that would not be small.
 
-    Ceilings stand about ``margin * width`` above the potentials, or what the size of the working set
-    allows. They follow falling potentials down too, unless they were given by `expect`.
+    Ceilings stand about ``margin * width`` above the potentials, as the working set has room.
+    They follow falling potentials down too, unless they were given by `expect`.
     """
 
     def __init__(self, source: Tiled, margin: Array) -> None:

@@ -40,6 +40,7 @@ class Settings(NamedTuple):
     grad: str
     warns: bool
     names: Names
+    trusted: str | None
 
 
 def check_settings(
@@ -54,6 +55,7 @@ def check_settings(
     grad: str = "autodiff",
     warm: bool = False,
     warns: bool = True,
+    trusted: str | None = None,
 ) -> Settings:
     if method is None:
         method = "refit" if iterations is None and outlier_cost is None else "early_stop"
@@ -69,6 +71,12 @@ def check_settings(
             'method="converged" sends mass to every point, so it cannot honour outlier_cost. '
             'Leave it out, or use method="refit".'
         )
+    if trusted is not None:
+        check_choice("trusted", trusted, ("a", "b"))
+        if method == "early_stop":
+            raise ValueError(
+                'An early stop cannot promise mass to every trusted point. Give method="refit".'
+            )
     beta = check_beta(beta)
     if beta > 2 and warns:
         warn(f"beta={beta:g} is above 2, where the solver converges slowly. 1.1 to 1.5 works well.")
@@ -82,6 +90,7 @@ def check_settings(
         grad,
         warns,
         names,
+        trusted,
     )
 
 

@@ -29,12 +29,13 @@ def solve(
     potentials_init: tuple[Any, Any] | None = None,
     grad: str = "autodiff",
     verbose: bool = False,
+    trusted: str | None = None,
 ) -> "BetaOTResult":
     """Outlier-robust transport for a cost matrix, in the style of :func:`ot.solve`.
 
     Parameters
     ----------
-    M, a, b, reg, beta, outlier_cost, verbose
+    M, a, b, reg, beta, outlier_cost, verbose, trusted
         As in :func:`beta_ot`.
     method : {"refit", "refit_exact", "early_stop", "converged"}, default "refit"
         As in :func:`beta_ot`, but here the default is the refit whatever else is given.
@@ -66,6 +67,7 @@ def solve(
         tolerance=tol,
         grad=grad,
         warm=potentials_init is not None,
+        trusted=trusted,
     )
     return _result(Outcome(matrix_inputs(a, b, M), settings, potentials_init, verbose))
 
@@ -87,6 +89,7 @@ def solve_sample(
     potentials_init: tuple[Any, Any] | None = None,
     grad: str = "autodiff",
     verbose: bool = False,
+    trusted: str | None = None,
 ) -> "BetaOTResult":
     """Outlier-robust transport between two point clouds, in the style of :func:`ot.solve_sample`.
 
@@ -105,7 +108,7 @@ def solve_sample(
         of costs. "sqeuclidean", "euclidean", "minkowski", "seuclidean", "mahalanobis", "cosine",
         "correlation", "cityblock" and "chebyshev" work on every backend; SciPy's others need NumPy
         or Dask.
-    reg, beta, outlier_cost, method, max_iter, tol, potentials_init, grad, verbose
+    reg, beta, outlier_cost, method, max_iter, tol, potentials_init, grad, verbose, trusted
         As in :func:`solve`.
 
     Returns
@@ -132,6 +135,7 @@ def solve_sample(
         tolerance=tol,
         grad=grad,
         warm=potentials_init is not None,
+        trusted=trusted,
     )
     X_a, X_b = check_points(common_array(X_a=X_a, X_b=X_b, a=a, b=b), X_a=X_a, X_b=X_b)
     like = np.empty(0, X_a.dtype) if arrays.is_distributed(X_a) else X_a

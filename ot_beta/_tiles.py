@@ -131,6 +131,7 @@ class Tiled(Reader):
 
         tracked = arrays.any_tracked(self.like, *rows, *columns)
         call = partial(arrays.recomputed, apply) if tracked else apply
+        arrays.keep_tiles_mapped()
         cells = self.cells(factor * arrays.tile_entries(self.like))
         shown = progress.over_tiles(cells, len(cells))
         if len(cells) >= _FEWEST_THREADED and self.wants_threads():

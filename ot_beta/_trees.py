@@ -23,7 +23,7 @@ def map_arrays(function: Callable[[Any], Any], tree: Tree) -> Tree:
     return unflatten(outline, map(function, leaves))
 
 
-def _outline(node: Any, leaves: list[Any]) -> Hashable:
+def _outline(node: Any, leaves: list[Any]) -> Any:
     if hasattr(node, "ndim"):
         leaves.append(node)
         return None

@@ -44,7 +44,7 @@ def plot_plan(plan: Any, *, outliers_a: Any = None, outliers_b: Any = None, ax: 
     ax = ax or plt.gca()
     m, n = entries.shape
     bins = [np.linspace(-0.5, size - 0.5, min(size, _MOST_CELLS) + 1) for size in (m, n)]
-    image = np.histogram2d(*entries.coords, bins=bins, weights=entries.data)[0]
+    image = np.histogram2d(entries.row, entries.col, bins=bins, weights=entries.data)[0]
     extent = -0.5, n - 0.5, m - 0.5, -0.5
     shading = {"cmap": "Greys", "norm": PowerNorm(0.5, vmin=0), "interpolation": "nearest"}
     ax.imshow(image, extent=extent, aspect="auto", **shading)

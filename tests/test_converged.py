@@ -78,6 +78,16 @@ def test_rejection_does_not_depend_on_the_second_stage():
         assert (solve(M, outlier_cost=2, **settings).outliers_b == expected).all()
 
 
+def test_a_trusted_side_keeps_every_point():
+    plain, trusting = (solve(M, A, B, outlier_cost=1, trusted=x) for x in (None, "a"))
+    assert plain.outliers_a.any() and not trusting.outliers_a.any()
+    kept = np.where(plain.outliers_b, 0, B)
+    assert trusting.value == pytest.approx(exact(M, A, kept / kept.sum()), rel=0.02)
+    assert not solve(POLLUTED, trusted="b").outliers_b.any()
+    with pytest.raises(ValueError, match='Give method="refit"'):
+        beta_ot(A, B, M, outlier_cost=1, trusted="a")
+
+
 def test_rejecting_everything_is_an_error():
     with pytest.raises(ValueError, match="Every point was rejected"):
         solve(SMALL + 10, outlier_cost=1)

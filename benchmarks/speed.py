@@ -1,0 +1,100 @@
+"""The solver's speed on a cost matrix, beside the printed algorithm and POT."""
+
+from functools import partial
+
+import jax
+import numpy as np
+import ot
+import torch
+
+from ot_beta import beta_ot, beta_ot2, iteration_budget
+from ot_beta.datasets import make_toy_2d
+
+from .harness import command_line, megabytes, seconds, table, timed, traced
+from .images import draw
+from .peers import exact, robot, uniform
+from .printed import algorithm_1
+
+REG, COST = 2, 50
+jax.config.update("jax_enable_x64", True)
+
+
+def image_costs(options, n):
+    return ot.dist(*draw(options.inliers, options.outliers, n, n, 0.05, 0)[::2])
+
+
+def compare(title, calls):
+    """A table of times, each also over the first."""
+    times = {name: timed(call)[0] for name, call in calls.items()}
+    first = next(iter(times.values()))
+    rows = [(name, seconds(time), f"{time / first:.3g}") for name, time in times.items()]
+    table(title, ("Call", "Time", "Over the first"), rows)
+
+
+def printed(M, cost):
+    count = iteration_budget(*M.shape, REG, 1.2, cost)
+    return lambda: algorithm_1(*uniform(M), M, REG, 1.2, count)
+
+
+def early_stop(options):
+    M = image_costs(options, 4000)
+    value = partial(beta_ot2, [], [], reg=REG, outlier_cost=COST)
+    compiled, on_jax = jax.jit(value), jax.numpy.asarray(M)
+    compiled(on_jax).block_until_ready()
+    calls = {
+        "beta_ot2": lambda: value(M),
+        "beta_ot": lambda: beta_ot([], [], M, REG, outlier_cost=COST),
+        "beta_ot2, Torch": lambda: value(torch.from_numpy(M)),
+        "beta_ot2, JAX": lambda: value(on_jax).block_until_ready(),
+        "beta_ot2, jax.jit": lambda: compiled(on_jax).block_until_ready(),
+        "Algorithm 1 as printed": printed(M, COST),
+        "ot.sinkhorn": lambda: ot.sinkhorn(*uniform(M), M, REG, stopThr=1e-6),
+        "ROBOT": lambda: robot(M, COST),
+    }
+    compare("Early stop, 4,000 images a side", calls)
+
+
+def large(options):
+    M = image_costs(options, 10_000)
+    value = partial(beta_ot2, [], [], reg=REG, outlier_cost=COST)
+    calls = {
+        "M.min(0)": lambda: M.min(0),
+        "beta_ot2": lambda: value(M),
+        "beta_ot2, Torch": lambda: value(torch.from_numpy(M)),
+    }
+    peak = traced(calls["beta_ot2"])[0]
+    memory = f"beta_ot2 takes {megabytes(peak)} beside the {megabytes(M.nbytes)} of M"
+    compare(f"Early stop, 10,000 images a side; {memory}", calls)
+
+
+def dense(options):
+    M = ot.dist(*make_toy_2d(2000, 40, random_state=0)[:2])
+    calls = {
+        "beta_ot": lambda: beta_ot([], [], M, REG, outlier_cost=400),
+        "Algorithm 1 as printed": printed(M, 400),
+    }
+    compare("The toy problem, 2,000 points a side, outlier_cost=400", calls)
+
+
+def refit(options):
+    M = image_costs(options, 4000)
+    exact_time, truth = timed(lambda: exact(M), 1)
+    time, (value, log) = timed(lambda: beta_ot2([], [], M, log=True))
+    # POT measures the marginal error in L2; this is about our 1e-4 in L1.
+    sinkhorn = partial(ot.sinkhorn2, *uniform(M), M, numItermax=10**5, stopThr=1e-4 / np.sqrt(4000))
+    for reg in 2 * 0.85 ** np.arange(20):
+        peer_time, peer = timed(partial(sinkhorn, reg), 1)
+        if abs(peer - truth) <= abs(value - truth):
+            break
+    found = [
+        (f"beta_ot2, which rejects {log['outliers_b'].sum()}", time, value),
+        (f"ot.sinkhorn2, reg={reg:.2f}", peer_time, peer),
+        ("ot.emd2", exact_time, truth),
+    ]
+    rows = [(name, seconds(t), f"{t / time:.3g}", f"{x / truth - 1:+.2%}") for name, t, x in found]
+    header = "Call", "Time", "Over the first", "From exact OT"
+    table("No settings, 4,000 images a side", header, rows)
+
+
+if __name__ == "__main__":
+    command_line(__doc__, [early_stop, large, dense, refit])
