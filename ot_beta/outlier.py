@@ -35,8 +35,8 @@ with needs_extra("sklearn"):
 
 __all__ = ["BetaOTDetector"]
 
-_FOLDS = 10  # A tenth of the clean set is held out at a time,
-_FEWEST_CALIBRATED = 300  # until this many points have been.
+_FOLDS = 20  # A twentieth of the clean set is held out at a time,
+_FEWEST_CALIBRATED = 400  # until this many points have been.
 _FELLOWS = 20  # Without a clean set, this many nearest points may be fellow outliers.
 _SUSPECT = 3.0  # Standard deviations of the price beyond which a point is plainly odd.
 _QUARTILE = 0.6745  # Of a normal distribution, in standard deviations.

@@ -72,7 +72,7 @@ def test_zero_mass_is_the_papers_rule():
 @pytest.mark.parametrize("batch", [True, False])
 def test_false_alarms_come_at_the_rate_asked_for(batch):
     found = []
-    for seed in range(6):
+    for seed in range(12):
         clean, fresh, *_ = digit_halves(800, seed)
         found.append(detector(batch=batch).fit(clean).p_values(with_noise(fresh, 0.05)[0])[40:])
     for rate, within in ((0.01, 0.007), (0.05, 0.015)):
