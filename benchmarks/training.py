@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-import os
 import subprocess
 import sys
 import warnings
@@ -105,8 +104,6 @@ def minibatches(options):
         for name, (make, candidates) in contenders(n).items():
             with warnings.catch_warnings(action="ignore"):
                 tried = [(*trial(make(**x), batches, truths), x) for x in candidates]
-            if os.environ.get("SHOW"):
-                [print(name, x, file=sys.stderr) for x in tried]
             time, error, cosine, best = min(tried, key=lambda x: (x[1] > ALLOWED_ERROR, x[0]))
             first = first or time
             chosen = ", ".join(f"{key}={value}" for key, value in best.items() if key != "grad")

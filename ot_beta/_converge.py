@@ -63,6 +63,12 @@ def reach(problem: Problem) -> Array:
     return (largest(a.cap) + largest(b.cap)) / 2 / 16**potential.q
 
 
+def touching(problem: Problem, u: Array, v: Array, width: Array) -> Duals:
+    """A start at which every point carries mass, from potentials at which each is about to."""
+    lift = width * reach(problem) / 2
+    return Duals(u + lift, namespace(v).where(problem.b.weights > 0, v, -math.inf) + lift, width)
+
+
 def converge(reader: Reader, problem: Problem, duals: Duals, goal: Goal) -> tuple[Run, list[Array]]:
     """The final state, and the marginal errors on the way where they can be kept."""
     xp = namespace(duals.u)

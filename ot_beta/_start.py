@@ -3,7 +3,7 @@
 import math
 
 from ._arrays import Array, namespace
-from ._converge import reach, width_for
+from ._converge import touching, width_for
 from ._iterate import Problem, absent
 from ._plans import normalised
 from ._potential import COLUMNS, ROWS, Duals, total, weighted_total
@@ -37,9 +37,7 @@ def starting_point(
 
     u = xp.where(a > 0, survey.nearest[ROWS], -math.inf)
     if warm is None:
-        lift = width * reach(problem) / 2
-        v = xp.where(b > 0, nearest(source, u, COLUMNS), -math.inf)
-        return Duals(u + lift, v + lift, width), mean_cost
+        return touching(problem, u, nearest(source, u, COLUMNS), width), mean_cost
     # At a solution each point's peak is between 0 and its cap, so this changes only a poor start.
     touch = nearest(source, warm[COLUMNS] + absent(b), ROWS)
     u = _clipped(warm[ROWS] + width, xp.where(touch < math.inf, touch, u), width * problem.a.cap)
