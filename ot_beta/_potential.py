@@ -50,8 +50,8 @@ def power(x: Array, exponent: float) -> Array:
     if exponent >= 1 and exponent == int(exponent):
         if exponent == 1:
             return x
-        root = power(x, exponent // 2)
-        return root * root * x if exponent % 2 else root * root
+        square = power(x, exponent // 2) ** 2  # NumPy squares twice as fast as it multiplies.
+        return square * x if exponent % 2 else square
     xp = namespace(x)
     empty = x == 0
     return xp.where(empty, 0.0, xp.where(empty, 1.0, x) ** exponent)

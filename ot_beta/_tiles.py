@@ -76,7 +76,11 @@ class Tiled(Reader):
         columns: Vectors = (),
     ) -> Vectors:
         lifted = partial(_lift_tile, kernel, len(rows))
-        return self.scan(lifted, outputs, (duals.u, 1 / duals.width, *rows), (duals.v, *columns), 1)
+        vectors = (duals.u, 1 / duals.width, *rows), (duals.v, *columns)
+        # Threads hand over the interpreter's lock at every operation, so they need larger tiles.
+        return self.scan(
+            lifted, outputs, *vectors, _SCAN_TILE_FACTOR if self.wants_threads() else 1
+        )
 
     def fill(self, kernel: Kernel, duals: Duals) -> Array:
         """The dense array of what ``kernel(s, costs)`` gives."""
