@@ -18,7 +18,7 @@ from ot_beta.plot import plot_plan
 clean, polluted, *_ = make_toy_1d(random_state=0)
 plan = beta_ot([], [], ot.dist(polluted, clean), reg=2, outlier_cost=100)
 
-figure, (whole, corner) = plt.subplots(1, 2, figsize=(10, 4.6))
+figure, (whole, corner) = plt.subplots(1, 2, figsize=(10, 4.6), layout="constrained")
 plot_plan(plan, ax=whole)
 corner.bar(range(480, 500), plan[480:].sum(axis=1))
 corner.plot(range(495, 500), plan[495:].sum(axis=1), "kx", clip_on=False)

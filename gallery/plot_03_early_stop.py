@@ -21,7 +21,7 @@ counts = np.unique(np.geomspace(1, 1500, 60).astype(int))
 runs = [beta_ot2([], [], M, 2, numItermax=count, log=True, warn=False) for count in counts]
 first_mass = counts[np.argmax([~log["outliers_a"] for _, log in runs], axis=0)]
 
-figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4))
+figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
 nearest, costs = M.min(axis=1), np.geomspace(10, 4000, 200)
 bound = [iteration_budget(*M.shape, 2, 1.2, cost) + 1 for cost in costs]
 left.loglog(nearest[~outliers], first_mass[~outliers], "o", label="clean point")

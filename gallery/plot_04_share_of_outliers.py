@@ -36,7 +36,7 @@ distances = {
 counts = np.arange(0, 121, 20)
 matrices = [ot.dist(reference, np.concatenate([noise[:k], other[k:]])) for k in counts]
 
-figure, ax = plt.subplots(figsize=(7.5, 4))
+figure, ax = plt.subplots(figsize=(7.5, 4), layout="constrained")
 for (name, distance), marker in zip(distances.items(), "os^vD", strict=True):
     values = [distance(M, k / 400) for M, k in zip(matrices, counts, strict=True)]
     ax.plot(counts / 4, values, marker=marker, label=name)

@@ -30,7 +30,7 @@ scores = {
 }
 flagged = detector.predict(batch) == -1
 
-figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4.2))
+figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4.2), layout="constrained")
 oddest = batch[np.argsort(-scores["BetaOTDetector"])[:48]].reshape(6, 8, 8, 8)
 left.imshow(np.block([[np.pad(image, 1) for image in row] for row in oddest]), cmap="Greys")
 left.set_title(

@@ -16,7 +16,7 @@ from ot_beta.datasets import make_toy_2d
 x = np.linspace(0, 1, 80)[:, None]
 a, M = ot.unif(80), ot.dist(x, x)
 
-figure, ax = plt.subplots(figsize=(7.5, 3.6))
+figure, ax = plt.subplots(figsize=(7.5, 3.6), layout="constrained")
 ax.plot(x, ot.sinkhorn(a, a, M, 0.02)[40], "k.", label="ot.sinkhorn")
 for beta, reg, style in ((1.001, 0.02, "-"), (1.2, 0.08, "--"), (1.5, 0.7, "-."), (2, 30, ":")):
     plan = beta_ot(a, a, M, reg, beta, method="converged")
@@ -34,7 +34,7 @@ M = ot.dist(X_a, X_b)
 truth = ot.emd2([], [], M[~outliers])
 betas, regs = (1.1, 1.2, 1.3, 1.4, 1.5), (1, 2, 4, 8, 14)
 
-figure, ax = plt.subplots(figsize=(7.5, 4))
+figure, ax = plt.subplots(figsize=(7.5, 4), layout="constrained")
 errors = np.empty((5, 5))
 for i, j in np.ndindex(5, 5):
     errors[i, j] = beta_ot2([], [], M, regs[j], betas[i], outlier_cost=400, warn=False) / truth - 1

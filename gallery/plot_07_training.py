@@ -24,7 +24,7 @@ losses = {
     "ot.sinkhorn2": lambda M: ot.sinkhorn2(uniform, uniform, M, 3.0, stopThr=1e-4),
 }
 
-figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4))
+figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
 left.scatter(*data.T, s=30, color="0.75", label="data")
 for (name, loss), marker, style in zip(losses.items(), "o^", ("-", "--"), strict=True):
     centre, shape = torch.zeros(2, requires_grad=True), torch.eye(2, requires_grad=True)

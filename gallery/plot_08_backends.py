@@ -35,7 +35,7 @@ on_torch.sum().backward()
 compiled = jax.jit(jax.vmap(jax.value_and_grad(loss), in_axes=(0, None, None)))
 on_jax, jax_gradient = compiled(shifts, clean, polluted)
 
-figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.8))
+figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
 for ax, exact, torch_result, jax_result in (
     (left, 2 * shifts**2, on_torch.detach(), on_jax),
     (right, 4 * shifts, batch.grad, jax_gradient),

@@ -26,7 +26,7 @@ for transport in (ot.da.EMDTransport(), BetaTransport()):
     moved = transport.fit(Xs=Xs, Xt=Xt).transform(Xs=photo.reshape(-1, 3))
     pictures[type(transport).__name__] = moved.reshape(photo.shape).clip(0, 1)
 
-figure, axes = plt.subplots(2, 2, figsize=(8, 5.8))
+figure, axes = plt.subplots(2, 2, figsize=(8, 5.8), layout="constrained")
 for ax, (title, picture) in zip(axes.flat, pictures.items(), strict=True):
     ax.imshow(picture)
     ax.set_title(title)

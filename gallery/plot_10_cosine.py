@@ -21,7 +21,7 @@ photo = load_sample_image("china.jpg").mean(axis=2)[::4, ::4] / 255
 patches = extract_patches_2d(photo, (8, 8), max_patches=30, random_state=0).reshape(30, 64)
 features, stray = np.concatenate([digits, patches]), np.arange(930) >= 900
 
-figure, axes = plt.subplots(1, 2, figsize=(10, 3.8), sharey=True)
+figure, axes = plt.subplots(1, 2, figsize=(10, 3.8), sharey=True, layout="constrained")
 for ax, metric in zip(axes, ("sqeuclidean", "cosine"), strict=True):
     detector = BetaOTDetector(metric=metric, false_alarm_rate=0.01, random_state=0)
     flagged, scores = detector.fit_predict(features) == -1, detector.fit_scores_
