@@ -1,8 +1,11 @@
 """Detection of 5% of outliers among images: the paper's experiments, and the default detector."""
 
 import warnings
+from argparse import Namespace
 from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
+from typing import Any, TypeAlias
 
 import numpy as np
 import ot
@@ -23,31 +26,35 @@ SIZE = 10_000
 PERCENTILES = 95, 97.5, 99
 BETAS = 1.2, 1.3, 1.4, 1.5
 
+Flaggers: TypeAlias = Iterator[tuple[str, Callable[[], np.ndarray]]]
 
-def images(options, n, seed):
+
+def images(options: Namespace, n: int, seed: int) -> tuple[np.ndarray, ...]:
     return draw(options.inliers, options.outliers, n, n, 0.05, seed)[::2]
 
 
-def is_outlier(n):
+def is_outlier(n: int) -> np.ndarray:
     return np.arange(n) >= n - round(0.05 * n)
 
 
-def rates(flagged):
+def rates(flagged: np.ndarray) -> tuple[float, float]:
     """The percentages of outliers caught and of inliers kept."""
     truth = is_outlier(len(flagged))
     return 100 * flagged[truth].mean(), 100 * (~flagged[~truth]).mean()
 
 
-def zero_mass(clean, points, seed, **settings):
+def zero_mass(clean: np.ndarray, points: np.ndarray, seed: int, **settings: Any) -> np.ndarray:
     detector = BetaOTDetector(rule="zero_mass", random_state=seed, **settings)
     return detector.fit(clean).predict(points) == -1
 
 
-def paper_cost(clean, percentile, seed, metric="sqeuclidean"):
+def paper_cost(
+    clean: np.ndarray, percentile: float, seed: int, metric: str = "sqeuclidean"
+) -> float:
     return calibrate_outlier_cost(clean, percentile, overlap=True, metric=metric, random_state=seed)
 
 
-def report(title, options, n, detectors):
+def report(title: str, options: Namespace, n: int, detectors: Callable[..., Flaggers]) -> None:
     """`detectors` gives a name and a function for each, which returns the flags."""
     found = defaultdict(list)
     for seed in range(options.seeds):
@@ -62,8 +69,8 @@ def report(title, options, n, detectors):
     table(f"{title}, {options.seeds} seeds", header, rows)
 
 
-def paper(options):
-    def detectors(clean, batch, seed):
+def paper(options: Namespace) -> None:
+    def detectors(clean: np.ndarray, batch: np.ndarray, seed: int) -> Flaggers:
         for x in PERCENTILES:
             flag = partial(zero_mass, clean, batch, seed, percentile=x, reg=2)
             yield f"zero_mass, {x}", flag
@@ -72,8 +79,8 @@ def paper(options):
     report("The paper's rule", options, SIZE, detectors)
 
 
-def robot(options):
-    def detectors(clean, batch, seed):
+def robot(options: Namespace) -> None:
+    def detectors(clean: np.ndarray, batch: np.ndarray, seed: int) -> Flaggers:
         M = ot.dist(clean, batch)
         for x in PERCENTILES:
             yield f"ROBOT, {x}", partial(robot_outliers, M, paper_cost(clean, x, seed))
@@ -81,8 +88,8 @@ def robot(options):
     report("ROBOT", options, SIZE, detectors)
 
 
-def scikit_learn(options):
-    def detectors(clean, batch, seed):
+def scikit_learn(options: Namespace) -> None:
+    def detectors(clean: np.ndarray, batch: np.ndarray, seed: int) -> Flaggers:
         for peer in (
             OneClassSVM(cache_size=1000),
             LocalOutlierFactor(novelty=True),
@@ -95,8 +102,8 @@ def scikit_learn(options):
         report("scikit-learn's detectors, fitted on the clean set", options, SIZE, detectors)
 
 
-def chi_square(options):
-    def detectors(clean, batch, seed):
+def chi_square(options: Namespace) -> None:
+    def detectors(clean: np.ndarray, batch: np.ndarray, seed: int) -> Flaggers:
         yield "zero_mass, 95", partial(zero_mass, clean, batch, seed, percentile=95, reg=2)
         for radius in (0.05, 0.2, 0.5):
             flag = partial(chi_square_outliers, ot.dist(clean, batch), radius)
@@ -105,7 +112,7 @@ def chi_square(options):
     report("1,000 images a side", options, 1000, detectors)
 
 
-def grid(title, samples, regs):
+def grid(title: str, samples: list[tuple[np.ndarray, float]], regs: Iterable[float]) -> None:
     rows = []
     for reg in regs:
         rows.append([reg])
@@ -125,7 +132,7 @@ def grid(title, samples, regs):
     table(f"{title}: outliers caught / inliers kept, in %; † is scaled", header, rows)
 
 
-def sensitivity(options):
+def sensitivity(options: Namespace) -> None:
     X, y = read_table(options.data / "fraud.npz")
     pictures, frauds = [], []
     for seed in range(options.seeds):
@@ -139,8 +146,8 @@ def sensitivity(options):
     grid("2,500 card transactions a side", frauds, [1, *range(2, 15, 2)])
 
 
-def default(options):
-    def fit_predict_scores(batch, seed):
+def default(options: Namespace) -> None:
+    def fit_predict_scores(batch: np.ndarray, seed: int) -> np.ndarray:
         detector = BetaOTDetector(random_state=seed)
         detector.fit_predict(batch)
         return detector.fit_scores_

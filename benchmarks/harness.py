@@ -4,13 +4,15 @@ import argparse
 import math
 import time
 import tracemalloc
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from .images import FASHION_FOLDER
+
+Calls: TypeAlias = Mapping[str, Callable[[], Any]]
 
 
 def command_line(description: str | None, parts: Sequence[Callable[..., None]]) -> None:

@@ -7,26 +7,26 @@ import scipy.sparse
 NO_LIMIT = 10**9
 
 
-def uniform(M):
+def uniform(M: np.ndarray) -> list[np.ndarray]:
     return [np.full(size, 1 / size) for size in M.shape]
 
 
-def exact(M):
+def exact(M: np.ndarray) -> float:
     return ot.emd2(*uniform(M), M, numItermax=NO_LIMIT)
 
 
-def robot(M, cost):
+def robot(M: np.ndarray, cost: float) -> float:
     """ROBOT (Mukherjee et al., 2021): exact transport on costs that are cut off at `cost`."""
     return exact(np.minimum(M, cost))
 
 
-def robot_outliers(M, cost):
+def robot_outliers(M: np.ndarray, cost: float) -> np.ndarray:
     """The columns all of whose mass ROBOT moves at the cut-off."""
     plan = ot.emd(*uniform(M), np.minimum(M, cost), numItermax=NO_LIMIT)
     return ~((plan > 1e-12) & (M < cost)).any(axis=0)
 
 
-def chi_square_outliers(M, radius):
+def chi_square_outliers(M: np.ndarray, radius: float) -> np.ndarray:
     """The columns that lose all weight in the robust OT of Balaji, Chellappa and Feizi (2020).
 
     The columns' weights may move by a chi-square divergence of `radius`. CVXPY is given only the

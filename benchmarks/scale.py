@@ -1,7 +1,10 @@
 """`solve_sample` on clouds too large for a matrix. Memory is the peak beyond the inputs."""
 
 import warnings
+from argparse import Namespace
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -12,14 +15,14 @@ from sklearn.neighbors import NearestNeighbors
 from ot_beta import calibrate_outlier_cost, solve_sample
 from ot_beta.datasets import make_toy_2d
 
-from .harness import command_line, megabytes, seconds, table, timed, traced
+from .harness import Calls, command_line, megabytes, seconds, table, timed, traced
 from .images import draw
 from .peers import NO_LIMIT
 
 early_stop = partial(solve_sample, method="early_stop")
 
 
-def compare(title, calls):
+def compare(title: str, calls: Calls) -> None:
     """One run of each call. Only NumPy's memory is seen, so peers' compiled code looks lighter."""
     rows, first = [], None
     for name, call in calls.items():
@@ -29,14 +32,14 @@ def compare(title, calls):
     table(title, ("Call", "Time", "Over the first", "Memory"), rows)
 
 
-def gaussians(n, d=32):
+def gaussians(n: int, d: int = 32) -> tuple[np.ndarray, np.ndarray, float]:
     """Two samples with 2% of outliers in the second, and a calibrated cost."""
     X_a, X_b = np.random.default_rng(0).normal(size=(2, n, d))
     X_b[: n // 50] *= 3
     return X_a, X_b, calibrate_outlier_cost(X_a[:20_000], 99.5, random_state=0)
 
 
-def no_settings(options):
+def no_settings(options: Namespace) -> None:
     X_a, _, X_b = draw(options.inliers, options.outliers, 10_000, 10_000, 0.05, 0)
     calls = {
         "solve_sample": lambda: solve_sample(X_a, X_b),
@@ -45,7 +48,7 @@ def no_settings(options):
     compare("No settings, 10,000 images a side", calls)
 
 
-def images(options):
+def images(options: Namespace) -> None:
     X_a, _, X_b = draw(options.inliers, options.outliers, 60_000, 10_000, 0.05, 0, np.float32)
     search = NearestNeighbors(n_neighbors=1, algorithm="brute")
     calls = {
@@ -55,7 +58,7 @@ def images(options):
     compare("Early stop, 60,000 × 10,000 images in float32", calls)
 
 
-def growing(title, function):
+def growing(title: str, function: Callable[..., Any]) -> None:
     calls = {}
     for n in (10_000, 100_000):
         X_a, X_b, cost = gaussians(n)
@@ -63,15 +66,15 @@ def growing(title, function):
     compare(f"{title} at a calibrated cost, 32 dimensions", calls)
 
 
-def growth(options):
+def growth(options: Namespace) -> None:
     growing("Early stop", early_stop)
 
 
-def refit_growth(options):
+def refit_growth(options: Namespace) -> None:
     growing("Refit", solve_sample)
 
 
-def plane(options):
+def plane(options: Namespace) -> None:
     X_a, X_b, *_ = make_toy_2d(20_000, 400, random_state=0)
     lazy = partial(ot.bregman.empirical_sinkhorn, isLazy=True, batchSize=100, warn=False)
     calls = {
@@ -82,7 +85,7 @@ def plane(options):
         compare("Five iterations on the toy problem, 20,000 points a side", calls)
 
 
-def workers(options):
+def workers(options: Namespace) -> None:
     n = 50_000
     X_a, X_b, cost = gaussians(n)
     loopback = {"host": "127.0.0.1", "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}

@@ -1,5 +1,7 @@
 """The solver's speed on a cost matrix, beside the printed algorithm and POT."""
 
+from argparse import Namespace
+from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -10,7 +12,7 @@ import torch
 from ot_beta import beta_ot, beta_ot2, iteration_budget
 from ot_beta.datasets import make_toy_2d
 
-from .harness import command_line, megabytes, seconds, table, timed, traced
+from .harness import Calls, command_line, megabytes, seconds, table, timed, traced
 from .images import draw
 from .peers import exact, robot, uniform
 from .printed import algorithm_1
@@ -19,11 +21,11 @@ REG, COST = 2, 50
 jax.config.update("jax_enable_x64", True)
 
 
-def image_costs(options, n):
+def image_costs(options: Namespace, n: int) -> np.ndarray:
     return ot.dist(*draw(options.inliers, options.outliers, n, n, 0.05, 0)[::2])
 
 
-def compare(title, calls):
+def compare(title: str, calls: Calls) -> None:
     """A table of times, each also over the first."""
     times = {name: timed(call)[0] for name, call in calls.items()}
     first = next(iter(times.values()))
@@ -31,12 +33,12 @@ def compare(title, calls):
     table(title, ("Call", "Time", "Over the first"), rows)
 
 
-def printed(M, cost):
+def printed(M: np.ndarray, cost: float) -> Callable[[], np.ndarray]:
     count = iteration_budget(*M.shape, REG, 1.2, cost)
     return lambda: algorithm_1(*uniform(M), M, REG, 1.2, count)
 
 
-def early_stop(options):
+def early_stop(options: Namespace) -> None:
     M = image_costs(options, 4000)
     value = partial(beta_ot2, [], [], reg=REG, outlier_cost=COST)
     compiled, on_jax = jax.jit(value), jax.numpy.asarray(M)
@@ -54,7 +56,7 @@ def early_stop(options):
     compare("Early stop, 4,000 images a side", calls)
 
 
-def large(options):
+def large(options: Namespace) -> None:
     M = image_costs(options, 10_000)
     value = partial(beta_ot2, [], [], reg=REG, outlier_cost=COST)
     calls = {
@@ -67,7 +69,7 @@ def large(options):
     compare(f"Early stop, 10,000 images a side; {memory}", calls)
 
 
-def dense(options):
+def dense(options: Namespace) -> None:
     M = ot.dist(*make_toy_2d(2000, 40, random_state=0)[:2])
     calls = {
         "beta_ot": lambda: beta_ot([], [], M, REG, outlier_cost=400),
@@ -76,7 +78,7 @@ def dense(options):
     compare("The toy problem, 2,000 points a side, outlier_cost=400", calls)
 
 
-def refit(options):
+def refit(options: Namespace) -> None:
     M = image_costs(options, 4000)
     exact_time, truth = timed(lambda: exact(M), 1)
     time, (value, log) = timed(lambda: beta_ot2([], [], M, log=True))

@@ -1,7 +1,10 @@
 """Detection on ADBench's tables: each detector's AUROC, and our false alarms."""
 
 import warnings
+from argparse import Namespace
 from collections import defaultdict
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 from pyod.models.ecod import ECOD
@@ -16,7 +19,7 @@ from ot_beta.outlier import BetaOTDetector
 from .harness import command_line, read_table, spread, table
 
 
-def split(X, y, seed):
+def split(X: np.ndarray, y: np.ndarray, seed: int) -> tuple[np.ndarray, ...]:
     """Half of the normal rows (at most 1,500), and at most 3,000 of the other rows."""
     generator = np.random.default_rng(seed)
     normal = generator.permutation(np.flatnonzero(y == 0))
@@ -26,7 +29,7 @@ def split(X, y, seed):
     return scale(X[clean]), scale(X[rest]), y[rest]
 
 
-def with_clean_set(clean, batch, seed):
+def with_clean_set(clean: np.ndarray, batch: np.ndarray, seed: int) -> dict[str, np.ndarray]:
     """Each detector's scores, higher for outliers."""
     distances = NearestNeighbors(n_neighbors=5).fit(clean).kneighbors(batch)[0]
     ours = (BetaOTDetector(batch=x, random_state=seed).fit(clean) for x in (True, False))
@@ -41,7 +44,7 @@ def with_clean_set(clean, batch, seed):
     }
 
 
-def without_clean_set(batch, seed):
+def without_clean_set(batch: np.ndarray, seed: int) -> dict[str, np.ndarray]:
     ours = BetaOTDetector(random_state=seed)
     ours.fit_predict(batch)
     distances = NearestNeighbors(n_neighbors=20).fit(batch).kneighbors()[0]
@@ -55,7 +58,7 @@ def without_clean_set(batch, seed):
     }
 
 
-def splits(options):
+def splits(options: Namespace) -> Iterator[tuple[Any, ...]]:
     files = sorted((options.data / "adbench").glob("*.npz"), key=lambda f: f.name.lower())
     if not files:
         raise SystemExit(f"No .npz files in {options.data / 'adbench'}. Give --data.")
@@ -68,7 +71,9 @@ def splits(options):
             yield file.stem.split("_", 1)[-1], seed, *parts
 
 
-def aurocs(options, scorer):
+def aurocs(
+    options: Namespace, scorer: Callable[..., dict[str, np.ndarray]]
+) -> tuple[list[str], dict[str, Any]]:
     """The detectors' names, and for each set the AUROCs by seed and detector."""
     found = defaultdict(list)
     for name, seed, clean, batch, y in splits(options):
@@ -78,11 +83,11 @@ def aurocs(options, scorer):
     return list(scores), dict(sorted(found.items(), key=lambda item: item[0].lower()))
 
 
-def mean_row(found):
+def mean_row(found: dict[str, Any]) -> tuple[str, ...]:
     return "Mean", *(spread(x, 3) for x in np.mean(list(found.values()), axis=0).T)
 
 
-def ranking(options):
+def ranking(options: Namespace) -> None:
     names, found = aurocs(options, with_clean_set)
     rows = []
     for name, values in found.items():
@@ -93,12 +98,12 @@ def ranking(options):
     table("AUROC with a clean set; the best in bold", ("Set", *names, "Our spread"), rows)
 
 
-def unsupervised(options):
+def unsupervised(options: Namespace) -> None:
     names, found = aurocs(options, lambda clean, batch, seed: without_clean_set(batch, seed))
     table("AUROC with no clean set (fit_predict)", ("", *names), [mean_row(found)])
 
 
-def false_alarms(options):
+def false_alarms(options: Namespace) -> None:
     found = defaultdict(lambda: defaultdict(list))
     for name, seed, clean, batch, y in splits(options):
         for jointly in (True, False):

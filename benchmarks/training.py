@@ -1,10 +1,14 @@
 """A loss and its gradient on mini-batches of images, beside POT, GeomLoss and OTT-JAX."""
 
+import ctypes
 import functools
 import itertools
 import subprocess
 import sys
 import warnings
+from argparse import Namespace
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
@@ -22,9 +26,12 @@ from .images import draw
 ALLOWED_ERROR = 0.02
 BATCHES = 3
 
+Step: TypeAlias = Callable[..., tuple[Any, ...]]
+"""From two clouds to the loss and its gradient in the first."""
 
-def on_torch(loss):
-    def step(x, y):
+
+def on_torch(loss: Callable[..., Any]) -> Step:
+    def step(x: Any, y: np.ndarray) -> tuple[Any, ...]:
         x = torch.from_numpy(x).requires_grad_()
         value = loss(x, torch.from_numpy(y))
         return value.item(), torch.autograd.grad(value, x)[0].numpy()
@@ -32,39 +39,39 @@ def on_torch(loss):
     return step
 
 
-def on_jax(loss):
+def on_jax(loss: Callable[..., Any]) -> Step:
     compiled = jax.jit(jax.value_and_grad(loss))
     return lambda x, y: tuple(map(np.asarray, compiled(x, y)))
 
 
-def ours(wrap, **settings):
+def ours(wrap: Callable[..., Step], **settings: Any) -> Step:
     return wrap(lambda x, y: solve_sample(x, y, **settings).value)
 
 
-def sinkhorn2(precision=torch.float32, **settings):
+def sinkhorn2(precision: torch.dtype = torch.float32, **settings: Any) -> Step:
     """In float32 only its slower log-domain method survives a `reg` this small."""
     even = torch.empty(0, dtype=precision)
     return on_torch(lambda x, y: ot.sinkhorn2(even, even, ot.dist(x, y).to(precision), **settings))
 
 
-def geomloss(**settings):
+def geomloss(**settings: Any) -> Step:
     loss = SamplesLoss("sinkhorn", debias=False, backend="tensorized", **settings)
     return on_torch(lambda x, y: 2 * loss(x, y))  # Its cost is half the squared distance.
 
 
-def ott(epsilon, threshold):
-    def loss(x, y):
+def ott(epsilon: float, threshold: float) -> Step:
+    def loss(x: jax.Array, y: jax.Array) -> jax.Array:
         geometry = PointCloud(x, y, epsilon=epsilon)
         return linear.solve(geometry, threshold=threshold, inner_iterations=2).reg_ot_cost
 
     return on_jax(loss)
 
 
-def grid(**choices):
+def grid(**choices: list[Any]) -> list[dict[str, Any]]:
     return [dict(zip(choices, x, strict=True)) for x in itertools.product(*choices.values())]
 
 
-def contenders(n):
+def contenders(n: int) -> dict[str, tuple[Callable[..., Step], list[dict[str, Any]]]]:
     """Each library with the settings to try, from loose to tight stopping rules for all."""
     fast = grid(reg=[8, 12, 16], max_iter=[4, 6], method=["early_stop"], grad=["envelope"])
     fast += grid(reg=[8], tol=[0.3], grad=["envelope"])
@@ -80,7 +87,7 @@ def contenders(n):
     }
 
 
-def trial(step, batches, truths):
+def trial(step: Step, batches: list[Any], truths: list[Any]) -> tuple[float, ...]:
     """The mean time, error of the value, and cosine with the exact gradient."""
     found = []
     for batch, (exact, direction) in zip(batches, truths, strict=True):
@@ -93,7 +100,7 @@ def trial(step, batches, truths):
     return tuple(np.mean(found, axis=0))
 
 
-def minibatches(options):
+def minibatches(options: Namespace) -> None:
     exact = on_torch(lambda x, y: ot.emd2([], [], ot.dist(x, y), numItermax=10**7))
     rows = []
     for n in (256, 1024):
@@ -113,10 +120,10 @@ def minibatches(options):
     table("Value and gradient, at the fastest settings within 2% of exact OT", header, rows)
 
 
-def resident_growth(grad, count, inliers, outliers):
-    """Print the growth of the peak resident set over one backward pass. Needs Linux."""
+def resident_growth(grad: str, count: str, inliers: str, outliers: str) -> None:
+    """Print the growth of the peak resident set over one backward pass. Needs glibc."""
 
-    def status(field):
+    def status(field: str) -> int:
         with open("/proc/self/status") as file:
             return 1024 * next(int(line.split()[1]) for line in file if line.startswith(field))
 
@@ -124,6 +131,7 @@ def resident_growth(grad, count, inliers, outliers):
     M = torch.tensor(ot.dist(X, Y), requires_grad=True)
     settings = {"numItermax": int(count), "outlier_cost": 100, "grad": grad}
     beta_ot2([], [], M[:300, :300].detach().requires_grad_(), **settings).backward()
+    ctypes.CDLL(None).malloc_trim(0)  # Freed memory that is still resident would hide its reuse.
     with open("/proc/self/clear_refs", "w") as file:
         file.write("5")  # Resets the peak.
     before = status("VmRSS")
@@ -131,7 +139,7 @@ def resident_growth(grad, count, inliers, outliers):
     print(status("VmHWM") - before)
 
 
-def memory(options):
+def memory(options: Namespace) -> None:
     script = f"import sys, {__spec__.name} as t; t.resident_growth(*sys.argv[1:])"
     rows = []
     for grad, count in itertools.product(("envelope", "autodiff"), (25, 100, 400)):
@@ -142,7 +150,7 @@ def memory(options):
     table("Forward and backward of an early stop, n = 2,000, Torch", header, rows)
 
 
-def batch(options):
+def batch(options: Namespace) -> None:
     sets = options.inliers, options.outliers
     M = np.stack([ot.dist(*draw(*sets, 128, 128, 0.05, k, np.float32)[::2]) for k in range(64)])
     M = torch.tensor(M, requires_grad=True)
