@@ -3,6 +3,7 @@
 from importlib import import_module
 
 from docutils import nodes
+from sphinx.application import Sphinx
 
 import ot_beta
 
@@ -30,7 +31,9 @@ sphinx_gallery_conf = {
 }
 
 
-def link_into_pot(app, env, node, text):
+def link_into_pot(
+    app: Sphinx, env: object, node: nodes.Element, text: nodes.Node
+) -> nodes.Node | None:
     """Link `ot.*` to POT's manual, whose inventory intersphinx would have to download."""
     target = node["reftarget"]
     if not target.startswith("ot."):
@@ -41,5 +44,5 @@ def link_into_pot(app, env, node, text):
     return nodes.reference("", "", text, refuri=f"https://pythonot.github.io/{page}.html#{target}")
 
 
-def setup(app):
+def setup(app: Sphinx) -> None:
     app.connect("missing-reference", link_into_pot)

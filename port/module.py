@@ -7,7 +7,7 @@ Outlier-robust optimal transport by beta-potential regularization
 import math
 import warnings
 from abc import ABC, abstractmethod  # noqa: F401
-from collections.abc import Callable  # noqa: F401
+from collections.abc import Callable
 from functools import partial  # noqa: F401
 from typing import Any, NamedTuple, TypeAlias, TypeVar  # noqa: F401
 
@@ -17,31 +17,31 @@ from ot.utils import list_to_array
 from ot_beta._bound import MOST_ITERATIONS, allowed_count, sealed
 from ot_beta._converge import DEFAULT_MAX_ITERATIONS, Goal, converge, touching, width_for
 from ot_beta._iterate import absent, early_stop, make_problem
-from ot_beta._potential import COLUMNS, ROWS, beta_potential, power, weighted_total
+from ot_beta._potential import COLUMNS, ROWS, Duals, beta_potential, power, weighted_total
 from ot_beta._reader import Reader
 
 __all__ = ["beta_ot", "beta_ot2"]
 
 
-def at_least(x, floor):
+def at_least(x: Any, floor: float) -> Any:
     return get_backend(x).maximum(x, floor)
 
 
-def at_most(x, ceiling):
+def at_most(x: Any, ceiling: float) -> Any:
     return get_backend(x).minimum(x, ceiling)
 
 
-def possible(flags):
+def possible(flags: Any) -> bool:
     return bool(flags.any())
 
 
-def repeat(body, state, count):
+def repeat(body: Callable[..., Any], state: Any, count: int) -> Any:
     for index in range(count):
         state = body(index, state)
     return state
 
 
-def repeat_while(running, body, state):
+def repeat_while(running: Callable[..., Any], body: Callable[..., Any], state: Any) -> Any:
     while possible(running(state)):
         state = body(state)
     return state
@@ -53,36 +53,38 @@ def repeat_while(running, body, state):
 class Matrix(Reader):
     """Reads costs of shape (1, m, n), all at once."""
 
-    def __init__(self, costs):
+    def __init__(self, costs: Any) -> None:
         self.costs = costs
         self.nx = get_backend(costs)
 
-    def heights(self, duals):
+    def heights(self, duals: Duals) -> Any:
         u, v, width = duals
         return at_least(u[:, :, None] - self.costs + v[:, None, :], 0.0) / width
 
-    def fold(self, kernel, outputs, duals, rows=(), columns=()):
+    def fold(
+        self, kernel: Any, outputs: Any, duals: Duals, rows: Any = (), columns: Any = ()
+    ) -> Any:
         terms = zip(kernel(self.heights(duals), self.costs), outputs, strict=True)
         return tuple(getattr(self.nx, name)(x, axis=2 - side) for x, (name, side) in terms)
 
-    def nearest(self, potential, side):
+    def nearest(self, potential: Any, side: int) -> Any:
         other = potential[:, None, :] if side == ROWS else potential[:, :, None]
         return self.nx.min(self.costs - other, axis=2 - side)
 
 
 def beta_ot(
-    a,
-    b,
-    M,
-    reg,
-    beta=1.2,
-    numItermax=None,
-    outlier_cost=None,
-    method="early_stop",
-    stopThr=1e-4,
-    log=False,
-    warn=True,
-):
+    a: Any,
+    b: Any,
+    M: Any,
+    reg: float,
+    beta: float = 1.2,
+    numItermax: int | None = None,
+    outlier_cost: float | None = None,
+    method: str = "early_stop",
+    stopThr: float = 1e-4,
+    log: bool = False,
+    warn: bool = True,
+) -> Any:
     r"""Solve the beta-potential regularized optimal transport problem and return the plan
 
     .. math::
@@ -184,7 +186,14 @@ def beta_ot(
     return plan, {"niter": count, "err": [x[0, 0] for x in errors], "potentials": potentials}
 
 
-def _early_count(problem, width, lowest, limit, outlier_cost, rounding):
+def _early_count(
+    problem: Any,
+    width: Any,
+    lowest: Any,
+    limit: int | None,
+    outlier_cost: float | None,
+    rounding: float,
+) -> int:
     if outlier_cost is None:
         if limit is None:
             raise ValueError("An early stop needs numItermax or outlier_cost")
@@ -195,7 +204,16 @@ def _early_count(problem, width, lowest, limit, outlier_cost, rounding):
     return min(count, limit or count)
 
 
-def beta_ot2(a, b, M, reg, beta=1.2, numItermax=None, log=False, **kwargs):
+def beta_ot2(
+    a: Any,
+    b: Any,
+    M: Any,
+    reg: float,
+    beta: float = 1.2,
+    numItermax: int | None = None,
+    log: bool = False,
+    **kwargs: Any,
+) -> Any:
     r"""Return the cost :math:`\langle \gamma, \mathbf{M} \rangle_F` of the plan of :func:`beta_ot`
 
     The arguments are those of :func:`beta_ot`. The log is returned too if `log` is True.
