@@ -12,9 +12,9 @@ def test_the_readme_example_rejects_outliers():
     (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)
     names = {}
     exec(code, names)
-    rejected = names["result"].outliers_b
-    assert rejected.any()
-    assert not names["plan"][:, rejected].any()
+    rejected = names["result"].outliers_a
+    assert rejected.sum() == 10
+    assert not names["plan"][rejected].any()
 
 
 @pytest.mark.parametrize("page", sorted(ROOT.glob("docs/*.rst")), ids=lambda page: page.stem)
