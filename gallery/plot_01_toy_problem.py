@@ -1,9 +1,9 @@
 """
-Can ten points double a distance?
-=================================
+How far can ten points move a distance?
+=======================================
 
-Under Sinkhorn, nearly. This is the paper's toy problem: two Gaussian samples of 500 points, and ten
-more points scattered far and wide. Sinkhorn must find a place for their mass, and pays for it.
+This is the paper's toy problem: two Gaussian samples of 500 points, and ten more points scattered
+far and wide. Sinkhorn must find a place for their mass, which adds over a half to its value.
 :func:`ot_beta.beta_ot`, with no settings, leaves them out and returns the clean value.
 """
 

@@ -4,8 +4,7 @@ What does an outlier look like in the plan?
 
 It is an empty row. Here, as in the paper, two sorted samples of a Gaussian are compared, and the
 last five points of one lie at 70. Those rows are exactly zero, not merely small, while the rest of
-the plan follows the diagonal. The marginals show the price of an early stop: they hold only
-roughly.
+the plan follows the diagonal.
 """
 
 import matplotlib.pyplot as plt

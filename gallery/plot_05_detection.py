@@ -4,7 +4,8 @@ Which images do not belong?
 
 The clean set has every digit but 8, and the new batch has them all. An 8 is not far from a 3 or a
 9, so this is a hard case. :class:`~ot_beta.outlier.BetaOTDetector` scores the batch jointly: the
-eights all want the same few clean images, and that gives them away.
+eights all want the same few clean images, and that gives most of them away. On this small
+set the plain nearest neighbour does better still. See :doc:`/results` for larger comparisons.
 """
 
 import matplotlib.pyplot as plt

@@ -23,6 +23,7 @@ for beta, reg, style in ((1.001, 0.02, "-"), (1.2, 0.08, "--"), (1.5, 0.7, "-.")
     ax.plot(x, plan[40], style, label=f"beta={beta}, reg={reg}")
 ax.set(title="Where the middle point's mass goes", xlabel="position", ylabel="mass")
 ax.legend(loc="upper left", bbox_to_anchor=(1, 1))
+plt.show()
 
 # %%
 # In an early stop at a fixed ``outlier_cost``, the two together set the number of iterations. Too
@@ -40,10 +41,8 @@ for i, j in np.ndindex(5, 5):
     errors[i, j] = beta_ot2([], [], M, regs[j], betas[i], outlier_cost=400, warn=False) / truth - 1
     count = iteration_budget(*M.shape, regs[j], betas[i], 400)
     ax.text(j, i, f"{errors[i, j]:+.1%}\n{count}", ha="center", va="center")
-image = ax.imshow(
-    100 * abs(errors), cmap="Oranges", vmin=0, vmax=150 * abs(errors).max(), aspect="auto"
-)
-figure.colorbar(image, label="size of the error, %")
+image = ax.imshow(100 * abs(errors), cmap="Oranges", vmin=0, vmax=8, alpha=0.7, aspect="auto")
+figure.colorbar(image, label="size of the error, %", extend="max")
 ax.set_xticks(range(5), regs)
 ax.set_yticks(range(5), betas)
 ax.set(xlabel="reg", ylabel="beta")

@@ -5,7 +5,7 @@ Which of these features came from elsewhere?
 Embeddings are compared by direction, so use ``metric="cosine"``. Here the features are the pixels
 of digits in ink of very uneven strength, and among them are 30 patches cut from a photograph. In
 the default metric a faint or a heavy digit looks odder than a patch. In the cosine metric the
-patches stand apart. There is no clean set, so ``fit_predict`` is used.
+patches all score low, and over half are flagged. There is no clean set, so ``fit_predict`` is used.
 """
 
 import matplotlib.pyplot as plt
