@@ -322,6 +322,49 @@ def matmul(x: Array, y: Array) -> Array:
     return x @ y
 
 
+def reduce_each(terms: Sequence[Array], how: Sequence[tuple[str, int]]) -> tuple[Array, ...]:
+    """Each term's "sum", "max" or "min" along its own axis."""
+    if _is_tracer(terms[0]):
+        return _fused_reductions()(tuple(terms), tuple(how))
+    return _plain_reductions(terms, how)
+
+
+def _plain_reductions(terms: Sequence[Array], how: Sequence[tuple[str, int]]) -> tuple[Array, ...]:
+    xp = namespace(terms[0])
+    return tuple(
+        getattr(xp, name)(x, axis=axis) for x, (name, axis) in zip(terms, how, strict=True)
+    )
+
+
+@functools.cache
+def _fused_reductions() -> Any:
+    """XLA writes out every term of separate reductions, but makes one pass for a joint one."""
+    import jax
+
+    starts = {"sum": 0.0, "max": -math.inf, "min": math.inf}
+    merges = {"sum": jax.lax.add, "max": jax.lax.max, "min": jax.lax.min}
+
+    def jointly(terms: Sequence[Array], names: Sequence[str], axis: int) -> Sequence[Array]:
+        def merge(xs: Sequence[Array], ys: Sequence[Array]) -> list[Array]:
+            return [merges[name](x, y) for name, x, y in zip(names, xs, ys, strict=True)]
+
+        start = [np.array(starts[name], x.dtype) for name, x in zip(names, terms, strict=True)]
+        return jax.lax.reduce(list(terms), start, merge, (axis,))
+
+    @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+    def fused(terms: Sequence[Array], how: Sequence[tuple[str, int]]) -> tuple[Array, ...]:
+        found: dict[int, Array] = {}
+        for axis in sorted({axis for _, axis in how}):
+            group = [k for k in range(len(how)) if how[k][1] == axis]
+            results = jointly([terms[k] for k in group], [how[k][0] for k in group], axis)
+            found.update(zip(group, results, strict=True))
+        return tuple(found[k] for k in range(len(how)))
+
+    # The derivative of a joint reduction is far slower than those of separate ones.
+    fused.defjvp(lambda how, x, dx: jax.jvp(functools.partial(_plain_reductions, how=how), x, dx))
+    return fused
+
+
 def segment_sum(values: Array, segments: Array, count: int) -> Array:
     owner = library(values)
     if owner == "NumPy":

@@ -192,9 +192,8 @@ def _lift_tile(
 
 
 def _reduce_tile(kernel: Kernel, outputs: Outputs, costs: Array, *vectors: Array) -> Vectors:
-    xp = namespace(costs)
-    terms = zip(kernel(costs, *vectors), outputs, strict=True)
-    return tuple(getattr(xp, operation)(x, axis=2 - side) for x, (operation, side) in terms)
+    how = [(operation, 2 - side) for operation, side in outputs]
+    return arrays.reduce_each(kernel(costs, *vectors), how)
 
 
 def _select_tile(test: Callable[..., Array], costs: Array, *vectors: Array) -> tuple[Any, ...]:
