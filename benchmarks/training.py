@@ -49,7 +49,6 @@ def ours(wrap: Callable[..., Step], **settings: Any) -> Step:
 
 
 def sinkhorn2(precision: torch.dtype = torch.float32, **settings: Any) -> Step:
-    """In float32 only its slower log-domain method survives a `reg` this small."""
     even = torch.empty(0, dtype=precision)
     return on_torch(lambda x, y: ot.sinkhorn2(even, even, ot.dist(x, y).to(precision), **settings))
 
@@ -76,7 +75,8 @@ def contenders(n: int) -> dict[str, tuple[Callable[..., Step], list[dict[str, An
     fast = grid(reg=[8, 12, 16], max_iter=[4, 6], method=["early_stop"], grad=["envelope"])
     fast += grid(reg=[8], tol=[0.3], grad=["envelope"])
     pot = grid(reg=[1.5, 2], stopThr=[0.1 / n**0.5, 0.05 / n**0.5], method=["sinkhorn_log"])
-    pot += grid(reg=[1.5, 2], stopThr=[0.1 / n**0.5, 0.05 / n**0.5], precision=[torch.float64])
+    precisions = [torch.float32, torch.float64]
+    pot += grid(reg=[1, 1.5, 2], numItermax=[5, 10, 20, 40], precision=precisions)
     return {
         "ot_beta, Torch": (functools.partial(ours, on_torch), fast),
         "ot_beta, jax.jit": (functools.partial(ours, on_jax), fast),
@@ -111,11 +111,16 @@ def minibatches(options: Namespace) -> None:
         for name, (make, candidates) in contenders(n).items():
             with warnings.catch_warnings(action="ignore"):
                 tried = [(*trial(make(**x), batches, truths), x) for x in candidates]
-            time, error, cosine, best = min(tried, key=lambda x: (x[1] > ALLOWED_ERROR, x[0]))
+            time, error, cosine, best = min(tried, key=lambda x: (not x[1] <= ALLOWED_ERROR, x[0]))
             first = first or time
             chosen = ", ".join(f"{key}={value}" for key, value in best.items() if key != "grad")
             shown = seconds(time), f"{time / first:.2f}", f"{error:.1%}", f"{cosine:.2f}"
             rows.append((n, name, chosen or "–", *shown))
+        costs_alone = functools.partial(on_torch(lambda x, y: ot.dist(x, y).sum()), *batches[0])
+        time = timed(costs_alone, 20)[0]
+        rows.append(
+            (n, "ot.dist alone, Torch", "–", seconds(time), f"{time / first:.2f}", "–", "–")
+        )
     header = "n", "Loss", "Settings", "Time", "Over ours", "Error", "Gradient cosine"
     table("Value and gradient, at the fastest settings within 2% of exact OT", header, rows)
 

@@ -122,8 +122,9 @@ def fit_metric(kind: MetricLike, *clouds: Array) -> Metric:
 
 
 def _median(*samples: Array) -> Array:
-    ordered = arrays.sort(namespace(samples[0]).concat(samples).T)
-    return ordered[:, ordered.shape[1] // 2]
+    xp = namespace(samples[0])
+    columns = xp.concat(samples).T
+    return xp.max(arrays.smallest(columns, columns.shape[1] // 2 + 1), axis=1)
 
 
 def _whitening(full: bool, clouds: tuple[Array, ...]) -> Array:
