@@ -15,10 +15,13 @@ def read_idx(path: Path) -> np.ndarray | None:
     """The images in an IDX file, gzipped or not, or None if it holds something else."""
     with open(path, "rb") as file:
         zipped = file.read(2) == b"\x1f\x8b"
-    with (gzip.open if zipped else open)(path, "rb") as file:
-        if file.read(4) != _IDX_IMAGES:
-            return None
-        header, pixels = file.read(12), np.frombuffer(file.read(), np.uint8)
+    try:
+        with (gzip.open if zipped else open)(path, "rb") as file:
+            if file.read(4) != _IDX_IMAGES:
+                return None
+            header, pixels = file.read(12), np.frombuffer(file.read(), np.uint8)
+    except EOFError as error:
+        raise ValueError(f"{path} is cut short: download it again.") from error
     shape = [int.from_bytes(header[k : k + 4], "big") for k in (0, 4, 8)]
     if len(header) < 12 or pixels.size != math.prod(shape):
         raise ValueError(f"{path} is cut short: it has {pixels.size} pixels for shape {shape}.")
