@@ -20,13 +20,13 @@ SHARES = 0, 0.05, 0.1, 0.2, 0.3
 def distances(clean: np.ndarray, polluted: np.ndarray, share: float, seed: int) -> dict[str, float]:
     M = ot.dist(clean, polluted)
     a, b = uniform(M)
-    near, far = (calibrate_outlier_cost(clean, x, random_state=seed) for x in (95, 99.5))
+    near, far = (calibrate_outlier_cost(clean, x, random_state=seed) for x in (95, 99))
     kept = min(1 - share, 1 - 1e-9)
     partial = ot.partial.partial_wasserstein2(a, b, M, kept, numItermax=NO_LIMIT)
     unbalanced = ot.unbalanced.sinkhorn_unbalanced(a, b, M, 2, 100, stopThr=1e-4)
     return {
         'Refit, 95th percentile, trusted="a"': solve(M, outlier_cost=near, trusted="a").value,
-        "Refit, 99.5th percentile": solve(M, outlier_cost=far).value,
+        "Refit, 99th percentile": solve(M, outlier_cost=far).value,
         "Refit, no settings": solve(M).value,
         "The paper's setting": solve(
             M, reg=2, outlier_cost=np.median(M), method="early_stop"

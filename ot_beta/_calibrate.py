@@ -34,7 +34,7 @@ def calibrate_outlier_cost(
         Clean points, as a NumPy, Torch, JAX or Dask array.
     percentile : float, default 95.0
         A higher one keeps more clean points, and more outliers. For a distance, use the default
-        with ``trusted="a"``, or 99.5 if both sides may be polluted.
+        with ``trusted="a"``, or 99 if both sides may be polluted.
     overlap : bool, default False
         Draw the halves independently, so that about half of the least costs are 0. The paper's
         figures need this.

@@ -127,6 +127,8 @@ def check_percentile(value: Any) -> float:
     percentile = check_number("percentile", value)
     if not 0 < percentile <= 100:
         raise ValueError(f"percentile must be above 0 and at most 100, not {percentile:g}.")
+    if percentile < 1:
+        warn(f"percentile={percentile:g} is out of 100. Did you mean {100 * percentile:g}?")
     return percentile
 
 

@@ -151,6 +151,11 @@ def test_calibration_is_a_percentile_of_nearest_neighbour_costs(any_backend, til
     assert calibrate_outlier_cost(any_backend(X), 90, random_state=3) == pytest.approx(expected)
 
 
+def test_a_percentile_given_as_a_fraction_gets_a_warning():
+    with pytest.warns(ot_beta.BetaOTWarning, match="Did you mean 95"):
+        calibrate_outlier_cost(np.arange(10.0), 0.95)
+
+
 def test_overlapping_halves_share_about_half_of_their_points():
     X = np.arange(1000.0)
     assert calibrate_outlier_cost(X, 60, overlap=True, random_state=0) == 1
