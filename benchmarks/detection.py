@@ -66,7 +66,7 @@ def report(title: str, options: Namespace, n: int, detectors: Callable[..., Flag
         for name, x in found.items()
     ]
     header = "Detector", "Outliers caught, %", "Inliers kept, %", "Time"
-    table(f"{title}, {options.seeds} seeds", header, rows)
+    table(f"{title}, {options.seeds} seed{'s' * (options.seeds > 1)}", header, rows)
 
 
 def paper(options: Namespace) -> None:
@@ -94,12 +94,22 @@ def scikit_learn(options: Namespace) -> None:
             OneClassSVM(cache_size=1000),
             LocalOutlierFactor(novelty=True),
             IsolationForest(random_state=seed),
-            EllipticEnvelope(random_state=seed),
         ):
             yield type(peer).__name__, lambda peer=peer: peer.fit(clean).predict(batch) == -1
 
     with warnings.catch_warnings(action="ignore"):
         report("scikit-learn's detectors, fitted on the clean set", options, SIZE, detectors)
+
+
+def envelope(options: Namespace) -> None:
+    """Apart from the others, since one fit takes half an hour."""
+
+    def detectors(clean: np.ndarray, batch: np.ndarray, seed: int) -> Flaggers:
+        peer = EllipticEnvelope(random_state=seed)
+        yield "EllipticEnvelope", lambda: peer.fit(clean).predict(batch) == -1
+
+    with warnings.catch_warnings(action="ignore"):
+        report("The elliptic envelope", options, SIZE, detectors)
 
 
 def chi_square(options: Namespace) -> None:
@@ -178,4 +188,4 @@ def default(options: Namespace) -> None:
 
 
 if __name__ == "__main__":
-    command_line(__doc__, [paper, robot, scikit_learn, chi_square, sensitivity, default])
+    command_line(__doc__, [paper, robot, scikit_learn, envelope, chi_square, sensitivity, default])
