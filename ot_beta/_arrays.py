@@ -3,9 +3,11 @@
 Torch and JAX are imported only once one of their arrays has been seen.
 """
 
+import ctypes
 import functools
 import math
 import os
+import platform
 import sys
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeAlias, TypeVar
@@ -21,6 +23,9 @@ State = TypeVar("State")
 # Small NumPy problems make thousands of calls, so dispatch is one dictionary look-up.
 _namespaces: dict[type, Any] = {np.ndarray: np}
 _libraries: dict[type, str | None] = {np.ndarray: "NumPy"}
+
+_KEPT_BYTES = 30 * 2**20
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # From glibc's malloc.h.
 
 
 # What kind of array is this?
@@ -127,9 +132,14 @@ def tile_entries(x: Array) -> int:
 def keep_tiles_mapped() -> None:
     """Stop glibc from handing each tile's memory back to the system, which triples a scan's time.
 
-    It keeps blocks up to the size of the largest that was ever freed, so free a large one.
+    It keeps blocks up to the size of the largest that was ever freed, so free a large one. Dask
+    turns that rule off in its workers, so there the same limits are set by hand.
     """
-    np.empty(30 * 2**20, np.uint8)
+    np.empty(_KEPT_BYTES, np.uint8)
+    if "MALLOC_TRIM_THRESHOLD_" in os.environ and platform.libc_ver()[0] == "glibc":
+        set_option = ctypes.CDLL(None).mallopt
+        set_option(_M_MMAP_THRESHOLD, _KEPT_BYTES)
+        set_option(_M_TRIM_THRESHOLD, 2 * _KEPT_BYTES)
 
 
 def is_column_major(x: Array) -> bool:
@@ -457,6 +467,18 @@ def detach(x: Array) -> Array:
     if library(x) == "Torch":
         return x.detach()
     return sys.modules["jax"].lax.stop_gradient(x) if _is_tracer(x) else x
+
+
+def gradient_only(x: Array) -> Array:
+    """Zero, with the derivative of `x`. A compiler then skips `x` if no derivative is taken."""
+    return _jax_gradient_only()(x) if _is_tracer(x) else x - detach(x)
+
+
+@functools.cache
+def _jax_gradient_only() -> Any:
+    zero = sys.modules["jax"].custom_jvp(lambda x: namespace(x).zeros_like(x))
+    zero.defjvp(lambda x, dx: (zero(*x), *dx))
+    return zero
 
 
 def recomputed(function: Callable[..., tuple[Array, ...]], *arguments: Any) -> tuple[Array, ...]:

@@ -93,7 +93,7 @@ class Outcome:
         if self.tracked and self.settings.grad != "detach":
             envelope = self.settings.grad == "envelope" or self.settings.method == "refit_exact"
             stand_in = self._live(gradients.envelope_value if envelope else gradients.true_value)
-            value = value + (stand_in - arrays.detach(stand_in))
+            value = value + arrays.gradient_only(stand_in)
         return self._number(value)
 
     def plan(self) -> Array:
