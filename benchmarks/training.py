@@ -93,8 +93,8 @@ def trial(step: Step, batches: list[Any], truths: list[Any]) -> tuple[float, ...
     for batch, (exact, direction) in zip(batches, truths, strict=True):
         value, gradient = step(*batch)  # This call also compiles.
         error = abs(value / exact - 1)
-        if not error < 3 * ALLOWED_ERROR:
-            return np.inf, error, np.nan
+        if not (error < 3 * ALLOWED_ERROR and np.isfinite(gradient).all()):
+            return np.inf, np.inf, np.nan
         cosine = (gradient * direction).sum() / np.linalg.norm(gradient) / np.linalg.norm(direction)
         found.append((timed(functools.partial(step, *batch), 7, 0.3)[0], error, cosine))
     return tuple(np.mean(found, axis=0))

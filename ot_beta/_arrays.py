@@ -24,6 +24,7 @@ State = TypeVar("State")
 _namespaces: dict[type, Any] = {np.ndarray: np}
 _libraries: dict[type, str | None] = {np.ndarray: "NumPy"}
 
+_FUSED_RUN = 16
 _KEPT_BYTES = 30 * 2**20
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # From glibc's malloc.h.
 
@@ -333,8 +334,8 @@ def matmul(x: Array, y: Array) -> Array:
 
 
 def reduce_each(terms: Sequence[Array], how: Sequence[tuple[str, int]]) -> tuple[Array, ...]:
-    """Each term's "sum", "max" or "min" along its own axis."""
-    if _is_tracer(terms[0]):
+    """For stacks of matrices of one shape, each one's "sum", "max" or "min" along its axis."""
+    if _is_tracer(terms[0]) and min(terms[0].shape[1:]) > _FUSED_RUN:
         return _fused_reductions()(tuple(terms), tuple(how))
     return _plain_reductions(terms, how)
 
@@ -354,21 +355,30 @@ def _fused_reductions() -> Any:
     starts = {"sum": 0.0, "max": -math.inf, "min": math.inf}
     merges = {"sum": jax.lax.add, "max": jax.lax.max, "min": jax.lax.min}
 
-    def jointly(terms: Sequence[Array], names: Sequence[str], axis: int) -> Sequence[Array]:
+    def shortened(terms: Sequence[Array], names: Sequence[str], axis: int) -> Sequence[Array]:
+        """A joint reduction is vectorised only if it is short, and not along the last axis."""
+
         def merge(xs: Sequence[Array], ys: Sequence[Array]) -> list[Array]:
             return [merges[name](x, y) for name, x, y in zip(names, xs, ys, strict=True)]
 
         start = [np.array(starts[name], x.dtype) for name, x in zip(names, terms, strict=True)]
-        return jax.lax.reduce(list(terms), start, merge, (axis,))
+        batch, m, n = terms[0].shape
+        count = terms[0].shape[axis] // _FUSED_RUN
+        shape = (batch, count, _FUSED_RUN, n) if axis == 1 else (batch, m, _FUSED_RUN, count)
+        runs, rests = zip(
+            *(jax.numpy.split(x, [count * _FUSED_RUN], axis) for x in terms), strict=True
+        )
+        reduced = jax.lax.reduce([x.reshape(shape) for x in runs], start, merge, (2,))
+        return [jax.numpy.concat(parts, axis=axis) for parts in zip(reduced, rests, strict=True)]
 
     @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
     def fused(terms: Sequence[Array], how: Sequence[tuple[str, int]]) -> tuple[Array, ...]:
         found: dict[int, Array] = {}
         for axis in sorted({axis for _, axis in how}):
             group = [k for k in range(len(how)) if how[k][1] == axis]
-            results = jointly([terms[k] for k in group], [how[k][0] for k in group], axis)
+            results = shortened([terms[k] for k in group], [how[k][0] for k in group], axis)
             found.update(zip(group, results, strict=True))
-        return tuple(found[k] for k in range(len(how)))
+        return _plain_reductions([found[k] for k in range(len(how))], how)
 
     # The derivative of a joint reduction is far slower than those of separate ones.
     fused.defjvp(lambda how, x, dx: jax.jvp(functools.partial(_plain_reductions, how=how), x, dx))
