@@ -11,6 +11,7 @@ from typing import Any
 
 from . import _arrays as arrays
 from ._arrays import Array, gather, namespace, seen
+from ._costs import Dense
 from ._pairs import Pairs, join
 from ._potential import COLUMNS, ROWS, Duals
 from ._reader import Kernel, Outputs, Reader, Vectors
@@ -18,6 +19,7 @@ from ._tiles import Tiled, below
 
 SMALLEST_SCREENED = 0.5  # In tiles. For fewer pairs, keeping a working set costs too much.
 PAIRS_PER_POINT = 96  # The most that a working set holds, so that memory grows with m + n.
+RISING_SHARE = 1 / 16  # Of a matrix. A larger set that keeps needing repair is slower than tiles.
 SHARES = (2.0, 1.4, 1.0, 0.7, 0.5, 0.35, 0.25)  # Of the margin, tried until the working set fits.
 RETRY_AFTER = 6  # Passes over tiles before a working set is tried again.
 CORE_SHARE = 0.2  # The share of the margin that the core of a working set covers,
@@ -221,6 +223,8 @@ def screen_fixed_run(
     xp = namespace(band)
     batch, m, n = source.shape
     screened = Screened(source, band)
+    if isinstance(source, Dense):
+        screened.limit = min(screened.limit, max(2**17, RISING_SHARE * batch * m * n))
     sample = screened.sample
     excess = sample.costs - xp.maximum(*sample.spread(*nearest))
     rank = int(PILOT_PAIRS_PER_POINT * (m + n) / sample.stands_for)

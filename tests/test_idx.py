@@ -39,7 +39,11 @@ def test_emnist_is_turned_upright(tmp_path):
     np.testing.assert_array_equal(found[0], IMAGES[0].T.ravel())
 
 
-@pytest.mark.parametrize("content", [CONTENT[:-1], CONTENT[:9], gzip.compress(CONTENT)[:-12]])
+@pytest.mark.parametrize(
+    "content",
+    [CONTENT[:-1], CONTENT[:9], gzip.compress(CONTENT)[:-12]],
+    ids=["pixels", "header", "gzip"],
+)
 def test_a_file_cut_short_is_named(tmp_path, content):
     with pytest.raises(ValueError, match="broken is cut short"):
         load(folder_of(tmp_path, {"broken": content}))
