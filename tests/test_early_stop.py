@@ -139,7 +139,7 @@ def test_progress_is_shown_only_on_request(capsys):
 def test_the_compiled_plan_is_the_printed_one_whether_or_not_runs_divide_the_sides(shape):
     M = 20 * np.random.default_rng(0).random(shape)
     a, b = (np.full(size, 1 / size) for size in shape)
-    compiled = jax.jit(lambda M: beta_ot(a, b, M, 2, numItermax=15))
+    compiled = jax.jit(lambda M: beta_ot([], [], M, 2, numItermax=15))
     assert np.abs(compiled(M) - algorithm_1(a, b, M, 2, 1.2, 15)).sum() < 1e-8
     M[3, 4] = np.nan
     assert np.isnan(compiled(M)).any()
