@@ -102,7 +102,7 @@ def scikit_learn(options: Namespace) -> None:
 
 
 def envelope(options: Namespace) -> None:
-    """Apart from the others, since one fit takes half an hour."""
+    """Apart from the others, since one fit takes ten minutes or more."""
 
     def detectors(clean: np.ndarray, batch: np.ndarray, seed: int) -> Flaggers:
         peer = EllipticEnvelope(random_state=seed)
