@@ -510,7 +510,7 @@ def implicit_zero(
     if library(residual) == "Torch":
         return _torch_functions()[1].apply(solve, residual)
     return sys.modules["jax"].lax.custom_linear_solve(
-        multiply, residual - detach(residual), lambda _, x: solve(x), symmetric=True
+        multiply, gradient_only(residual), lambda _, x: solve(x), symmetric=True
     )
 
 

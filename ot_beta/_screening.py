@@ -19,7 +19,8 @@ from ._tiles import Tiled, below
 
 SMALLEST_SCREENED = 0.5  # In tiles. For fewer pairs, keeping a working set costs too much.
 PAIRS_PER_POINT = 96  # The most that a working set holds, so that memory grows with m + n.
-RISING_SHARE = 1 / 16  # Of a matrix. A larger set that keeps needing repair is slower than tiles.
+RISING_SHARE = 1 / 16  # The share of a matrix that an early stop's working set may hold,
+RISING_FLOOR = 2**17  # or this many pairs if that is more.
 SHARES = (2.0, 1.4, 1.0, 0.7, 0.5, 0.35, 0.25)  # Of the margin, tried until the working set fits.
 RETRY_AFTER = 6  # Passes over tiles before a working set is tried again.
 CORE_SHARE = 0.2  # The share of the margin that the core of a working set covers,
@@ -36,6 +37,13 @@ def worth_screening(source: Tiled) -> bool:
 def size_limit(source: Tiled) -> float:
     batch, m, n = source.shape
     return min(batch * m * n / 4, max(2**20, PAIRS_PER_POINT * batch * (m + n)))
+
+
+def rising_limit(source: Tiled) -> float:
+    """An early stop keeps repairing its working set, so a stored matrix's tiles win sooner."""
+    if not isinstance(source, Dense):
+        return math.inf
+    return max(RISING_FLOOR, RISING_SHARE * math.prod(source.shape))
 
 
 class Sample:
@@ -71,10 +79,10 @@ class Screened(Reader):
     They follow falling potentials down too, unless they were given by `expect`.
     """
 
-    def __init__(self, source: Tiled, margin: Array) -> None:
+    def __init__(self, source: Tiled, margin: Array, limit: float = math.inf) -> None:
         self.source = source
         self.margin = margin
-        self.limit = size_limit(source)
+        self.limit = min(size_limit(source), limit)
         self.sample = Sample(source)
         self.pairs: Pairs | None = None
         self.ceilings: list[Array] = []
@@ -222,9 +230,7 @@ def screen_fixed_run(
     """
     xp = namespace(band)
     batch, m, n = source.shape
-    screened = Screened(source, band)
-    if isinstance(source, Dense):
-        screened.limit = min(screened.limit, max(2**17, RISING_SHARE * batch * m * n))
+    screened = Screened(source, band, rising_limit(source))
     sample = screened.sample
     excess = sample.costs - xp.maximum(*sample.spread(*nearest))
     rank = int(PILOT_PAIRS_PER_POINT * (m + n) / sample.stands_for)

@@ -1,10 +1,9 @@
 """The working set must never change a result."""
 
-import tracemalloc
-
 import numpy as np
 import pytest
 
+from benchmarks.harness import traced
 from benchmarks.printed import algorithm_1
 from ot_beta import _screening, beta_ot, beta_ot2, solve_sample
 
@@ -19,14 +18,6 @@ def repairs(monkeypatch):
     calls, repair = [], _screening.Screened._repair
     monkeypatch.setattr(_screening.Screened, "_repair", lambda *x: (calls.append(1), repair(*x)))
     return calls
-
-
-def peak_memory(function):
-    tracemalloc.start()
-    function()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak
 
 
 @pytest.mark.parametrize("even", [True, False])
@@ -58,12 +49,12 @@ def test_screened_and_dense_runs_agree(monkeypatch, settings, batch):
 
 def test_the_value_needs_no_copy_of_the_costs():
     M = costs(*clouds(2000, 2000, 40))
-    assert peak_memory(lambda: beta_ot2([], [], M, 1.0, outlier_cost=80)) < M.nbytes / 2
+    assert traced(lambda: beta_ot2([], [], M, 1.0, outlier_cost=80))[0] < M.nbytes / 2
 
 
 @pytest.mark.parametrize("settings", [{}, {"method": "early_stop", "reg": 1.0, "max_iter": 30}])
 def test_points_and_their_sparse_plan_need_no_matrix(settings):
     X_a, X_b = clouds(5000, 5000, 32)
     solve_sample(X_a[:5], X_b[:5])  # Imports are not the solver's memory.
-    peak = peak_memory(lambda: solve_sample(X_a, X_b, tol=1e-2, **settings).sparse_plan)
+    peak, _ = traced(lambda: solve_sample(X_a, X_b, tol=1e-2, **settings).sparse_plan)
     assert peak < 5000 * 5000 * 8 * 0.6
