@@ -4,8 +4,8 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
 from . import _progress as progress
-from ._arrays import Array, at_least, namespace, repeat
-from ._potential import COLUMNS, ROWS, Duals, Potential, power
+from ._arrays import Array, namespace, repeat
+from ._potential import COLUMNS, ROWS, Duals, Potential, power, total
 from ._reader import Reader
 
 
@@ -84,10 +84,12 @@ def projection_step(
     steepness = potential.q * slope * reached
     solvable = steepness > 0
     newton = (target.cap - reached) * mass / xp.where(solvable, steepness, 1.0)
-    step = xp.where(solvable, xp.minimum(newton, room), room)
-    # Mass is convex in the potential, so a point far short of its weight must overshoot less.
-    shortfall = at_least(target.cap - reached, 0.0) / xp.where(solvable, reached, 1.0)
-    return trust * step * (1 + overshoot / (1 + max(1.25, potential.p / 4) * shortfall))
+    # An empty point cannot tell how far it has to go, and a light one would crawl by its own cap.
+    leap = overshoot * xp.minimum(total(target.weights * peak) / 2, 100 * target.cap)
+    step = xp.where(solvable, xp.minimum(newton, room), xp.maximum(room, leap))
+    # Far from its weight a point must overshoot less, or it would swing between flooded and empty.
+    miss = xp.abs(target.cap - reached) / xp.where(solvable, xp.minimum(reached, target.cap), 1.0)
+    return trust * step * (1 + overshoot / (1 + max(1.25, potential.p / 4) * miss))
 
 
 def absent(weights: Array) -> Array:

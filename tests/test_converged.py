@@ -23,6 +23,19 @@ def test_the_marginals_are_met(any_backend, beta):
     assert (host(plan) * M).sum() == pytest.approx(exact(M, A, B), rel=0.02)
 
 
+@pytest.mark.parametrize("even", [True, False])
+@pytest.mark.parametrize("beta", [1.8, 2.0])
+@pytest.mark.parametrize("seed", range(2))
+def test_a_large_beta_converges_on_larger_problems_and_light_points(seed, beta, even):
+    generator = np.random.default_rng(seed)
+    M = costs(generator.normal(size=(200, 3)), generator.normal(size=(220, 3))[10:] + 1)
+    a, b = (np.ones(size) if even else generator.exponential(size=size) for size in M.shape)
+    a, b = a / a.sum(), b / b.sum()
+    result = solve(M, a, b, beta=beta, method="converged", max_iter=2000)
+    assert result.status == "Converged"
+    assert result.value == pytest.approx(exact(M, a, b), rel=0.02)
+
+
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_beta_2_is_quadratically_regularised_transport():
     expected = ot.smooth.smooth_ot_dual(A, B, M, 50.0, "l2", stopThr=1e-15, numItermax=5000)
