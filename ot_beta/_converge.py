@@ -16,6 +16,7 @@ DEFAULT_MAX_ITERATIONS = 20_000
 ROUND = 4  # Iterations between looks at the plan, each of which costs about one more.
 GAP_SHARE = 0.02  # An automatic reg keeps the duality gap under this share of the value,
 GAP_FLOOR = 1e-7  # or, since the value can be 0, under this share of the mean cost.
+CONTRAST_SHARE = 0.1  # It is under this share of the contrast too, as far as rounding allows.
 SHARPEST_CUT = 0.4  # No stage of the annealing narrows the width by more than this factor.
 PATIENCE = 10  # Rounds without progress after which an error near the rounding is accepted.
 RAMP = 8.0  # The overshoot after k iterations is k / (k + RAMP).
@@ -29,6 +30,8 @@ class Goal(NamedTuple):
     max_iterations: int
     lowest: Array
     mean_cost: Array
+    contrast: Array
+    """How much it matters which point goes where: the usual cost of swapping two partners."""
     rounding: float
 
 
@@ -119,7 +122,9 @@ def review(run: Run, found: Measures, problem: Problem, goal: Goal) -> Run:
     penalty = width * found.height / (problem.potential.p + 1)
     dual = weighted_total(a, u) + weighted_total(b, v) - penalty
 
-    allowed = GAP_SHARE * value + GAP_FLOOR * goal.mean_cost
+    # Between clouds that lie far apart every plan has about the right value, even a mere blur.
+    sharp = xp.maximum(CONTRAST_SHARE * goal.contrast, max(1e-6, 5e3 * goal.rounding) * value)
+    allowed = xp.minimum(GAP_SHARE * value, sharp) + GAP_FLOOR * goal.mean_cost
     blurred = found.gap > allowed
     needed = xp.where(blurred, 0.85 * allowed / xp.where(blurred, found.gap, 1.0), 1.0)
     wanted = xp.where(goal.width > 0, goal.width, width * needed)

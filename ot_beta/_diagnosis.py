@@ -18,8 +18,14 @@ def diagnose(solution: Solution, settings: Settings) -> tuple[str, str | None]:
     if is_traced(solution.unfinished):
         return "Unknown while traced", None
     names, errors = settings.names, marginal_errors(solution)
+    status = f"Not converged: {names.iterations} reached"
+    if seen(blurred := solution.unfinished & (errors < settings.tolerance)):
+        return status, (
+            f"The solver did not converge{in_problem(blurred)}: {names.iterations} was reached "
+            f"before the value had settled, so it is too high. Raise {names.iterations}."
+        )
     if seen(cut_short := solution.unfinished):
-        return f"Not converged: {names.iterations} reached", (
+        return status, (
             f"The solver did not converge{in_problem(cut_short)}: {names.iterations} was reached "
             f"with a marginal error of {first_flagged(errors, cut_short):.1e}. Raise "
             f"{names.iterations}, reg or {names.tolerance}. If M has forbidden pairs, check that "

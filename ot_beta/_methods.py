@@ -12,7 +12,7 @@ from ._arrays import Array, namespace, seen
 from ._budget import Schedule, make_schedule, needs_automatic_cost
 from ._exact import check_exact_is_possible, solve_exactly
 from ._iterate import Problem, early_stop, make_problem
-from ._measure import Measures, measure
+from ._measure import Measures, marginal_error, measure
 from ._pairs import Pairs
 from ._plans import Plan, SmoothPlan, normalised
 from ._potential import COLUMNS, ROWS, Duals, beta_potential, total
@@ -166,13 +166,14 @@ def _converged(
 ) -> Solution:
     q, zero = problem.potential.q, namespace(found.lowest).zeros_like(found.lowest)
     wanted = zero if settings.reg is None else zero + settings.reg / q
-    duals, mean_cost = source.run(starting_point, problem, found, sample, wanted, start)
+    duals, mean_cost, contrast = source.run(starting_point, problem, found, sample, wanted, start)
     goal = nasa.Goal(
         wanted,
         zero + settings.tolerance,
         settings.iterations or nasa.DEFAULT_MAX_ITERATIONS,
         found.lowest,
         mean_cost,
+        contrast,
         arrays.rounding(zero),
     )
     reader = Screened(source, nasa.reach(problem)) if worth_screening(source) else source
@@ -180,17 +181,21 @@ def _converged(
         run, errors = reader.run(nasa.converge, problem, duals, goal)
     plan, measures = _smooth_plan(reader, problem, run.duals)
     u, v, width = run.duals
+    marginals = measures.row_mass, measures.column_mass
+    targets = problem.a.weights, problem.b.weights
+    # A run that was cut short still ends at a given reg, where its marginals may happen to hold.
+    solved = (wanted > 0) & (marginal_error(*marginals, *targets) < goal.tolerance)
     return Solution(
         plan,
-        (measures.row_mass, measures.column_mass),
+        marginals,
         measures.value,
-        (problem.a.weights, problem.b.weights),
+        targets,
         (u - width, v),
         outliers,
         outlier_cost,
         width * q,
         run.iterations,
-        run.running,
+        run.running & ~solved,
         tuple(errors),
     )
 

@@ -2,12 +2,12 @@
 
 import math
 
-from ._arrays import Array, namespace
+from ._arrays import Array, at_least, namespace
 from ._converge import touching, width_for
 from ._iterate import Problem, absent
 from ._plans import normalised
 from ._potential import COLUMNS, ROWS, Duals, total, weighted_total
-from ._survey import CostSample, Survey
+from ._survey import CostSample, Survey, opposite
 from ._tiles import Tiled, nearest
 
 _NARROW_START = 1 / 20  # A share of the spread of the costs.
@@ -21,14 +21,14 @@ def starting_point(
     sample: CostSample,
     wanted: Array,
     warm: tuple[Array, Array] | None,
-) -> tuple[Duals, Array]:
-    """Duals at which every point carries mass, and the mean cost between the points.
+) -> tuple[Duals, Array, Array]:
+    """Duals at which every point carries mass, and the mean and the contrast of the costs.
 
     `wanted` is the final width, or 0 if that is to be chosen.
     """
     a, b = problem.a.weights, problem.b.weights
     xp = namespace(a)
-    blur, mean_cost = _scales(survey, sample, a, b)
+    blur, mean_cost, contrast = _scales(survey, sample, a, b)
     width = width_for(problem, blur)
     width = xp.maximum(width, wanted) if warm is None else xp.where(wanted > 0, wanted, width)
     # Traced values cannot raise an error, so a problem that would have comes out as NaN.
@@ -37,16 +37,16 @@ def starting_point(
 
     u = xp.where(a > 0, survey.nearest[ROWS], -math.inf)
     if warm is None:
-        return touching(problem, u, nearest(source, u, COLUMNS), width), mean_cost
+        return touching(problem, u, nearest(source, u, COLUMNS), width), mean_cost, contrast
     # At a solution each point's peak is between 0 and its cap, so this changes only a poor start.
     touch = nearest(source, warm[COLUMNS] + absent(b), ROWS)
     u = _clipped(warm[ROWS] + width, xp.where(touch < math.inf, touch, u), width * problem.a.cap)
     v = _clipped(warm[COLUMNS], nearest(source, u, COLUMNS), width * problem.b.cap)
-    return Duals(u, v, width), mean_cost
+    return Duals(u, v, width), mean_cost, contrast
 
 
-def _scales(survey: Survey, sample: CostSample, a: Array, b: Array) -> tuple[Array, Array]:
-    """The blur to start from, and the mean cost."""
+def _scales(survey: Survey, sample: CostSample, a: Array, b: Array) -> tuple[Array, Array, Array]:
+    """The blur to start from, the mean cost and the contrast."""
     xp = namespace(a)
 
     def at_sample(rows: Array, columns: Array) -> tuple[Array, Array]:
@@ -67,7 +67,17 @@ def _scales(survey: Survey, sample: CostSample, a: Array, b: Array) -> tuple[Arr
     narrow = _NARROW_START * spread
     close = sample.costs < xp.maximum(*at_sample(rows, columns)) + narrow
     sparse = total(xp.where(close, shares, 0.0)) < _SPARSE_SHARE
-    return xp.where(sparse, narrow, spread), mean_cost
+    return xp.where(sparse, narrow, spread), mean_cost, _contrast(sample, counted)
+
+
+def _contrast(sample: CostSample, counted: Array) -> Array:
+    """The mean change in a pair's cost when two pairs swap partners, which no offset affects."""
+    xp = namespace(counted)
+    change = sample.costs - sample.swapped
+    change = xp.abs(change + opposite(change)) / 2
+    counted = counted & opposite(counted) & (change < math.inf)
+    shares = xp.astype(counted, change.dtype)
+    return weighted_total(shares, change) / at_least(total(shares), 1.0)
 
 
 def _clipped(potential: Array, touch: Array, room: Array) -> Array:

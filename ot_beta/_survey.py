@@ -16,8 +16,9 @@ from ._tiles import Tiled
 _SAMPLE_SIZE = 1024
 _ROW_LEVELS = (np.arange(_SAMPLE_SIZE) + math.sqrt(0.2)) / _SAMPLE_SIZE
 _COLUMN_LEVELS = (np.arange(_SAMPLE_SIZE) * (math.sqrt(5) - 1) / 2 + math.sqrt(0.1)) % 1
-# A cost this many times all the lesser ones stands in for infinity.
-_STAND_IN_RATIO = 1e3
+_STAND_IN_RATIO = 1e3  # A cost this many times all the lesser ones stands in for infinity,
+_REPEATED_RATIO = 20.0  # and so does one at this many, if it is a single value.
+_STAND_IN_KINDS = 2
 
 
 class Survey(NamedTuple):
@@ -35,6 +36,8 @@ class CostSample(NamedTuple):
     rows: Array
     columns: Array
     costs: Array
+    swapped: Array
+    """The cost from each pair's row to the column of the `opposite` pair."""
 
 
 def survey(reader: Tiled, a: Array, b: Array) -> Survey:
@@ -65,13 +68,27 @@ def sample_costs(reader: Tiled, a: Array, b: Array, lowest: Array) -> CostSample
     """The sample depends neither on points of no weight nor on the size of the problem."""
     xp = namespace(a)
     rows, columns = _draw(a, _ROW_LEVELS), _draw(b, _COLUMN_LEVELS)
-    problems = arrays.arange(math.prod(rows.shape), a) // _SAMPLE_SIZE
-    costs = reader.costs_at(problems, xp.reshape(rows, (-1,)), xp.reshape(columns, (-1,)))
-    costs = xp.reshape(costs, rows.shape) - lowest
+    twice = xp.concat([rows, rows], axis=1), xp.concat([columns, opposite(columns)], axis=1)
+    problems = arrays.arange(math.prod(twice[ROWS].shape), a) // (2 * _SAMPLE_SIZE)
+    costs = reader.costs_at(problems, *(xp.reshape(x, (-1,)) for x in twice))
+    costs = xp.reshape(costs, twice[ROWS].shape) - lowest
+    for _ in range(_STAND_IN_KINDS):
+        costs = _without_stand_in(costs)
+    return CostSample(rows, columns, costs[:, :_SAMPLE_SIZE], costs[:, _SAMPLE_SIZE:])
+
+
+def opposite(x: Array) -> Array:
+    """For each pair of the sample, the entry of the pair that is half-way round from it."""
+    return namespace(x).roll(x, _SAMPLE_SIZE // 2, axis=1)
+
+
+def _without_stand_in(costs: Array) -> Array:
+    xp = namespace(costs)
     top = largest(xp.where(costs < math.inf, costs, 0.0))
     rest = largest(xp.where(costs < top / 2, costs, 0.0))
-    stand_in = (rest > 0) & (rest < top / _STAND_IN_RATIO) & (costs > rest)
-    return CostSample(rows, columns, xp.where(stand_in, math.inf, costs))
+    repeated = ~xp.any((costs > rest) & (costs < top), axis=1, keepdims=True)
+    huge = (rest < top / _STAND_IN_RATIO) | (repeated & (rest < top / _REPEATED_RATIO))
+    return xp.where(huge & (rest > 0) & (costs > rest), math.inf, costs)
 
 
 def _draw(weights: Array, levels: Array) -> Array:

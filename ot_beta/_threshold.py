@@ -10,14 +10,17 @@ import numpy as np
 
 from . import _arrays as arrays
 from ._arrays import Array, namespace
-from ._potential import largest
+from ._potential import largest, total
 from ._survey import CostSample, Survey, quantiles
 
 _NEAREST_MULTIPLE = 5.0  # No fence is nearer than this many times the usual least cost.
 _WIDEST = 10.0  # The most by which long tails can push the fence out.
 _MODE_WIDTH = 1.5  # A second mode is sought in windows whose ends are in this ratio,
 _MODE_STARTS = 0.6 * 1.1 ** np.arange(32)  # which start at these multiples of the first fence,
-_MODE_EVIDENCE = 3.0  # and must stand out from the window below by so many standard errors.
+_MODE_EVIDENCE = 3.0  # and must outnumber the window below by up to so many standard errors.
+_FEW_POINTS = 4.0  # Among k points, the fence is wider by the share _FEW_POINTS / k.
+_FAINT = 0.25  # A tail is faint if it costs under this share of one heaviest point at the fence,
+_GAP = 4.0  # and its least costs do not jump by this factor there.
 _EARLY_STOP_MULTIPLE = 20.0
 
 
@@ -43,11 +46,28 @@ def fence(survey: Survey, sample: CostSample, a: Array, b: Array) -> tuple[Array
     stretch = arrays.at_most(ratio * ratio, _WIDEST)
     tail = largest(xp.where(nearest < first, nearest, 0.0))
     wide = xp.maximum(first, stretch * xp.minimum(tail, typical))
+    # A few costs say little. This also keeps a point at just the median cost, as on a small grid.
+    wide = wide * (1 + _FEW_POINTS / total(xp.astype(nearest < math.inf, nearest.dtype)))
 
-    refit = xp.minimum(wide, _second_mode(nearest, first))
-    first_outlier = -largest(xp.where(nearest >= refit, -nearest, -math.inf))
-    early = xp.minimum(first_outlier, xp.maximum(_EARLY_STOP_MULTIPLE * typical, refit))
-    return refit + survey.lowest, early + survey.lowest
+    # Where tails are short, a crowd is less likely to be chance.
+    evidence = arrays.at_most(1 + stretch / 2, _MODE_EVIDENCE)
+    refit = xp.minimum(wide, _second_mode(nearest, first, evidence))
+    refit = _past_faint_tail(refit, nearest, xp.concat([a / largest(a), b / largest(b)], axis=1))
+    early = xp.maximum(_EARLY_STOP_MULTIPLE * typical, refit)
+    return refit + survey.lowest, xp.minimum(_least_from(refit, nearest), early) + survey.lowest
+
+
+def _least_from(start: Array, costs: Array) -> Array:
+    return -largest(namespace(costs).where(costs >= start, -costs, -math.inf))
+
+
+def _past_faint_tail(cost: Array, nearest: Array, weights: Array) -> Array:
+    """`cost`, or a higher one if all that lies beyond it is a histogram's fading tail."""
+    xp = namespace(nearest)
+    finite = xp.where(nearest < math.inf, nearest, 0.0)
+    faint = total(xp.where(finite >= cost, weights * finite, 0.0)) < _FAINT * cost
+    joined = _least_from(cost, nearest) < _GAP * largest(xp.where(finite < cost, finite, 0.0))
+    return xp.where(faint & joined, 2 * largest(finite), cost)
 
 
 def _median_at(nearest: Array, drawn: Array) -> Array:
@@ -55,7 +75,7 @@ def _median_at(nearest: Array, drawn: Array) -> Array:
     return quantiles(values, values < math.inf, 0.5)[0]
 
 
-def _second_mode(nearest: Array, first: Array) -> Array:
+def _second_mode(nearest: Array, first: Array, needed: Array) -> Array:
     """The valley before a crowd of far points, or inf. A clean tail only thins out."""
     xp = namespace(nearest)
     starts = first * arrays.convert(_MODE_STARTS, first)
@@ -70,4 +90,4 @@ def _second_mode(nearest: Array, first: Array) -> Array:
     evidence = (crowd - valley) / xp.sqrt(crowd + valley + 1)
     best = largest(evidence)
     start = -largest(xp.where(evidence == best, -starts, -math.inf))
-    return xp.where(best > _MODE_EVIDENCE, start / _MODE_WIDTH**0.5, math.inf)
+    return xp.where(best > needed, start / _MODE_WIDTH**0.5, math.inf)

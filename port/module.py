@@ -173,7 +173,7 @@ def beta_ot(
         u = nx.where(problem.a.weights > 0, nearest, -math.inf)
         duals = touching(problem, u, reader.nearest(u, COLUMNS), start)
         limit = numItermax or DEFAULT_MAX_ITERATIONS
-        goal = Goal(width, stopThr, limit, lowest, mean_cost, rounding)
+        goal = Goal(width, stopThr, limit, lowest, mean_cost, mean_cost, rounding)
         run, errors = converge(reader, problem, duals, goal)
         duals, count, errors = run.duals, int(run.iterations[0, 0]), [*errors, run.error]
         if warn and possible(run.running):

@@ -7,7 +7,7 @@ import pytest
 from ot_beta import beta_ot, beta_ot2
 from ot_beta.datasets import make_toy_1d, make_toy_2d
 
-from .problems import clouds, costs, digit_halves, exact, l1, with_noise
+from .problems import SMALL, clouds, costs, digit_halves, exact, l1, with_noise
 
 
 @pytest.mark.parametrize("settings", [{}, {"numItermax": 30}, {"method": "refit_exact"}])
@@ -34,9 +34,41 @@ def test_clean_histograms_are_left_alone(second):
     assert not log["outliers_a"].any() and not log["outliers_b"].any()
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("shapes", [((20, 1), (25, 10)), ((50, 1), (50, 15)), ((20, 2), (24, 3))])
+def test_a_histogram_keeps_its_tail_where_the_other_has_underflowed(shapes, dtype):
+    a, b = (ot.datasets.make_1D_gauss(100, *shape) for shape in shapes)
+    M = costs(*[np.arange(100.0)[:, None]] * 2)
+    value, log = beta_ot2(a, b, M.astype(dtype), log=True)
+    assert value == pytest.approx(exact(M, a, b), rel=0.03)
+    assert not log["outliers_a"].any() and not log["outliers_b"].any()
+
+
+def test_a_light_point_that_stands_apart_is_still_rejected():
+    b = np.r_[np.ones(39), 1e-6] / 39
+    assert beta_ot2([], b, costs(*clouds(far=1)), log=True)[1]["outliers_b"].tolist() == [
+        *(b < 1e-6)
+    ]
+
+
+@pytest.mark.parametrize("M", [SMALL, 1 - np.eye(3), 1 - np.eye(50)])
+def test_a_point_at_the_median_cost_is_no_outlier(M):
+    a = np.r_[0, np.ones(len(M) - 1)] / (len(M) - 1)
+    assert beta_ot(a, [], M).sum(axis=0) == pytest.approx(ot.unif(len(M)), abs=1e-4)
+
+
+@pytest.mark.parametrize("stand_ins", [(1e6, 1e6), (1e9, 1e20), (np.inf, 1e6)])
+def test_stand_ins_for_most_pairs_leave_the_defaults_alone(stand_ins):
+    M = costs(*clouds(100, 100, far=5))
+    draw = np.random.default_rng(0).random(M.shape)
+    given = np.select([draw < 0.35, draw < 0.7], stand_ins, M)
+    assert l1(beta_ot([], [], given), beta_ot([], [], np.where(draw < 0.7, np.inf, M))) < 1e-8
+
+
+@pytest.mark.parametrize("size", [100, 600])
 @pytest.mark.parametrize("share", [0, 0.1])
-def test_digits_lose_just_their_noise_images(share):
-    X_a, X_b, *_ = digit_halves()
+def test_digits_lose_just_their_noise_images(share, size):
+    X_a, X_b, *_ = digit_halves(size)
     X_b, noisy = with_noise(X_b, share)
     M = costs(X_a, X_b)
     value, log = beta_ot2([], [], M, log=True)

@@ -56,6 +56,20 @@ def test_running_out_of_iterations_is_reported():
     assert (result.log["niter"], result.log["reg"]) == (3, pytest.approx(1e-3))
 
 
+def test_a_short_run_is_judged_by_where_it_ends():
+    assert solve(SMALL, reg=1e-3, max_iter=1).status == "Converged"
+    with pytest.warns(BetaOTWarning, match="before the value had settled"):
+        solve(1 - np.eye(3), max_iter=4)
+
+
+@pytest.mark.parametrize(("shift", "dtype"), [(10, np.float32), (100, np.float64)])
+def test_a_large_shift_does_not_blur_the_plan(backend, shift, dtype):
+    X = np.random.default_rng(0).normal(size=(100, 2))
+    plan = host(beta_ot([], [], backend(costs(X, X + shift).astype(dtype))))
+    # The best map is the shift itself. A blurred plan would send every point to the mean.
+    assert np.std(100 * plan @ X - X) < 0.15
+
+
 def test_a_warm_start_saves_iterations(backend):
     given = backend(POLLUTED)
     plan, cold = beta_ot([], [], given, log=True)
