@@ -1,5 +1,6 @@
 """Detection on ADBench's tables: each detector's AUROC, and our false alarms."""
 
+import math
 import warnings
 from argparse import Namespace
 from collections import defaultdict
@@ -120,5 +121,22 @@ def false_alarms(options: Namespace) -> None:
     table("False alarms, in %", ("batch", "Asked for", "Mean over sets", "Range over sets"), rows)
 
 
+def batch_sizes(options: Namespace) -> None:
+    found = defaultdict(lambda: defaultdict(list))
+    for _, seed, clean, batch, y in splits(options):
+        detector = BetaOTDetector(random_state=seed).fit(clean)
+        for size in (1, 10, 100, 1000):
+            parts = np.array_split(batch[:1000], math.ceil(len(batch[:1000]) / size))
+            flagged, odd = np.concatenate([*map(detector.predict, parts)]) == -1, y[:1000] == 1
+            if odd.any():
+                found[size][seed].append((flagged[odd].mean(), flagged[~odd].mean()))
+    rows = [
+        (size, *map(spread, 100 * np.transpose([np.mean(x, axis=0) for x in seeds.values()])))
+        for size, seeds in found.items()
+    ]
+    header = "Points a batch, at most", "Outliers caught, %", "False alarms, %"
+    table("The first 1,000 rows of each set in smaller batches, at a 5% rate", header, rows)
+
+
 if __name__ == "__main__":
-    command_line(__doc__, [ranking, unsupervised, false_alarms])
+    command_line(__doc__, [ranking, unsupervised, false_alarms, batch_sizes])

@@ -48,12 +48,17 @@ def learn_scales(own: Neighbours) -> Scales:
     return Scales(lowest, unit, local / unit)
 
 
+def iterations_for(batch_size: int, clean_size: int) -> int:
+    """A small batch cannot take up the clean set's mass, and its crowding is mostly chance."""
+    return min(_ITERATIONS, _ITERATIONS * batch_size // clean_size)
+
+
 def prices(
-    found: Neighbours, scales: Scales, beta: float, reg: float | None, jointly: bool
+    scales: Scales, beta: float, reg: float | None, iterations: int, found: Neighbours
 ) -> np.ndarray:
     """The potential at which each point gets its weight, after a short run of Algorithm 1.
 
-    Unless `jointly`, there is no run, so that no point bears on another's price.
+    With no `iterations`, no point bears on another's price.
     """
     relative = (found.costs.astype(float) - scales.lowest) / scales.unit
     rows, relative = Neighbours(found.indices, relative).without(relative < _SAME)
@@ -61,7 +66,7 @@ def prices(
     costs -= _SCALE_POWER * np.log(scales.local + _FLOOR)[rows]
     m, n = len(scales.local), len(costs)
     pairs = Pairs(rows.ravel(), np.repeat(np.arange(n), rows.shape[1]), costs.ravel(), (1, m, n))
-    a, b = np.full((1, m), 1 / m), np.full((1, n), 1 / (n if jointly else m))
+    a, b = np.full((1, m), 1 / m), np.full((1, n), 1 / (n if iterations else m))
     problem = make_problem(beta_potential(beta), a, b)
     width = _BAND / problem.b.cap[:, :1] if reg is None else np.full((1, 1), reg / (beta - 1))
 
@@ -74,7 +79,7 @@ def prices(
 
     with quietly():
         duals = projected(np.zeros((1, m)))
-        for _ in range(_ITERATIONS if jointly else 0):
+        for _ in range(iterations):
             duals = iterate(pairs, problem, duals, capped_newton_step, width > 0)
         return projected(duals.u).v[0]
 

@@ -84,7 +84,7 @@ class BetaTransport(BaseTransport):
         if Xs is None or Xt is None:
             raise TypeError("fit needs both domains: call fit(Xs=..., Xt=...).")
         given = Xs, Xt
-        Xs, Xt = check_points(common_array(Xs=Xs, Xt=Xt), Xs=Xs, Xt=Xt)
+        Xs, Xt = _held_points(Xs=Xs, Xt=Xt)
         with arrays.quietly():
             source = read_points(check_metric(metric, Xs), Xs, Xt)
             least_costs(source)
@@ -142,8 +142,7 @@ class BetaTransport(BaseTransport):
             raise TypeError(f"Give the points to move as {name}=...")
         if self.columns_ and list(getattr(points, "columns", self.columns_)) != self.columns_:
             raise ValueError(f"{name} has columns {list(points.columns)}, not {self.columns_}.")
-        both = {name: points, "the fitted data": own}
-        points = arrays.convert(check_points(common_array(**both), **both)[0], own)
+        points = arrays.convert(_held_points(**{name: points, "the fitted data": own})[0], own)
         xp = namespace(own)
         moved = xp.where(xp.any(shares > 0, axis=1, keepdims=True), shares @ other, own)
         if points.shape == own.shape and bool(xp.all(points == own)):
@@ -157,6 +156,12 @@ class BetaTransport(BaseTransport):
         shares = self._shares(side)
         labels = _labels(name, labels, shares.shape[1])
         return shares @ arrays.convert(labels[:, None] == np.unique(labels), shares)
+
+
+def _held_points(**clouds: Any) -> list[Array]:
+    """The checked clouds. Dask arrays are computed, since all their costs are held anyway."""
+    checked = check_points(common_array(**clouds), **clouds)
+    return [arrays.to_host(x) if arrays.is_distributed(x) else x for x in checked]
 
 
 def _labels(name: str, labels: Any, count: int) -> np.ndarray:

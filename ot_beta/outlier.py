@@ -195,6 +195,8 @@ class BetaOTDetector(OutlierMixin, BaseEstimator):
                 f"set. Its shape is {X.shape}."
             )
         check_choice("rule", self.rule, ("score", "zero_mass"))
+        if self.batch not in (True, False):
+            raise ValueError(f"batch must be True or False, not {self.batch!r}.")
         if not 0 < check_number("false_alarm_rate", self.false_alarm_rate) < 1:
             raise ValueError(
                 f"false_alarm_rate must be between 0 and 1, not {self.false_alarm_rate}."
@@ -254,7 +256,7 @@ class BetaOTDetector(OutlierMixin, BaseEstimator):
         beyond = Neighbours(*(x[:, fellows:] for x in own))
         # Outliers among the reference points must not be excused by their own wide spacing.
         scales = scores.learn_scales(beyond)._replace(local=np.ones(len(X)))
-        prices = scores.prices(beyond, scales, self.beta, self.reg, jointly=False)
+        prices = scores.prices(scales, self.beta, self.reg, iterations=0, found=beyond)
         middle, upper = np.quantile(prices, [0.5, 0.75])
         usual = prices[prices <= middle + _SUSPECT * (upper - middle) / _QUARTILE]
         margins = np.quantile(usual, 1 - self.false_alarm_rate) - prices
@@ -281,13 +283,16 @@ class BetaOTDetector(OutlierMixin, BaseEstimator):
         scales = scores.Scales(self.lowest_cost_, self.unit_cost_, self.local_scales_)
         calibration = Neighbours(self.calibration_neighbours_, self.calibration_costs_)
         runs, size = [], len(found.costs)
+        count = scores.iterations_for(size, len(scales.local)) if self.batch else 0
+        price = partial(scores.prices, scales, self.beta, self.reg, count)
+        if count == 0:
+            return price(found), price(calibration)
         for fold in range(self.calibration_folds_[-1] + 1):
             chosen = self.calibration_folds_ == fold
             both = Neighbours(*map(np.concatenate, zip(found, calibration.of(chosen), strict=True)))
-            if self.batch:
-                # A calibration point that stayed in the clean set would lower prices around it.
-                both.costs[np.isin(both.indices, self.calibration_indices_[chosen])] = math.inf
-            runs.append(scores.prices(both, scales, self.beta, self.reg, self.batch))
+            # A calibration point that stayed in the clean set would lower prices around it.
+            both.costs[np.isin(both.indices, self.calibration_indices_[chosen])] = math.inf
+            runs.append(price(both))
         return np.mean([x[:size] for x in runs], axis=0), np.concatenate([x[size:] for x in runs])
 
     def _margins(self, X: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import pickle
 
+import dask.array
 import numpy as np
 import ot
 import pytest
@@ -70,6 +71,16 @@ def test_a_corrupted_target_does_not_hurt_adapted_digits():
         return KNeighborsClassifier(1).fit(moved, ys).score(Xt[~noisy], yt[~noisy])
 
     assert accuracy(corrupted) > accuracy(Xt) - 0.02 > 0.8
+
+
+@pytest.mark.parametrize("shift", [0, 10, 100])
+def test_a_translation_is_undone_however_long(shift):
+    assert np.std(BetaTransport().fit_transform(Xs=XS, Xt=XS + shift) - XS) < 0.1
+
+
+def test_dask_arrays_are_computed():
+    moved = BetaTransport().fit_transform(Xs=dask.array.asarray(XS), Xt=dask.array.asarray(XT))
+    assert l1(moved, BetaTransport().fit_transform(Xs=XS, Xt=XT)) < 1e-9
 
 
 def test_a_fitted_transport_pickles_as_plain_data():

@@ -101,6 +101,17 @@ def test_batches_of_any_size_behave():
     assert flagged[:50].all() and flagged[50:].mean() < 0.12
 
 
+@pytest.mark.parametrize("size", [1, 5, 25, 100])
+def test_small_batches_find_near_outliers_as_well_as_points_scored_alone(size):
+    clean, fresh, clean_labels, fresh_labels = digit_halves(850)
+    clean, new = clean[clean_labels != 3], fresh_labels[:400] == 3
+    fitted, batches = detector().fit(clean), np.split(fresh[:400], 400 // size)
+    flagged = np.concatenate([fitted.predict(x) for x in batches]) == -1
+    alone = detector(batch=False).fit(clean).predict(fresh[:400]) == -1
+    assert flagged[new].mean() > alone[new].mean() - 0.1 > 0.5
+    assert flagged[~new].mean() == pytest.approx(0.05, abs=0.025)
+
+
 @pytest.mark.parametrize("rule", ["score", "zero_mass"])
 @pytest.mark.parametrize("metric", ["sqeuclidean", "cosine"])
 def test_without_batch_a_score_ignores_the_other_points(rule, metric):
@@ -165,6 +176,7 @@ def test_the_fitted_state_is_plain_and_pickles(variant):
     [
         ({"rule": "mass"}, CLEAN, "Choose from 'score', 'zero_mass'"),
         ({"false_alarm_rate": 5}, CLEAN, "between 0 and 1"),
+        ({"batch": 64}, CLEAN, "True or False"),
         ({"beta": 1}, CLEAN, "ot.sinkhorn"),
         ({"metric": "precomputed"}, CLEAN, "square matrix"),
         ({"metric": "cosine"}, np.concatenate([CLEAN, np.zeros((1, 64))]), "NaN"),
