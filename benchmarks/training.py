@@ -3,12 +3,16 @@
 import ctypes
 import functools
 import itertools
+import math
+import operator
 import subprocess
 import sys
 import warnings
 from argparse import Namespace
+from collections import defaultdict
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from dataclasses import dataclass
+from typing import Any, Self, TypeAlias
 
 import jax
 import numpy as np
@@ -23,8 +27,8 @@ from ot_beta import beta_ot2, solve_sample
 from .harness import command_line, megabytes, seconds, table, timed
 from .images import draw
 
-ALLOWED_ERROR = 0.02
 BATCHES = 3
+TURNS = 3
 
 Step: TypeAlias = Callable[..., tuple[Any, ...]]
 """From two clouds to the loss and its gradient in the first."""
@@ -72,57 +76,95 @@ def grid(**choices: list[Any]) -> list[dict[str, Any]]:
 
 def contenders(n: int) -> dict[str, tuple[Callable[..., Step], list[dict[str, Any]]]]:
     """Each library with the settings to try, from loose to tight stopping rules for all."""
-    fast = grid(reg=[8, 12, 16], max_iter=[4, 6], method=["early_stop"], grad=["envelope"])
-    fast += grid(reg=[8], tol=[0.3], grad=["envelope"])
-    pot = grid(reg=[1.5, 2], stopThr=[0.1 / n**0.5, 0.05 / n**0.5], method=["sinkhorn_log"])
-    precisions = [torch.float32, torch.float64]
-    pot += grid(reg=[1, 1.5, 2], numItermax=[5, 10, 20, 40], precision=precisions)
+    fast = grid(reg=[8, 12, 16], max_iter=[4, 6, 12], method=["early_stop"], grad=["envelope"])
+    fast += grid(reg=[2, 4, 8], tol=[0.5, 0.3, 0.1], grad=["envelope", "autodiff"])
+    pot = grid(
+        reg=[1.5, 2], stopThr=[round(x / n**0.5, 4) for x in (0.1, 0.02)], method=["sinkhorn_log"]
+    )
+    counts = [5, 10, 20, 40, 60, 90, 130, 200, 300, 450]
+    pot += grid(reg=[1, 1.5, 2], numItermax=counts, precision=[torch.float64])
+    pot += grid(reg=[1.5, 2], numItermax=counts[:6], precision=[torch.float32])
+    scalings = [0.5, 0.7, 0.8, 0.9, 0.95, 0.97, 0.98, 0.99]
+    thresholds = [0.5, 0.3, 0.2, 0.1, 0.05, 0.03, 0.02]
     return {
         "ot_beta, Torch": (functools.partial(ours, on_torch), fast),
-        "ot_beta, jax.jit": (functools.partial(ours, on_jax), fast),
-        "ot_beta, Torch, no settings": (functools.partial(ours, on_torch), [{}]),
         "ot.sinkhorn2, Torch": (sinkhorn2, pot),
-        "GeomLoss": (geomloss, grid(blur=[0.3, 0.4, 0.5], scaling=[0.5, 0.7, 0.8, 0.9])),
-        "OTT-JAX, jax.jit": (ott, grid(epsilon=[0.2, 0.4, 0.6], threshold=[0.5, 0.3, 0.2])),
+        "GeomLoss, Torch": (geomloss, grid(blur=[0.3, 0.4, 0.5, 0.6], scaling=scalings)),
+        "ot_beta, jax.jit": (functools.partial(ours, on_jax), fast),
+        "OTT-JAX, jax.jit": (ott, grid(epsilon=[0.2, 0.4, 0.6, 0.8], threshold=thresholds)),
     }
 
 
-def trial(step: Step, batches: list[Any], truths: list[Any]) -> tuple[float, ...]:
-    """The mean time, error of the value, and cosine with the exact gradient."""
-    found = []
-    for batch, (exact, direction) in zip(batches, truths, strict=True):
-        value, gradient = step(*batch)  # This call also compiles.
-        error = abs(value / exact - 1)
-        if not (error < 3 * ALLOWED_ERROR and np.isfinite(gradient).all()):
-            return np.inf, np.inf, np.nan
-        cosine = (gradient * direction).sum() / np.linalg.norm(gradient) / np.linalg.norm(direction)
-        found.append((timed(functools.partial(step, *batch), 7, 0.3)[0], error, cosine))
-    return tuple(np.mean(found, axis=0))
+@dataclass(eq=False)
+class Trial:
+    """A loss at some settings, with its means over the batches."""
+
+    settings: dict[str, Any]
+    step: Step
+    error: float = math.nan
+    cosine: float = math.nan  # With the exact gradient.
+    time: float = math.inf
+
+    def judge(self, batches: list[Any], truths: list[Any]) -> Self:
+        found = []
+        for batch, (exact, direction) in zip(batches, truths, strict=True):
+            time, (value, gradient) = timed(functools.partial(self.step, *batch), 1)
+            norms = np.linalg.norm(gradient) * np.linalg.norm(direction)
+            found.append((abs(value / exact - 1), (gradient * direction).sum() / norms))
+        self.error, self.cosine = np.mean(found, axis=0)
+        self.time = time  # The first batch compiles, so the last gives a rough time.
+        return self
+
+    def cells(self, unit: float) -> tuple[str, ...]:
+        chosen = ", ".join(f"{key}={value}" for key, value in self.settings.items())
+        speed = seconds(self.time), f"{self.time / unit:.2f}"
+        return chosen.replace("torch.", ""), *speed, f"{self.error:.1%}", f"{self.cosine:.2f}"
+
+
+STANDARDS: dict[str, Callable[[Trial], bool]] = {
+    "a value within 2% of exact OT": lambda x: x.error <= 0.02 and math.isfinite(x.cosine),
+    "a gradient at a cosine of 0.8 to the exact one": lambda x: x.cosine >= 0.8,
+    "a gradient at a cosine of 0.9 to the exact one": lambda x: x.cosine >= 0.9,
+}
+
+
+def race(trials: list[Trial], batches: list[Any]) -> None:
+    """Time the trials in turns, so that a slow spell of the machine falls on all alike."""
+    times = [
+        [[timed(functools.partial(x.step, *batch), 3, 0.1)[0] for batch in batches] for x in trials]
+        for _ in range(TURNS)
+    ]
+    for trial, time in zip(trials, np.min(times, axis=0).mean(axis=1), strict=True):
+        trial.time = time
 
 
 def minibatches(options: Namespace) -> None:
     exact = on_torch(lambda x, y: ot.emd2([], [], ot.dist(x, y), numItermax=10**7))
-    rows = []
+    by_time, rows, plain = operator.attrgetter("time"), defaultdict(list), []
     for n in (256, 1024):
         sets = options.inliers, options.outliers
         batches = [draw(*sets, n, n, 0, seed, np.float32)[:2] for seed in range(BATCHES)]
         truths = [exact(*batch) for batch in batches]
-        first = None
-        for name, (make, candidates) in contenders(n).items():
-            with warnings.catch_warnings(action="ignore"):
-                tried = [(*trial(make(**x), batches, truths), x) for x in candidates]
-            time, error, cosine, best = min(tried, key=lambda x: (not x[1] <= ALLOWED_ERROR, x[0]))
-            first = first or time
-            chosen = ", ".join(f"{key}={value}" for key, value in best.items() if key != "grad")
-            shown = seconds(time), f"{time / first:.2f}", f"{error:.1%}", f"{cosine:.2f}"
-            rows.append((n, name, chosen or "–", *shown))
-        costs_alone = functools.partial(on_torch(lambda x, y: ot.dist(x, y).sum()), *batches[0])
-        time = timed(costs_alone, 20)[0]
-        rows.append(
-            (n, "ot.dist alone, Torch", "–", seconds(time), f"{time / first:.2f}", "–", "–")
-        )
-    header = "n", "Loss", "Settings", "Time", "Over ours", "Error", "Gradient cosine"
-    table("Value and gradient, at the fastest settings within 2% of exact OT", header, rows)
+        default = Trial({}, ours(on_torch)).judge(batches, truths)
+        costs_alone = Trial({}, on_torch(lambda x, y: ot.dist(x, y).sum()))
+        finalists = {}
+        with warnings.catch_warnings(action="ignore"):
+            for name, (make, candidates) in contenders(n).items():
+                tried = [Trial(x, make(**x)).judge(batches, truths) for x in candidates]
+                for standard, meets in STANDARDS.items():
+                    finalists[standard, name] = sorted(filter(meets, tried), key=by_time)[:3]
+            race([default, costs_alone, *set(itertools.chain(*finalists.values()))], batches)
+        units: dict[str, float] = {}
+        for (standard, name), trials in finalists.items():
+            best = min(trials, key=by_time, default=None)
+            cells = best and best.cells(units.setdefault(standard, best.time))
+            rows[standard].append((n, name, *(cells or ("none of those tried", *"––––"))))
+        time, _, *accuracy = default.cells(1)[1:]
+        plain.append((n, time, *accuracy, seconds(costs_alone.time)))
+    header = "n", "Loss", "Settings", "Time", "Over ours", "Error", "Cosine"
+    for standard, found in rows.items():
+        table(f"The fastest settings for {standard}", header, found)
+    table("Ours with no settings, Torch", ("n", "Time", "Error", "Cosine", "ot.dist alone"), plain)
 
 
 def resident_growth(grad: str, count: str, inliers: str, outliers: str) -> None:
