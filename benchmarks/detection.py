@@ -83,7 +83,9 @@ def robot(options: Namespace) -> None:
     def detectors(clean: np.ndarray, batch: np.ndarray, seed: int) -> Flaggers:
         M = ot.dist(clean, batch)
         for x in PERCENTILES:
-            yield f"ROBOT, {x}", partial(robot_outliers, M, paper_cost(clean, x, seed))
+            cost = paper_cost(clean, x, seed)
+            yield f"ROBOT, {x}", partial(robot_outliers, M, cost)
+            yield f"ROBOT, {x}, at 2/3 of the cost", partial(robot_outliers, M, cost * 2 / 3)
 
     report("ROBOT", options, SIZE, detectors)
 
