@@ -1,3 +1,5 @@
+import os
+
 import array_api_strict
 import jax
 import numpy as np
@@ -16,6 +18,16 @@ CONVERTERS = {
     "jax": jax.numpy.asarray,
     "strict": lambda x: array_api_strict.asarray(x, device=array_api_strict.Device("device1")),
 }
+
+
+def pytest_configure(config):
+    # The workers inherit this. With a thread pool each, they would fight over the cores.
+    if config.getoption("numprocesses", None):
+        os.environ.setdefault("OMP_NUM_THREADS", "1")
+    # Compiling is the suite's largest cost, and XLA's older code generator does it sooner.
+    # XLA aborts on a flag that it does not know, so only a release known to have it gets it.
+    if jax.__version_info__[:2] == (0, 10):
+        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 
 @pytest.fixture(params=["numpy", "torch", "jax"])
