@@ -58,6 +58,15 @@ def test_no_pair_at_outlier_cost_carries_mass(
     assert log["outliers_a"][~near.any(axis=1)].all()
 
 
+def test_rounding_does_not_pile_up_past_the_bound_in_a_long_float32_run():
+    cost = 7.0
+    M = np.full((3, 3), cost, np.float32)
+    reg = 0.2 * cost / (1 + 10_000.1 * 2 * 3**-0.2)
+    plan, log = beta_ot([], [], M, reg, outlier_cost=cost, log=True, warn=False)
+    assert log["niter"] == 10_000
+    assert not plan.any()
+
+
 def test_one_iteration_past_the_budget_reaches_the_outlier_cost():
     budget = iteration_budget(5, 5, 1.0, 1.2, 50.0)
     M = np.full((5, 5), 50.0)
