@@ -3,14 +3,15 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from ._budget import iteration_budget
-from ._calibrate import calibrate_outlier_cost
-from ._classic import beta_ot, beta_ot2
-from ._errors import BetaOTWarning
-from ._solve import solve, solve_sample
+from ._api.budget import iteration_budget
+from ._api.calibrate import calibrate_outlier_cost
+from ._api.classic import beta_ot, beta_ot2
+from ._api.errors import BetaOTWarning
+from ._api.format_1 import install_stand_ins as _install_stand_ins
+from ._api.solve import solve, solve_sample
 
 if TYPE_CHECKING:
-    from ._result import BetaOTResult
+    from ._api.result import BetaOTResult
 
 __version__ = "0.1.0"
 __all__ = [
@@ -24,11 +25,13 @@ __all__ = [
     "solve_sample",
 ]
 
+_install_stand_ins()
+
 
 def __getattr__(name: str) -> Any:
     # These import POT, scikit-learn or Matplotlib, which take seconds or may not be installed.
     if name == "BetaOTResult":
-        return import_module("._result", __name__).BetaOTResult
+        return import_module("._api.result", __name__).BetaOTResult
     if name in ("da", "datasets", "outlier", "plot"):
         return import_module(f".{name}", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -7,14 +7,19 @@ import numpy as np
 from ot.backend import get_backend
 from ot.da import BaseTransport
 
-from . import _arrays as arrays
-from ._arrays import Array, gather, namespace
-from ._classic import beta_ot, beta_ot2
-from ._costs import read_points
-from ._metrics import MetricLike
-from ._potential import COLUMNS, ROWS
-from ._settings import SOLVE_NAMES, check_settings
-from ._validate import check_metric, check_points, common_array, least_costs
+from ._api.classic import beta_ot
+from ._api.cost_checks import least_costs
+from ._api.methods import STAGES, make_task
+from ._api.metric import check_metric, read_points
+from ._api.settings import SOLVE_NAMES, Method, check_settings
+from ._api.validate import check_points, common_array
+from ._backend.autodiff import detach
+from ._backend.conversion import convert, to_host
+from ._backend.dispatch import Array, is_distributed, namespace
+from ._backend.ops import arange, full, gather, ignore_fp_errors, split_rows
+from ._geometry.base import COLUMNS, ROWS
+from ._geometry.dense import DenseCost
+from ._geometry.metrics import MetricLike
 
 __all__ = ["BetaTransport"]
 
@@ -58,7 +63,7 @@ class BetaTransport(BaseTransport):
         reg: float | None = None,
         beta: float = 1.2,
         outlier_cost: float | None = None,
-        method: str = "refit",
+        method: Method = "refit",
         metric: MetricLike = "sqeuclidean",
     ) -> None:
         self.reg = reg
@@ -85,17 +90,17 @@ class BetaTransport(BaseTransport):
             raise TypeError("fit needs both domains: call fit(Xs=..., Xt=...).")
         given = Xs, Xt
         Xs, Xt = _held_points(Xs=Xs, Xt=Xt)
-        with arrays.quietly():
-            source = read_points(check_metric(metric, Xs), Xs, Xt)
-            least_costs(source)
-            costs = source.matrix()[0, ...]
-        a, b = (arrays.full((size,), 1 / size, costs) for size in costs.shape)
+        with ignore_fp_errors():
+            geom = read_points(check_metric(metric, Xs), Xs, Xt)
+            least_costs(geom)
+            costs = geom.matrix()[0, ...]
+        a, b = (full((size,), 1 / size, costs) for size in costs.shape)
         if ys is None or yt is None:
             plan, log = beta_ot(a, b, costs, log=True, **settings)
         else:
             ys, yt = _labels("ys", ys, Xs.shape[0])[:, None], _labels("yt", yt, Xt.shape[0])
             apart = (ys != yt) & (ys != _UNLABELLED) & (yt != _UNLABELLED)
-            apart = arrays.convert(apart, costs, keep_dtype=True)
+            apart = convert(apart, costs, keep_dtype=True)
             costs, plan, log = _solve_keeping_apart(apart, a, b, costs, settings)
         self.xs_, self.xt_, self.mu_s, self.mu_t = Xs, Xt, a, b
         self.cost_, self.coupling_, self.log_ = costs, plan, log
@@ -142,30 +147,30 @@ class BetaTransport(BaseTransport):
             raise TypeError(f"Give the points to move as {name}=...")
         if self.columns_ and list(getattr(points, "columns", self.columns_)) != self.columns_:
             raise ValueError(f"{name} has columns {list(points.columns)}, not {self.columns_}.")
-        points = arrays.convert(_held_points(**{name: points, "the fitted data": own})[0], own)
+        points = convert(_held_points(**{name: points, "the fitted data": own})[0], own)
         xp = namespace(own)
         moved = xp.where(xp.any(shares > 0, axis=1, keepdims=True), shares @ other, own)
         if points.shape == own.shape and bool(xp.all(points == own)):
             return moved
         metric = read_points("sqeuclidean", points, own)
-        blocks = arrays.split_rows(arrays.arange(points.shape[0], own)[None, :, None], batch_size)
+        blocks = split_rows(arange(points.shape[0], own)[None, :, None], batch_size)
         tiles = (metric.subset(rows[0, :, 0], ROWS).matrix()[0, ...] for rows in blocks)
         return points + gather(moved - own, xp.concat([xp.argmin(x, axis=1) for x in tiles]))
 
     def _spread(self, name: str, labels: Any, side: int) -> Array:
         shares = self._shares(side)
         labels = _labels(name, labels, shares.shape[1])
-        return shares @ arrays.convert(labels[:, None] == np.unique(labels), shares)
+        return shares @ convert(labels[:, None] == np.unique(labels), shares)
 
 
 def _held_points(**clouds: Any) -> list[Array]:
     """The checked clouds. Dask arrays are computed, since all their costs are held anyway."""
     checked = check_points(common_array(**clouds), **clouds)
-    return [arrays.to_host(x) if arrays.is_distributed(x) else x for x in checked]
+    return [to_host(x) if is_distributed(x) else x for x in checked]
 
 
 def _labels(name: str, labels: Any, count: int) -> np.ndarray:
-    labels = np.asarray(arrays.to_host(labels))
+    labels = np.asarray(to_host(labels))
     if labels.shape not in ((count,), (count, 1)):
         raise ValueError(
             f"{name} must have a label for each of {count} points, not {labels.shape}."
@@ -183,13 +188,19 @@ def _solve_keeping_apart(
         return costs, *beta_ot(a, b, costs, log=True, **settings)
     # A coupling may be impossible without such pairs, so they are only made dear. Outliers are
     # found first, from the plain costs, since dear pairs would hide them.
-    _, first = beta_ot2(a, b, costs, numItermax=1, warn=False, log=True, grad="detach", **settings)
-    a, b = xp.where(first["outliers_a"], 0.0, a), xp.where(first["outliers_b"], 0.0, b)
+    checked = check_settings(SOLVE_NAMES, warns=False, **settings)
+    with ignore_fp_errors():
+        geom = DenseCost(detach(costs)[None, :, :])
+        task = make_task(geom, a[None, :], b[None, :], checked, from_points=True)
+        rejection = STAGES[checked.method][0](task)
+    a, b = (x[0, :] for x in task.among_kept(rejection).weights)
     kept = xp.where((a[:, None] > 0) & (b > 0) & (costs < math.inf), costs, 0.0)
-    costs = xp.where(apart, _MISMATCH_MULTIPLE * arrays.detach(xp.max(xp.abs(kept))), costs)
+    costs = xp.where(apart, _MISMATCH_MULTIPLE * detach(xp.max(xp.abs(kept))), costs)
     if settings["method"] == "refit":
         settings = settings | {"method": "converged"}
     settings = settings | {"outlier_cost": None}
     plan, log = beta_ot(a / xp.sum(a), b / xp.sum(b), costs, log=True, **settings)
-    outliers = {key: first[key] | log[key] for key in ("outliers_a", "outliers_b")}
-    return costs, plan, log | outliers | {key: first[key] for key in ("method", "outlier_cost")}
+    for key, mask in zip(("outliers_a", "outliers_b"), rejection.outliers, strict=True):
+        log[key] = log[key] | mask[0, :]
+    log |= {"method": checked.method, "outlier_cost": float(rejection.outlier_cost[0, 0])}
+    return costs, plan, log

@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 from scipy.sparse import coo_array, issparse
 
-from . import _arrays as arrays
-from ._errors import needs_extra
-from ._validate import as_numbers
+from ._api.errors import needs_extra
+from ._api.validate import as_numbers
+from ._backend.autodiff import detach
+from ._backend.conversion import to_host
 
 with needs_extra("plot"):
     import matplotlib.pyplot as plt
@@ -123,7 +124,7 @@ def plot_links(
 
 
 def _on_host(name: str, x: Any) -> np.ndarray:
-    return np.asarray(arrays.to_host(arrays.detach(as_numbers(name, x))))
+    return np.asarray(to_host(detach(as_numbers(name, x))))
 
 
 def _read(plan: Any, *masks: Any) -> tuple[coo_array, list[np.ndarray]]:

@@ -1,4 +1,5 @@
 import os
+from dataclasses import replace
 
 import array_api_strict
 import jax
@@ -6,6 +7,8 @@ import numpy as np
 import pytest
 import torch
 from hypothesis import settings
+
+from ot_beta._backend import sizes
 
 jax.config.update("jax_enable_x64", True)
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
@@ -37,9 +40,20 @@ def backend(request):
 
 
 @pytest.fixture
-def small_tiles(monkeypatch):
+def resize(monkeypatch):
+    """A function that changes the table of sizes for every kind of device."""
+
+    def change(**changes):
+        for kind in ("NUMPY", "TORCH_CPU", "ACCELERATOR"):
+            monkeypatch.setattr(sizes, kind, replace(getattr(sizes, kind), **changes))
+
+    return change
+
+
+@pytest.fixture
+def small_tiles(resize):
     """Makes problems of 200 points a side span several tiles, and be screened, on every backend."""
-    monkeypatch.setattr("ot_beta._arrays.tile_entries", lambda x: 2**14)
+    resize(tile=2**14)
 
 
 @pytest.fixture(params=list(CONVERTERS))

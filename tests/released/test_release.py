@@ -1,7 +1,10 @@
 """What was written against a release, or stored by one, keeps working."""
 
 import inspect
+import io
 import pickle
+import subprocess
+import sys
 from operator import attrgetter
 from pathlib import Path
 
@@ -74,3 +77,23 @@ def test_released_names_and_log_keys_are_there(method):
     assert set(keys.split()) <= set(result.log)
     assert isinstance(result, ot_beta.BetaOTResult)
     assert issubclass(ot_beta.BetaOTWarning, UserWarning)
+
+
+class PublicUnpickler(pickle.Unpickler):
+    def find_class(self, module, name):
+        assert module.split(".")[0] in ("numpy", "torch", "collections", "builtins") or (
+            module in ("ot_beta", "ot_beta.da", "ot_beta.outlier") and not name.startswith("_")
+        ), (module, name)
+        return super().find_class(module, name)
+
+
+@each_stored
+def test_stored_again_it_names_only_public_classes_and_plain_data(file):
+    again = pickle.dumps(pickle.loads(file.read_bytes()))
+    assert_gives_its_answers(PublicUnpickler(io.BytesIO(again)).load(), file)
+
+
+def test_an_old_result_opens_where_nothing_has_been_imported():
+    file = Path(__file__).parent / "ffcb24e" / "working_set.pickle"
+    script = "import pickle, sys; print(pickle.load(open(sys.argv[1], 'rb')).plan.sum().round(3))"
+    assert subprocess.check_output([sys.executable, "-c", script, file], text=True) == "1.0\n"

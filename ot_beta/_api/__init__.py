@@ -1,0 +1,1 @@
+"""Validate, reject, solve, diagnose and wrap. Every message is worded here."""

@@ -1,0 +1,100 @@
+"""Faults that show only once the costs have been read."""
+
+import math
+from typing import Any
+
+from .._backend.dispatch import Array, any_concrete, is_traced, namespace, rounding
+from .._backend.ops import arange, total
+from .._geometry.base import COLUMNS, ROWS, FullGeometry
+from .._geometry.survey import Survey, even_survey
+from .._solvers.bound import allowed_count, fitting_eps
+from .._solvers.problem import Pair, Problem
+from .._solvers.schedule import Schedule
+from .._solvers.tuning import DEFAULT_COUNT
+from .errors import first_flagged, first_set, in_problem, require_memory, subscript
+
+
+def check_survey(geom: FullGeometry, survey: Survey, from_points: bool) -> None:
+    """Name the first cost that is NaN or -inf. Minima, unlike comparisons, do not hide a NaN."""
+    if not any_concrete(~survey.valid):
+        return
+    rows = survey.nearest[ROWS]
+    problem, row = divmod(first_set(~(rows > -math.inf)), rows.shape[1])
+    costs = geom.subset(arange(1, rows) + row, ROWS).matrix()[problem, 0, :]
+    column = first_set(~(costs > -math.inf))
+    found = "NaN" if math.isnan(float(costs[column])) else "-inf"
+    if from_points:
+        raise ValueError(
+            f"The metric gives {found} between point {row} of the first cloud and point {column} "
+            f"of the second. Is one all zeros (cosine), constant (correlation) or too large to "
+            f"square? Drop it, or use another metric."
+        )
+    position = (row, column) if rows.shape[0] == 1 else (problem, row, column)
+    raise ValueError(
+        f"{subscript('M', position)} is {found}, at position {position}. Costs must be numbers; "
+        f"write a forbidden pair as +inf."
+    )
+
+
+def least_costs(geom: FullGeometry) -> tuple[Array, Array]:
+    """Each point's least cost, once the metric is known to give no NaN."""
+    found = even_survey(geom)
+    check_survey(geom, found, from_points=True)
+    return found.nearest
+
+
+def check_reachable(survey: Survey, a: Array, b: Array) -> None:
+    for name, nearest, weights in zip(("Row", "Column"), survey.nearest, (a, b), strict=True):
+        if any_concrete(cut_off := (nearest == math.inf) & (weights > 0)):
+            raise ValueError(
+                f"{name} {first_set(cut_off) % weights.shape[1]} of M{in_problem(cut_off)} has "
+                f'only forbidden (inf) pairs, and method="converged" must place every point. Give '
+                f'it no weight, or use method="refit", which rejects it.'
+            )
+
+
+def check_exact_is_possible(geom: FullGeometry, a: Array) -> None:
+    if is_traced(geom.like) or is_traced(a):
+        raise ValueError(
+            'method="refit_exact" runs on the host and cannot be traced. Give method="refit".'
+        )
+    _, m, n = geom.shape
+    require_memory(
+        _BYTES_PER_PAIR * m * n,
+        f'method="refit_exact" holds all {m} x {n} costs and',
+        'Use method="refit", which does not.',
+    )
+
+
+_BYTES_PER_PAIR = 48  # The costs, the plan and the simplex's own arrays.
+
+
+def check_outlier_cost(outlier_cost: Any, survey: Survey) -> None:
+    cost = namespace(survey.lowest).zeros_like(survey.lowest) + outlier_cost
+    if any_concrete(low := cost <= survey.lowest):
+        raise ValueError(
+            f"outlier_cost must be above {first_flagged(survey.lowest, low):g}, not "
+            f"{first_flagged(cost, low):g}: no pair would be allowed to carry mass."
+        )
+
+
+def check_schedule(problem: Problem, schedule: Schedule, reg: Any) -> None:
+    if not any_concrete(unworkable := schedule.counts == 0):
+        return
+    q, cost = problem.regularizer.q, schedule.outlier_cost - schedule.lowest
+    count = first_flagged(allowed_count(problem, reg / q, cost, rounding(cost)), unworkable)
+    fitting = first_flagged(q * fitting_eps(problem, DEFAULT_COUNT, cost), unworkable)
+    raise ValueError(
+        f"reg={reg:g} allows {count:,.0f} iterations under "
+        f"outlier_cost={first_flagged(cost, unworkable):g}, which is too "
+        f"{'many' if count else 'few'}. Use reg={fitting:.3g}, which allows about "
+        f"{DEFAULT_COUNT}, or leave reg out."
+    )
+
+
+def check_some_kept(kept: Pair) -> None:
+    if any_concrete(nothing_left := ~(total(kept[ROWS]) * total(kept[COLUMNS]) > 0)):
+        raise ValueError(
+            f"Every point was rejected{in_problem(nothing_left)}: no two are near enough for "
+            f"outlier_cost. Raise it or leave it out, and check that M has finite costs."
+        )

@@ -1,0 +1,151 @@
+"""`solve` and `solve_sample`, which stand beside `ot.solve` and `ot.solve_sample`."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._backend.dispatch import is_distributed
+from .._geometry.metrics import MetricLike
+from .inputs import Inputs, matrix_inputs
+from .metric import check_metric
+from .outcome import Outcome
+from .settings import SOLVE_NAMES, Gradient, Method, Side, check_settings
+from .validate import check_points, common_array
+from .weights import check_weights
+
+if TYPE_CHECKING:
+    from .result import BetaOTResult
+
+
+def solve(
+    M: Any,
+    a: Any = None,
+    b: Any = None,
+    reg: float | None = None,
+    *,
+    beta: float = 1.2,
+    outlier_cost: float | None = None,
+    method: Method | None = "refit",
+    max_iter: int | None = None,
+    tol: float = 1e-4,
+    potentials_init: tuple[Any, Any] | None = None,
+    grad: Gradient = "autodiff",
+    verbose: bool = False,
+    trusted: Side | None = None,
+) -> "BetaOTResult":
+    """Outlier-robust transport for a cost matrix, in the style of :func:`ot.solve`.
+
+    Parameters
+    ----------
+    M, a, b, reg, beta, outlier_cost, verbose, trusted
+        As in :func:`beta_ot`.
+    method : {"refit", "refit_exact", "early_stop", "converged"}, default "refit"
+        As in :func:`beta_ot`, but here the default is the refit whatever else is given.
+    max_iter, tol, potentials_init
+        What :func:`beta_ot` calls `numItermax`, `stopThr` and `warmstart`.
+    grad : {"autodiff", "envelope", "detach"}, default "autodiff"
+        As in :func:`beta_ot2`.
+
+    Returns
+    -------
+    BetaOTResult
+        The value, the outliers and, on request, the plan.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import ot_beta
+    >>> x, y = np.array([0.0, 1.0, 2.0]), np.array([3.0, 4.0, 5.0, 90.0])
+    >>> ot_beta.solve((x[:, None] - y) ** 2).outliers_b
+    array([False, False, False,  True])
+    """
+    settings = check_settings(
+        SOLVE_NAMES,
+        method=method,
+        beta=beta,
+        reg=reg,
+        outlier_cost=outlier_cost,
+        iterations=max_iter,
+        tolerance=tol,
+        grad=grad,
+        warm=potentials_init is not None,
+        trusted=trusted,
+    )
+    return _result(Outcome(matrix_inputs(a, b, M), settings, potentials_init, verbose))
+
+
+def solve_sample(
+    X_a: Any,
+    X_b: Any,
+    a: Any = None,
+    b: Any = None,
+    metric: MetricLike = "sqeuclidean",
+    reg: float | None = None,
+    *,
+    beta: float = 1.2,
+    outlier_cost: float | None = None,
+    method: Method | None = "refit",
+    max_iter: int | None = None,
+    tol: float = 1e-4,
+    potentials_init: tuple[Any, Any] | None = None,
+    grad: Gradient = "autodiff",
+    verbose: bool = False,
+    trusted: Side | None = None,
+) -> "BetaOTResult":
+    """Outlier-robust transport between two point clouds, in the style of :func:`ot.solve_sample`.
+
+    Costs are computed a tile at a time, so memory grows with m + n. Only ``method="refit_exact"``
+    holds them all.
+
+    Parameters
+    ----------
+    X_a, X_b : array-like of shapes (m, d) and (n, d)
+        The points, as NumPy, Torch, JAX or Dask arrays, or data frames. A vector is so many
+        points on a line.
+    a, b : array-like of shapes (m,) and (n,), optional
+        Their weights, by default uniform.
+    metric : str or callable, default "sqeuclidean"
+        A name that :func:`ot.dist` takes, or a function from two blocks of points to their matrix
+        of costs. "sqeuclidean", "euclidean", "minkowski", "seuclidean", "mahalanobis", "cosine",
+        "correlation", "cityblock" and "chebyshev" work on every backend; SciPy's others need NumPy
+        or Dask.
+    reg, beta, outlier_cost, method, max_iter, tol, potentials_init, grad, verbose, trusted
+        As in :func:`solve`.
+
+    Returns
+    -------
+    BetaOTResult
+        The value, the outliers and, on request, the plan.
+
+    Examples
+    --------
+    >>> import ot_beta
+    >>> result = ot_beta.solve_sample([0, 1, 2], [3, 4, 5, 90])
+    >>> round(float(result.value))
+    9
+    >>> result.outliers_b
+    array([False, False, False,  True])
+    """
+    settings = check_settings(
+        SOLVE_NAMES,
+        method=method,
+        beta=beta,
+        reg=reg,
+        outlier_cost=outlier_cost,
+        iterations=max_iter,
+        tolerance=tol,
+        grad=grad,
+        warm=potentials_init is not None,
+        trusted=trusted,
+    )
+    X_a, X_b = check_points(common_array(X_a=X_a, X_b=X_b, a=a, b=b), X_a=X_a, X_b=X_b)
+    like = np.empty(0, X_a.dtype) if is_distributed(X_a) else X_a
+    weights = check_weights(a, b, (X_a.shape[0], X_b.shape[0]), like)
+    inputs = Inputs((X_a, X_b), *weights, metric=check_metric(metric, like))
+    return _result(Outcome(inputs, settings, potentials_init, verbose))
+
+
+def _result(outcome: Outcome) -> "BetaOTResult":
+    from .result import BetaOTResult  # It imports POT, which imports every backend that it finds.
+
+    return BetaOTResult(outcome)

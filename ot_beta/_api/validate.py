@@ -1,0 +1,122 @@
+"""Turn the caller's costs, points and weights into arrays, or say why they cannot be."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .._backend.autodiff import detach
+from .._backend.conversion import as_floating, convert
+from .._backend.dispatch import (
+    Array,
+    any_concrete,
+    is_distributed,
+    is_numpy,
+    is_sparse_or_masked,
+    library,
+    namespace,
+    place,
+)
+from .._backend.ops import ignore_fp_errors
+from .errors import first_set
+
+
+def common_array(**inputs: Any) -> Array | None:
+    """The first input that is an array, once all of them are known to lie together."""
+    for name, x in inputs.items():
+        if is_sparse_or_masked(x):
+            hint = " A forbidden pair is written inf." if name == "M" else ""
+            raise TypeError(f"{name} must be a dense array, not a {type(x).__name__}.{hint}")
+    owned = [(name, x) for name, x in inputs.items() if library(x) and not is_blank(x)]
+    for describe in (_home_library, _home_device):
+        homes = [(name, home) for name, x in owned if (home := describe(x))]
+        for name, home in homes[1:]:
+            if home != homes[0][1]:
+                raise TypeError(
+                    f"{homes[0][0]} is {homes[0][1]} but {name} is {home}. "
+                    f"Convert one, so that all arrays are of one library and on one device."
+                )
+    return next((x for _, x in owned if not is_distributed(x)), None)
+
+
+def _home_library(x: Array) -> str:
+    return f"a {'NumPy' if is_distributed(x) else library(x)} array"
+
+
+def _home_device(x: Array) -> str | None:
+    return (name := place(x)) and f"on the device {name}"
+
+
+def is_blank(x: Any) -> bool:
+    if hasattr(x, "shape"):
+        return tuple(x.shape) == (0,)
+    return x is None or (isinstance(x, list | tuple) and len(x) == 0)
+
+
+def as_numbers(name: str, x: Any, like: Array | None = None) -> Array:
+    """`x` in floating point. A list or a data frame goes to the library of `like`."""
+    try:
+        if library(x) is not None:
+            return as_floating(x)
+        if hasattr(x, "to_numpy") and x.to_numpy().dtype == object:
+            x = x.to_numpy(dtype=float, na_value=math.nan)
+        x = as_floating(np.asarray(x))
+    except (TypeError, ValueError) as cause:
+        raise TypeError(f"{name} must be a rectangular array of real numbers: {cause}.") from None
+    if like is None or is_numpy(like):
+        return x
+    return convert(x, as_floating(like))
+
+
+def check_costs(M: Any, like: Array | None) -> Array:
+    if is_distributed(M):
+        raise TypeError("M is a Dask array. Give the points to solve_sample, or use M.compute().")
+    M = as_numbers("M", M, like)
+    if M.ndim not in (2, 3) or 0 in M.shape:
+        raise ValueError(
+            f"M must have shape (m, n), or (B, m, n) for a batch, and not be empty. "
+            f"Its shape is {tuple(M.shape)}."
+        )
+    return M
+
+
+def check_points(like: Array | None, **clouds: Any) -> list[Array]:
+    """The clouds as matrices of one library and precision, with a row for each point."""
+    _check_column_names(clouds)
+    points = {name: _check_cloud(name, x, like) for name, x in clouds.items()}
+    if len({x.shape[1] for x in points.values()}) > 1:
+        counts = " but ".join(f"{name} has {x.shape[1]}" for name, x in points.items())
+        raise ValueError(f"The points must have the same number of columns: {counts}.")
+    # Integers and lists follow the precision of the other cloud.
+    floating = [
+        x for name, x in points.items() if "float" in str(getattr(clouds[name], "dtype", ""))
+    ]
+    widest = max(floating or points.values(), key=lambda x: namespace(x).finfo(x.dtype).bits).dtype
+    return [x if x.dtype == widest else namespace(x).astype(x, widest) for x in points.values()]
+
+
+def _check_column_names(clouds: dict[str, Any]) -> None:
+    named = {name: list(x.columns) for name, x in clouds.items() if hasattr(x, "columns")}
+    if len({tuple(columns) for columns in named.values()}) > 1:
+        listed = " but ".join(f"{name} has {columns}" for name, columns in named.items())
+        raise ValueError(f"The columns differ: {listed}. Select the same ones, in the same order.")
+
+
+def _check_cloud(name: str, x: Any, like: Array | None) -> Array:
+    x = as_numbers(name, x, like)
+    if is_distributed(x) and math.isnan(sum(x.shape)):
+        x = x.copy().compute_chunk_sizes()
+    if x.ndim not in (1, 2) or 0 in x.shape:
+        raise ValueError(
+            f"{name} must have shape (points, features) and not be empty. Its shape is "
+            f"{tuple(x.shape)}. Flatten images with {name}.reshape(len({name}), -1)."
+        )
+    x = x[:, None] if x.ndim == 1 else x
+    xp, values = namespace(x), detach(x)
+    with ignore_fp_errors():
+        suspect = any_concrete(~xp.isfinite(xp.sum(values)))  # Faster than a look at each number.
+    if suspect and any_concrete(bad := ~xp.all(xp.isfinite(values), axis=1)):
+        raise ValueError(
+            f"{name} has NaN or infinity in row {first_set(bad)}. Drop or fill in such points."
+        )
+    return x

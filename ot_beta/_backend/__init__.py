@@ -1,0 +1,1 @@
+"""What differs between array libraries and devices. It knows nothing of transport."""

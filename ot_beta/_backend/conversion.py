@@ -1,0 +1,79 @@
+"""Move arrays between precisions, libraries and devices."""
+
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import array_api_compat as compat
+import numpy as np
+
+from .dispatch import Array, device, is_distributed, is_tracer, library, namespace
+from .lazy import jax_tools
+from .pytrees import flatten
+
+
+def as_floating(x: Array) -> Array:
+    """`x` in the precision that we compute in: at least float32."""
+    xp = namespace(x)
+    if isinstance(x, np.ndarray | np.generic):
+        x = np.asarray(x)  # Drops subclasses, such as np.matrix, without a copy.
+    if x.dtype in (xp.float32, xp.float64):
+        return x
+    if xp.isdtype(x.dtype, "complex floating"):
+        raise TypeError("it is complex")
+    if library(x) == "NumPy" and x.dtype.kind not in "biufO":
+        raise TypeError(f"its dtype is {x.dtype}")
+    if xp.isdtype(x.dtype, "real floating"):
+        return xp.astype(x, xp.float32 if xp.finfo(x.dtype).bits <= 32 else xp.float64)
+    return xp.astype(x, xp.asarray(0.0).dtype)
+
+
+def convert(x: Any, like: Array, keep_dtype: bool = False) -> Array:
+    """`x` in the library and on the device of `like`, and by default in its precision."""
+    xp = namespace(like)
+    if library(x) == library(like):
+        x = np.asarray(x) if xp is np else x
+        return x if keep_dtype or x.dtype == like.dtype else xp.astype(x, like.dtype)
+    x = np.asarray(to_host(x))
+    if library(like) == "Torch" and not (x.flags.writeable and x.flags.c_contiguous):
+        x = x.copy()  # Torch takes neither read-only memory nor negative strides.
+    where = device(like)
+    if library(like) == "JAX" and not hasattr(where, "platform"):
+        where = None  # The sharding of `like` need not fit the shape of `x`.
+    return xp.asarray(x, dtype=None if keep_dtype else like.dtype, device=where)
+
+
+def to_host(x: Any) -> Any:
+    owner = library(x)
+    if owner == "Torch":
+        return (x.float() if "bfloat" in str(x.dtype) else x).detach().cpu().numpy()
+    if owner in (None, "NumPy", "JAX", "Dask"):
+        return x if owner is None else np.asarray(x)
+    return np.from_dlpack(compat.to_device(x, namespace(x).asarray(0.0).device))
+
+
+def evaluated(function: Callable[..., Array], *small: Array) -> Array:
+    """Call `function`. On Dask arrays it runs as a task, and only its result comes back."""
+    if any(map(is_distributed, small)):
+        return sys.modules["dask"].delayed(function)(*small).compute()
+    return function(*small)
+
+
+def can_lend(tree: Any) -> bool:
+    """Whether these are Torch or JAX arrays in host memory, which NumPy can read in place.
+
+    JAX compiles every operation anew for each size, and a working set has a new size each time.
+    Torch's small operations take several times as long as NumPy's.
+    """
+    return all(map(_is_lendable, flatten(tree)[0]))
+
+
+def _is_lendable(x: Array) -> bool:
+    if library(x) == "Torch":
+        return x.device.type == "cpu"
+    return library(x) == "JAX" and not is_tracer(x) and [d.platform for d in x.devices()] == ["cpu"]
+
+
+def static_text(text: str, like: Array) -> str:
+    """`text` in a form that a function under `jax.jit` may return."""
+    return jax_tools().Text(text) if is_tracer(like) else text

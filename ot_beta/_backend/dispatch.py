@@ -1,0 +1,117 @@
+"""What kind of array is this?"""
+
+import sys
+from typing import Any, TypeAlias
+
+import array_api_compat as compat
+import numpy as np
+
+Array: TypeAlias = Any
+
+# Small NumPy problems make thousands of calls, so dispatch is one dictionary look-up.
+_namespaces: dict[type, Any] = {np.ndarray: np}
+_libraries: dict[type, str | None] = {np.ndarray: "NumPy"}
+
+
+def namespace(x: Array) -> Any:
+    if type(x) not in _namespaces:
+        _namespaces[type(x)] = np if library(x) == "NumPy" else compat.array_namespace(x)
+    return _namespaces[type(x)]
+
+
+def library(x: Any) -> str | None:
+    """The name of the library that owns `x`, or None for lists, data frames and the like."""
+    if type(x) not in _libraries:
+        _libraries[type(x)] = _find_library(x)
+    return _libraries[type(x)]
+
+
+def _find_library(x: Any) -> str | None:
+    if isinstance(x, np.ndarray | np.generic):
+        return "NumPy"
+    if compat.is_torch_array(x):
+        return "Torch"
+    if compat.is_jax_array(x) or is_tracer(x):
+        return "JAX"
+    if compat.is_dask_array(x):
+        return "Dask"
+    return type(x).__module__.split(".")[0] if compat.is_array_api_obj(x) else None
+
+
+def is_tracer(x: Any) -> bool:
+    return "jax" in sys.modules and isinstance(x, sys.modules["jax"].core.Tracer)
+
+
+def is_traced(x: Any) -> bool:
+    """Whether `x` has no values to read: a JAX tracer, or a tensor on Torch's meta device."""
+    owner = library(x)
+    return x.is_meta if owner == "Torch" else owner == "JAX" and is_tracer(x)
+
+
+def any_concrete(flags: Array) -> bool:
+    """Whether some flag is known to be set. A traced one is not known."""
+    return not is_traced(flags) and bool(namespace(flags).any(flags))
+
+
+def any_or_traced(flags: Array) -> bool:
+    """Whether some flag may be set. A traced one may be."""
+    return is_traced(flags) or bool(namespace(flags).any(flags))
+
+
+def is_mutable(x: Array) -> bool:
+    """Whether the backend writes in place and handles sizes that depend on data cheaply."""
+    return library(x) in ("NumPy", "Torch") and not is_traced(x)
+
+
+def is_numpy(x: Any) -> bool:
+    return library(x) == "NumPy"
+
+
+def is_distributed(x: Any) -> bool:
+    return library(x) == "Dask"
+
+
+def is_sparse_or_masked(x: Any) -> bool:
+    if library(x) == "Torch":
+        return "sparse" in str(x.layout)
+    return isinstance(x, np.ma.MaskedArray) or hasattr(type(x), "todense")
+
+
+def is_tracked(x: Any) -> bool:
+    """Whether a gradient in `x` may be asked for. Under `jax.jit` it always may."""
+    if library(x) == "Torch":
+        return x.requires_grad and sys.modules["torch"].is_grad_enabled()
+    return library(x) == "JAX" and is_tracer(x)
+
+
+def any_tracked(*arrays: Any) -> bool:
+    return any(map(is_tracked, arrays))
+
+
+def device(x: Array) -> Any:
+    return None if is_tracer(x) else compat.device(x)
+
+
+def place(x: Array) -> str | None:
+    """The name of the device that holds `x`, where that is settled."""
+    if library(x) == "JAX":
+        return None if is_tracer(x) else ", ".join(sorted(map(str, x.devices())))
+    return None if is_distributed(x) else str(compat.device(x))
+
+
+def rounding(x: Array) -> float:
+    """The relative precision of `x`."""
+    return float(namespace(x).finfo(x.dtype).eps)
+
+
+def is_column_major(x: Array) -> bool:
+    """Whether the columns of this stack of matrices, not its rows, lie together in memory."""
+    if not is_mutable(x) or is_tracked(x):
+        return False
+    strides = x.stride() if library(x) == "Torch" else x.strides
+    return 0 < abs(strides[1]) < abs(strides[2]) and x.shape[1] > 1
+
+
+def is_fused(x: Array) -> bool:
+    """Whether a compiler will merge the operations on `x`, so that tiling would only hinder."""
+    return library(x) == "JAX"

@@ -1,0 +1,63 @@
+"""How much memory there is, and buffers that let the tiles of a scan share theirs.
+
+An allocator hands large blocks back to the system when they are freed. A scan that made new
+temporaries for each tile would spend most of its time on page faults.
+"""
+
+import math
+import threading
+from collections.abc import Callable
+from contextvars import ContextVar
+from typing import Any
+
+import numpy as np
+import psutil
+
+from .dispatch import Array, library
+from .lazy import torch_tools
+
+_buffers: ContextVar["TileBuffers | None"] = ContextVar("buffers", default=None)
+
+
+def available_bytes(like: Array | None = None) -> float:
+    """What can be allocated now beside `like`, by default on the host."""
+    if like is not None and library(like) == "Torch" and like.is_cuda:
+        return torch_tools().available_bytes(like.device)
+    return psutil.virtual_memory().available
+
+
+class TileBuffers(threading.local):
+    """Each thread's buffers. What `buffered` returns in one `call` is overwritten by the next."""
+
+    def __init__(self) -> None:
+        self.held: dict[int, np.ndarray] = {}
+        self.used = 0
+
+    def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        self.used, token = 0, _buffers.set(self)
+        try:
+            return function(*arguments)
+        finally:
+            _buffers.reset(token)
+
+    def take(self, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+        size, self.used = math.prod(shape) * dtype.itemsize, self.used + 1
+        if self.used not in self.held or self.held[self.used].size < size:
+            self.held[self.used] = np.empty(size, np.uint8)
+        return self.held[self.used][:size].view(dtype).reshape(shape)
+
+
+def buffer(like: Array, shape: tuple[int, ...] | None = None) -> np.ndarray | None:
+    """Room for a temporary, if a scan of NumPy tiles is under way."""
+    if type(like) is not np.ndarray or (buffers := _buffers.get()) is None:
+        return None
+    if shape is None and like.ndim == 3 and like.strides[1] < like.strides[2]:
+        return buffers.take(like.mT.shape, like.dtype).mT  # Mixed layouts are slow.
+    return buffers.take(shape or like.shape, like.dtype)
+
+
+def buffered(operation: str, x: Array, y: Array) -> Array:
+    """Do "subtract" or "multiply", where one operand has the shape of the result."""
+    if type(x) is not np.ndarray:
+        return x - y if operation == "subtract" else x * y
+    return getattr(np, operation)(x, y, out=buffer(x if x.size >= y.size else y))

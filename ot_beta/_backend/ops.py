@@ -1,0 +1,211 @@
+"""Operations that the array API lacks, or that its wrappers make slow."""
+
+import functools
+import math
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .conversion import convert, to_host
+from .dispatch import Array, device, is_tracer, is_tracked, library, namespace
+from .lazy import jax_tools
+from .memory import buffer, buffered
+from .sizes import FUSED_RUN
+
+
+def ignore_fp_errors() -> np.errstate:
+    """Infinities mark forbidden pairs and absent points, and are no cause for a warning."""
+    return np.errstate(over="ignore", invalid="ignore", divide="ignore")
+
+
+_SHORT_VECTOR = 2048  # Below this, the overhead of `clip` outweighs its speed.
+
+
+def full(shape: tuple[int, ...], value: float, like: Array) -> Array:
+    return namespace(like).full(shape, value, dtype=like.dtype, device=device(like))
+
+
+def arange(count: int, like: Array) -> Array:
+    return namespace(like).arange(count, device=device(like))
+
+
+def clip_min(x: Array, floor: float) -> Array:
+    if library(x) == "Torch":
+        return x.clamp_min(floor)
+    if type(x) is np.ndarray and x.size > _SHORT_VECTOR:
+        return x.clip(floor, math.inf, out=buffer(x))  # Three times as fast as a maximum.
+    return namespace(x).maximum(x, floor)
+
+
+def clip_max(x: Array, ceiling: float) -> Array:
+    if library(x) == "Torch":
+        return x.clamp_max(ceiling)
+    return namespace(x).minimum(x, ceiling)
+
+
+def root(x: Array) -> Array:
+    """The square root, with the gradient 0 at 0."""
+    xp = namespace(x)
+    if not is_tracked(x):
+        return np.sqrt(x, out=buffer(x)) if type(x) is np.ndarray else xp.sqrt(x)
+    return xp.where(x == 0, 0.0, xp.sqrt(xp.where(x == 0, 1.0, x)))
+
+
+def gather(x: Array, indices: Array, axis: int = 0) -> Array:
+    owner = library(x)
+    if owner == "Torch":
+        return x.index_select(axis, indices)
+    if owner == "NumPy" and not x.flags.c_contiguous:
+        return x[(slice(None),) * axis + (indices,)]  # `take` would first copy all of `x`.
+    if owner == "NumPy":
+        return x.take(indices, axis=axis, mode="clip")  # Checking bounds doubles the time.
+    return namespace(x).take(x, indices, axis=axis)
+
+
+def find(flags: Array) -> Array:
+    """The flat positions of the set flags."""
+    xp = namespace(flags)
+    return flags.ravel().nonzero()[0] if xp is np else xp.nonzero(xp.reshape(flags, (-1,)))[0]
+
+
+def find_few(flags: Array) -> Array:
+    """`find`, where few are set. On a CPU, Torch is much faster looking at eight at once."""
+    if library(flags) != "Torch" or flags.device.type != "cpu" or flags.numel() % 8:
+        return find(flags)
+    octets = flags.contiguous().view(-1, 8)
+    used = find(octets.view(sys.modules["torch"].int64))
+    within = find(gather(octets, used))
+    return gather(used, within >> 3) * 8 + (within & 7)
+
+
+def sort(x: Array) -> Array:
+    """Sort the last axis. Asking for a stable sort would make NumPy's ten times slower."""
+    return namespace(x).sort(x, axis=-1, stable=False)
+
+
+def search_rows(rising: Array, values: Array) -> Array:
+    """For each row of `rising`, how many of its entries are at most each of that row's `values`."""
+    xp = namespace(rising)
+    if library(rising) == "Torch":
+        return xp.searchsorted(rising.contiguous(), values.contiguous(), side="right")
+    search = functools.partial(xp.searchsorted, side="right")
+    if library(rising) == "JAX":
+        return sys.modules["jax"].vmap(search)(rising, values)
+    return xp.stack([search(rising[k, :], values[k, :]) for k in range(rising.shape[0])])
+
+
+def smallest(x: Array, count: int) -> Array:
+    """The `count` smallest entries along the last axis, in no order."""
+    if count >= x.shape[-1]:
+        return x
+    if library(x) == "Torch":
+        return x.topk(count, largest=False, sorted=False).values
+    if library(x) == "NumPy":
+        return np.partition(x, count - 1, axis=-1)[..., :count].copy()
+    return sort(x)[..., :count]
+
+
+def split_rows(x: Array, height: int) -> Sequence[Array]:
+    """Views of a stack of matrices, `height` rows at a time."""
+    rows = x.shape[1]
+    if library(x) == "Torch":
+        return x.split(height, dim=1)  # The gradient of each plain slice is as large as `x`.
+    return [x[:, start : min(start + height, rows), :] for start in range(0, rows, height)]
+
+
+def matmul(x: Array, y: Array) -> Array:
+    if library(x) == "JAX":
+        return namespace(x).matmul(x, y, precision="highest")  # A GPU's default drops digits.
+    if type(x) is np.ndarray and x.ndim == y.ndim == 2:
+        return np.matmul(x, y, out=buffer(x, (x.shape[0], y.shape[1])))
+    return x @ y
+
+
+def reduce_each(terms: Sequence[Array], how: Sequence[tuple[str, int]]) -> tuple[Array, ...]:
+    """For stacks of matrices of one shape, each one's "sum", "max" or "min" along its axis."""
+    if is_tracer(terms[0]) and min(terms[0].shape[1:]) > FUSED_RUN:
+        return jax_tools().fused_reductions(tuple(terms), tuple(how))
+    xp = namespace(terms[0])
+    return tuple(
+        getattr(xp, name)(x, axis=axis) for x, (name, axis) in zip(terms, how, strict=True)
+    )
+
+
+def segment_sum(values: Array, segments: Array, count: int) -> Array:
+    owner = library(values)
+    if owner == "NumPy":
+        return np.bincount(segments, values, count).astype(values.dtype, copy=False)
+    if owner == "Torch":
+        return values.new_zeros(count).scatter_add_(0, segments, values)
+    if owner == "JAX":
+        return full((count,), 0, values).at[segments].add(values)
+    return convert(segment_sum(to_host(values), to_host(segments), count), values)
+
+
+def segment_max(values: Array, segments: Array, count: int) -> Array:
+    """The largest of each segment's non-negative `values`, and 0 for an empty one."""
+    if library(values) == "Torch":
+        return values.new_zeros(count).scatter_reduce_(0, segments, values, "amax")
+    peaks = full((count,), 0, values)
+    if library(values) == "JAX":
+        return peaks.at[segments].max(values)
+    np.maximum.at(peaks, segments, values)
+    return peaks
+
+
+def scatter(values: Array, positions: Array, count: int) -> Array:
+    """A vector of zeros with `values` at distinct `positions`."""
+    if library(values) != "NumPy":
+        return segment_sum(values, positions, count)
+    vector = np.zeros(count, values.dtype)
+    vector[positions] = values
+    return vector
+
+
+def power(x: Array, exponent: float) -> Array:
+    """``x ** exponent`` for x >= 0. At 0 its value is 0 and its gradient finite, for any power."""
+    if exponent >= 1 and exponent == int(exponent):
+        if exponent == 1:
+            return x
+        half = power(x, exponent // 2)
+        # NumPy squares twice as fast as it multiplies.
+        square = np.square(half, out=buffer(x)) if type(x) is np.ndarray else half * half
+        return buffered("multiply", square, x) if exponent % 2 else square
+    xp = namespace(x)
+    empty = x == 0
+    return xp.where(empty, 0.0, xp.where(empty, 1.0, x) ** exponent)
+
+
+def total(x: Array) -> Array:
+    """The sum over each problem's points."""
+    return namespace(x).sum(x, axis=-1, keepdims=True)
+
+
+def largest(x: Array) -> Array:
+    return namespace(x).max(x, axis=-1, keepdims=True)
+
+
+def weighted_total(weights: Array, x: Array) -> Array:
+    """``total(weights * x)``, where `x` may be infinite wherever the weight is 0."""
+    return total(weights * namespace(x).where(weights == 0, 0.0, x))
+
+
+def normalised(weights: Array) -> Array:
+    return weights / namespace(weights).sum(weights, axis=1, keepdims=True)
+
+
+def spans(size: int, step: int) -> list[slice]:
+    return [slice(start, min(start + step, size)) for start in range(0, size, step)]
+
+
+def absent(weights: Array) -> Array:
+    """0, or -inf for the points of no weight, which forbids their pairs."""
+    return namespace(weights).where(weights > 0, weights * 0, -float("inf"))
+
+
+def random_generator(random_state: Any) -> np.random.Generator:
+    if isinstance(random_state, np.random.RandomState):
+        random_state = random_state.randint(2**31 - 1)
+    return np.random.default_rng(random_state)

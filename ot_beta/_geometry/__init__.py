@@ -1,0 +1,1 @@
+"""How costs are held, and the questions that they answer."""

@@ -1,0 +1,75 @@
+"""A fixed number of costs, drawn by weight, from which the automatic settings work."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._backend.conversion import convert
+from .._backend.dispatch import Array, namespace
+from .._backend.ops import arange, clip_max, largest, search_rows, sort, total
+from .base import ROWS, FullGeometry
+
+# A lattice that is even in both directions and, being irrational, in step with no grid.
+_SAMPLE_SIZE = 1024
+_ROW_LEVELS = (np.arange(_SAMPLE_SIZE) + math.sqrt(0.2)) / _SAMPLE_SIZE
+_COLUMN_LEVELS = (np.arange(_SAMPLE_SIZE) * (math.sqrt(5) - 1) / 2 + math.sqrt(0.1)) % 1
+_STAND_IN_RATIO = 1e3  # A cost this many times all the lesser ones stands in for infinity,
+_REPEATED_RATIO = 20.0  # and so does one at this many, if it is a single value.
+_STAND_IN_KINDS = 2
+
+
+class CostSample(NamedTuple):
+    """Pairs drawn by weight, and their costs less `Survey.lowest`: inf where forbidden."""
+
+    rows: Array
+    columns: Array
+    costs: Array
+    swapped: Array
+    """The cost from each pair's row to the column of the `opposite` pair."""
+
+
+def sample_costs(geom: FullGeometry, a: Array, b: Array, lowest: Array) -> CostSample:
+    """The sample depends neither on points of no weight nor on the size of the problem."""
+    xp = namespace(a)
+    rows, columns = _draw(a, _ROW_LEVELS), _draw(b, _COLUMN_LEVELS)
+    twice = xp.concat([rows, rows], axis=1), xp.concat([columns, opposite(columns)], axis=1)
+    problems = arange(math.prod(twice[ROWS].shape), a) // (2 * _SAMPLE_SIZE)
+    costs = geom.costs_at(problems, *(xp.reshape(x, (-1,)) for x in twice))
+    costs = xp.reshape(costs, twice[ROWS].shape) - lowest
+    for _ in range(_STAND_IN_KINDS):
+        costs = _without_stand_in(costs)
+    return CostSample(rows, columns, costs[:, :_SAMPLE_SIZE], costs[:, _SAMPLE_SIZE:])
+
+
+def opposite(x: Array) -> Array:
+    """For each pair of the sample, the entry of the pair that is half-way round from it."""
+    return namespace(x).roll(x, _SAMPLE_SIZE // 2, axis=1)
+
+
+def _without_stand_in(costs: Array) -> Array:
+    xp = namespace(costs)
+    top = largest(xp.where(costs < math.inf, costs, 0.0))
+    rest = largest(xp.where(costs < top / 2, costs, 0.0))
+    repeated = ~xp.any((costs > rest) & (costs < top), axis=1, keepdims=True)
+    huge = (rest < top / _STAND_IN_RATIO) | (repeated & (rest < top / _REPEATED_RATIO))
+    return xp.where(huge & (rest > 0) & (costs > rest), math.inf, costs)
+
+
+def _draw(weights: Array, levels: Array) -> Array:
+    xp = namespace(weights)
+    # A small even share lets the sample see the costs where one point has nearly all the weight.
+    present = xp.astype(weights > 0, weights.dtype)
+    rising = xp.cumulative_sum(weights + 0.02 * present / total(present), axis=1)
+    drawn = search_rows(rising, convert(levels, weights) * rising[:, -1:])
+    return clip_max(drawn, weights.shape[1] - 1)
+
+
+def quantiles(values: Array, counted: Array, *levels: float) -> list[Array]:
+    """Each problem's quantiles of the `counted` values, or 0 where none is counted."""
+    xp = namespace(values)
+    ordered = sort(xp.where(counted, values, math.inf))
+    count = total(xp.astype(counted, values.dtype))
+    index = arange(1, values).dtype
+    ranks = (xp.astype(count * level, index) for level in levels)
+    return [xp.where(count > 0, xp.take_along_axis(ordered, k, axis=1), 0.0) for k in ranks]

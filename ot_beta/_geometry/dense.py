@@ -1,0 +1,72 @@
+"""Costs that are stored as a matrix."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from .._backend.dispatch import Array, is_column_major, is_fused, is_numpy
+from .._backend.loops import compiled
+from .._backend.ops import arange, gather, spans, split_rows
+from .base import Result
+from .tiled import Tiled
+
+
+@dataclass(frozen=True, eq=False)
+class DenseCost(Tiled):
+    """A stack of cost matrices, or some `rows` and `columns` of it."""
+
+    costs: Array
+    rows: Array | None = None
+    columns: Array | None = None
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        batch, m, n = self.costs.shape
+        return (
+            batch,
+            m if self.rows is None else self.rows.shape[0],
+            n if self.columns is None else self.columns.shape[0],
+        )
+
+    @property
+    def like(self) -> Array:
+        return self.costs
+
+    @property
+    def is_stored(self) -> bool:
+        return True
+
+    def cells(self, entries: int) -> Sequence[tuple[slice, slice, Any]]:
+        batch, m, n = self.shape
+        if is_column_major(self.costs) and self.rows is None and self.columns is None:
+            strips = spans(n, max(1, entries // (batch * m)))
+            return [(slice(0, m), c, (self.costs[:, :, c], None)) for c in strips]
+        height = m if is_fused(self.costs) else max(1, entries // (batch * n))
+        strips = spans(m, height)
+        if self.rows is not None:
+            return [(r, slice(0, n), (self.costs, self.rows[r])) for r in strips]
+        views = zip(strips, split_rows(self.costs, height), strict=True)
+        return [(r, slice(0, n), (view, None)) for r, view in views]
+
+    def evaluate(self, operands: Any) -> Array:
+        tile, rows = operands
+        if rows is not None and self.columns is not None:
+            problems = arange(tile.shape[0], tile)[:, None, None]
+            return tile[problems, rows[:, None], self.columns]
+        if rows is not None:
+            return gather(tile, rows, axis=1)
+        return tile if self.columns is None else gather(tile, self.columns, axis=2)
+
+    def subset(self, indices: Array, side: int) -> "DenseCost":
+        chosen = [self.rows, self.columns]
+        chosen[side] = indices if chosen[side] is None else gather(chosen[side], indices)
+        return DenseCost(self.costs, *chosen)
+
+    def costs_at(self, problems: Array, rows: Array, columns: Array) -> Array:
+        return self.costs[problems, rows, columns]
+
+    def wants_threads(self) -> bool:
+        return is_numpy(self.costs)
+
+    def run(self, stage: Callable[..., Result], *arguments: Any) -> Result:
+        return compiled(stage, self, *arguments)

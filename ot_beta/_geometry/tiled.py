@@ -1,0 +1,219 @@
+"""What every geometry of all m × n costs does with them, one tile at a time."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from itertools import groupby
+from typing import Any
+
+from .._backend import progress
+from .._backend.autodiff import checkpoint
+from .._backend.dispatch import (
+    Array,
+    any_or_traced,
+    any_tracked,
+    device,
+    is_mutable,
+    is_numpy,
+    namespace,
+)
+from .._backend.memory import TileBuffers, buffered
+from .._backend.ops import absent, clip_min, find_few, gather, reduce_each
+from .._backend.sizes import sizes_for
+from .._backend.threads import threaded_map
+from .base import COLUMNS, ROWS, Duals, FullGeometry, Outputs, PairFn, Vectors, merge
+from .sparse import SparseCost, join
+from .tuning import FEWEST_THREADED, SCAN_TILE_FACTOR
+
+
+class Tiled(FullGeometry):
+    """A subclass says how to cut the costs into cells, and how to evaluate one."""
+
+    @abstractmethod
+    def cells(self, entries: int) -> Sequence[tuple[slice, slice, Any]]:
+        """Row by row, the cells of about so many `entries`, each with the operands of its tile."""
+
+    @abstractmethod
+    def evaluate(self, operands: Any) -> Array: ...
+
+    def wants_threads(self) -> bool:
+        """Whether a tile keeps only one core busy."""
+        return False
+
+    def c_transform(self, potential: Array, side: int) -> Array:
+        vectors = ((), (potential,)) if side == ROWS else ((potential,), ())
+        return self.scan(_reduced_costs, (("min", side),), *vectors)[0]
+
+    def nearest(self, a: Array, b: Array) -> tuple[Array, Array]:
+        some_absent = any_or_traced(a == 0) or any_or_traced(b == 0)
+        absences = ((absent(a),), (absent(b),)) if some_absent else ((), ())
+        rows, columns = self.scan(_reduced_twice, (("min", ROWS), ("min", COLUMNS)), *absences)
+        return rows, columns
+
+    def pairs_below(self, u: Array, v: Array, limit: float = math.inf) -> SparseCost | None:
+        return self.select(below, (u,), (v,), limit)
+
+    def pairs_within(self, rows: Array, columns: Array, limit: float) -> SparseCost | None:
+        return self.select(within, (rows,), (columns,), limit)
+
+    def scan(
+        self,
+        pair_fn: PairFn,
+        outputs: Outputs,
+        rows: Vectors = (),
+        columns: Vectors = (),
+        factor: int = SCAN_TILE_FACTOR,
+    ) -> Vectors:
+        """Reduce what ``pair_fn(costs, *rows, *columns)`` gives, over every pair."""
+        blocks: list[dict[int, Array]] = [{} for _ in outputs]
+        reduce = partial(_reduce_tile, pair_fn, outputs)
+        for starts, results in self.map_tiles(reduce, rows, columns, factor):
+            for (operation, side), found, x in zip(outputs, blocks, results, strict=True):
+                start = starts[side]
+                found[start] = merge(operation, found[start], x) if start in found else x
+        return tuple(_concat(list(found.values()), axis=1) for found in blocks)
+
+    def map_reduce(
+        self,
+        pair_fn: PairFn,
+        outputs: Outputs,
+        duals: Duals,
+        rows: Vectors = (),
+        columns: Vectors = (),
+    ) -> Vectors:
+        lifted = partial(_lift_tile, pair_fn, len(rows))
+        vectors = (duals.u, 1 / duals.eps, *rows), (duals.v, *columns)
+        # Threads hand over the interpreter's lock at every operation, so they need larger tiles.
+        return self.scan(lifted, outputs, *vectors, SCAN_TILE_FACTOR if self.wants_threads() else 1)
+
+    def fill(self, pair_fn: PairFn, duals: Duals) -> Array:
+        """The dense array of what ``pair_fn(s, costs)`` gives."""
+        return self.matrix(partial(_lift_tile, pair_fn, 0), (duals.u, 1 / duals.eps), (duals.v,))
+
+    def matrix(
+        self, pair_fn: PairFn | None = None, rows: Vectors = (), columns: Vectors = ()
+    ) -> Array:
+        """The dense array of what ``pair_fn(costs, *rows, *columns)`` gives, or of the costs."""
+        tiles = self.map_tiles(pair_fn or _reduced_costs, rows, columns, 1, reuse=False)
+        if not is_mutable(self.like) or any_tracked(self.like, *rows, *columns):
+            strips = groupby(tiles, key=lambda tile: tile[0][ROWS])
+            return _concat([_concat([x for _, (x,) in strip], 2) for _, strip in strips], 1)
+        like = self.like
+        dense = namespace(like).empty(self.shape, dtype=like.dtype, device=device(like))
+        for (top, left), (x,) in tiles:
+            dense[:, top : top + x.shape[1], left : left + x.shape[2]] = x
+        return dense
+
+    def select(
+        self, test: Callable[..., Array], rows: Vectors, columns: Vectors, limit: float
+    ) -> SparseCost | None:
+        """The pairs that pass ``test(costs, *rows, *columns)``, or None if over `limit` do."""
+        parts, count = [], 0
+        choose = partial(_select_tile, test)
+        for corner, found in self.map_tiles(choose, rows, columns):
+            parts.append(placed(SparseCost(*found), corner, self.shape))
+            count += len(parts[-1])
+            if count > limit:
+                return None
+        return join(parts)
+
+    def map_tiles(
+        self,
+        function: Callable[..., Any],
+        rows: Vectors = (),
+        columns: Vectors = (),
+        factor: int = SCAN_TILE_FACTOR,
+        reuse: bool = True,
+    ) -> Iterator[tuple[tuple[int, int], Any]]:
+        """Each tile's corner, and what `function` gives for its costs and its share of vectors.
+
+        With `reuse` the tiles share their buffers, so `function` must return new arrays.
+        """
+
+        def apply(operands: Any, vectors: Vectors) -> Any:
+            return function(self.evaluate(operands), *vectors)
+
+        def read(cell: tuple[slice, slice, Any]) -> tuple[tuple[int, int], Any]:
+            r, c, operands = cell
+            vectors = (
+                *(cut(x, r)[:, :, None] for x in rows),
+                *(cut(x, c)[:, None, :] for x in columns),
+            )
+            return (r.start, c.start), call(operands, vectors)
+
+        tracked = any_tracked(self.like, *rows, *columns)
+        call = partial(checkpoint, apply) if tracked else apply
+        cells = self.cells(factor * sizes_for(self.like).tile)
+        if reuse and len(cells) > 1 and is_numpy(self.like):
+            call = partial(TileBuffers().call, apply)
+        shown = progress.over_tiles(cells, len(cells))
+        if len(cells) >= FEWEST_THREADED and self.wants_threads():
+            return threaded_map(read, shown)
+        return map(read, shown)
+
+
+def below(costs: Array, u: Array, v: Array) -> Array:
+    """The test for pairs that carry mass."""
+    return buffered("subtract", costs, u) < v
+
+
+def within(costs: Array, rows: Array, columns: Array) -> Array:
+    near = costs < rows
+    near |= costs < columns
+    return near
+
+
+def placed(pairs: SparseCost, corner: tuple[int, int], shape: tuple[int, int, int]) -> SparseCost:
+    """The pairs of a tile, numbered as in the whole."""
+    rows, columns = pairs.rows + corner[ROWS], pairs.columns + corner[COLUMNS]
+    if shape[0] > 1:
+        problems = pairs.rows // pairs.shape[1]
+        rows += problems * (shape[1] - pairs.shape[1])
+        columns += problems * (shape[2] - pairs.shape[2])
+    return SparseCost(rows, columns, pairs.costs, shape)
+
+
+def cut(vector: Array, part: slice) -> Array:
+    return vector if vector.shape[1] == 1 else vector[:, part]
+
+
+def _concat(parts: list[Array], axis: int) -> Array:
+    return parts[0] if len(parts) == 1 else namespace(parts[0]).concat(parts, axis=axis)
+
+
+def _reduced_costs(costs: Array, *potentials: Array) -> Vectors:
+    for potential in potentials:
+        costs = buffered("subtract", costs, potential)
+    return (costs,)
+
+
+def _reduced_twice(costs: Array, *potentials: Array) -> Vectors:
+    return _reduced_costs(costs, *potentials) * 2
+
+
+def _lift_tile(
+    pair_fn: PairFn, extra_rows: int, costs: Array, u: Array, scale: Array, *rest: Array
+) -> Vectors:
+    rows, (v, *columns) = rest[:extra_rows], rest[extra_rows:]
+    s = buffered("subtract", u, costs)
+    s += v
+    s = clip_min(s, 0.0)
+    s *= scale
+    return pair_fn(s, costs, *rows, *columns)
+
+
+def _reduce_tile(pair_fn: PairFn, outputs: Outputs, costs: Array, *vectors: Array) -> Vectors:
+    how = [(operation, 2 - side) for operation, side in outputs]
+    return reduce_each(pair_fn(costs, *vectors), how)
+
+
+def _select_tile(test: Callable[..., Array], costs: Array, *vectors: Array) -> tuple[Any, ...]:
+    batch, height, width = costs.shape
+    chosen = find_few(test(costs, *vectors))
+    rows = chosen // width
+    columns = chosen - rows * width
+    if batch > 1:
+        columns += rows // height * width
+    found = gather(namespace(costs).reshape(costs, (-1,)), chosen)
+    return rows, columns, found, (batch, height, width)

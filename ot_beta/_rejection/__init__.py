@@ -1,0 +1,1 @@
+"""From a geometry and weights to who is kept."""

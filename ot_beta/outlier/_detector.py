@@ -1,0 +1,343 @@
+"""The estimator: its checks, its calibration and its two rules."""
+
+import math
+from functools import partial
+from itertools import permutations
+from typing import Any, Self
+
+import numpy as np
+
+from .._api.calibrate import nearest_percentile
+from .._api.cost_checks import least_costs
+from .._api.errors import needs_extra, warn
+from .._api.methods import run_method
+from .._api.metric import check_metric, fitted_metric
+from .._api.settings import (
+    SOLVE_NAMES,
+    Settings,
+    check_choice,
+    check_number,
+    check_percentile,
+    check_settings,
+)
+from .._backend.conversion import to_host
+from .._backend.dispatch import is_numpy
+from .._backend.ops import ignore_fp_errors, random_generator
+from .._geometry.base import COLUMNS, ROWS
+from .._geometry.dense import DenseCost
+from .._geometry.metrics import MetricLike
+from .._geometry.point_cloud import PointCloud
+from .._geometry.tiled import Tiled
+from .._rejection.calibration import halves
+from .._solvers.plans import SmoothPlan
+from . import _scores as scores
+from ._neighbours import Neighbours, nearest_columns
+
+with needs_extra("sklearn"):
+    from sklearn.base import BaseEstimator, OutlierMixin
+    from sklearn.utils.metaestimators import available_if
+    from sklearn.utils.validation import check_is_fitted, validate_data
+
+
+_FOLDS = 20  # A twentieth of the clean set is held out at a time,
+_FEWEST_CALIBRATED = 400  # until this many points have been.
+_FELLOWS = 20  # Without a clean set, this many nearest points may be fellow outliers.
+_SUSPECT = 3.0  # Standard deviations of the price beyond which a point is plainly odd.
+_QUARTILE = 0.6745  # Of a normal distribution, in standard deviations.
+
+
+class BetaOTDetector(OutlierMixin, BaseEstimator):
+    """Flag the points of a batch that a clean set cannot cheaply supply with mass.
+
+    No m × n array is held. Work is done on the host in float64, and results are NumPy arrays.
+
+    Parameters
+    ----------
+    rule : {"score", "zero_mass"}, default "score"
+        ``"score"`` ranks each point's potential among those of clean points. ``"zero_mass"`` is
+        the paper's rule: a point is an outlier if an early stop leaves its column empty.
+    false_alarm_rate : float, default 0.05
+        For ``"score"``, the share of good points that may be flagged. It needs at least
+        ``1 / false_alarm_rate - 1`` clean points, and `fit` warns if there are fewer.
+    percentile : float, default 97.5
+        For ``"zero_mass"``, the percentile at which `outlier_cost` is calibrated, with
+        ``overlap=True`` as in the paper.
+    batch : bool, default True
+        Score a batch jointly, which finds more. If False, a point's verdict does not depend on the
+        other points; ``"zero_mass"`` then flags just those with no cost under `outlier_cost`.
+    beta : float, default 1.2
+        The exponent, as in :func:`ot_beta.beta_ot`.
+    reg : float, optional
+        The regularisation, by default automatic. For ``"score"`` it is in units of log cost.
+    outlier_cost : float, optional
+        A point whose every cost to the clean set is at least this is flagged, under either rule.
+    metric : str or callable, default "sqeuclidean"
+        As in :func:`ot_beta.solve_sample`, or "precomputed". Then `fit` takes the square matrix of
+        costs within the clean set, and the other methods a row of costs to it for each point.
+    random_state : int or numpy.random.Generator, optional
+        The seed of the choice of calibration points.
+
+    Attributes
+    ----------
+    offset_ : float
+        Always 0, since `score_samples` is measured from the batch's threshold.
+    outlier_cost_ : float
+        The given or calibrated `outlier_cost`, or inf.
+    clean_indices_ : ndarray of int
+        The rows of the fitted data that are trusted: all of them, except after `fit_predict`.
+    fit_scores_ : ndarray
+        Only after `fit_predict`: the score of each point, negative for the outliers.
+    n_features_in_ : int
+        The number of columns.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from ot_beta.outlier import BetaOTDetector
+    >>> clean = np.random.default_rng(0).normal(size=(200, 2))
+    >>> detector = BetaOTDetector(false_alarm_rate=0.01, random_state=0).fit(clean)
+    >>> detector.predict([[0.1, -0.2], [8.0, 9.0]])
+    array([ 1, -1])
+    """
+
+    def __init__(
+        self,
+        *,
+        rule: str = "score",
+        false_alarm_rate: float = 0.05,
+        percentile: float = 97.5,
+        batch: bool = True,
+        beta: float = 1.2,
+        reg: float | None = None,
+        outlier_cost: float | None = None,
+        metric: MetricLike = "sqeuclidean",
+        random_state: Any = None,
+    ) -> None:
+        self.rule = rule
+        self.false_alarm_rate = false_alarm_rate
+        self.percentile = percentile
+        self.batch = batch
+        self.beta = beta
+        self.reg = reg
+        self.outlier_cost = outlier_cost
+        self.metric = metric
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Learn from the clean points `X`, of shape (n, d). `y` is ignored."""
+        X = self._check(X, fitting=True)
+        return self._fit(X, np.arange(len(X)))
+
+    def predict(self, X: Any) -> np.ndarray:
+        """+1 for each inlier of `X`, and −1 for each outlier."""
+        return _verdicts(self.decision_function(X))
+
+    def score_samples(self, X: Any) -> np.ndarray:
+        """How normal each point of `X` is, measured from the threshold: higher is more so."""
+        return self._margins(self._check(X))
+
+    def decision_function(self, X: Any) -> np.ndarray:
+        """`score_samples` less `offset_`, which is negative for the outliers of `X`."""
+        return self.score_samples(X) - self.offset_
+
+    @available_if(lambda self: self._check_has_p_values())
+    def p_values(self, X: Any) -> np.ndarray:
+        """For each point of `X`, the share of clean points that look at least as odd."""
+        return scores.p_values(*self._prices(self._neighbours(self._check(X))))
+
+    def fit_predict(self, X: Any, y: Any = None) -> np.ndarray:
+        """The verdicts on `X` where there is no clean set. No point vouches for itself.
+
+        ``"score"`` flags the plainly odd points and `false_alarm_rate` of the rest, and is left
+        fitted on the others. ``"zero_mass"`` judges each random half against the other. The
+        scores are kept in `fit_scores_`. `y` is ignored.
+        """
+        X = self._check(X, fitting=True)
+        everyone = np.arange(len(X))
+        if self.rule == "score":
+            self._trust(X, everyone)
+            margins = self._own_margins(X)
+            self._fit(X, everyone[margins >= 0] if (margins >= 0).sum() > 1 else everyone)
+        else:
+            geom, margins = self._fit(X, everyone)._costs(X, transposed=True), np.empty(len(X))
+            for judged, clean in permutations(halves(len(X), False, self.random_state)):
+                across = geom.subset(clean, ROWS).subset(judged, COLUMNS)
+                margins[judged] = self._mass_margins(across)
+        self.fit_scores_ = margins
+        return _verdicts(margins)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.pairwise = self.metric == "precomputed"
+        return tags
+
+    def _check_has_p_values(self) -> bool:
+        if self.rule == "zero_mass":
+            raise AttributeError('rule="zero_mass" has no p-values. Use rule="score".')
+        return True
+
+    def _check(self, X: Any, fitting: bool = False) -> np.ndarray:
+        precomputed = self.metric == "precomputed"
+        if not fitting:
+            check_is_fitted(self, "offset_")
+        if isinstance(X, np.ma.MaskedArray):
+            raise TypeError(
+                "X must be a dense array, not a MaskedArray. Fill in the masked values."
+            )
+        X = validate_data(
+            self,
+            X if is_numpy(X) else to_host(X),
+            reset=fitting,
+            dtype=[np.float64, np.float32] if precomputed else np.float64,
+            copy=fitting and not precomputed,
+            ensure_all_finite=not precomputed,
+            ensure_min_samples=2 if fitting else 1,
+        )
+        if precomputed and fitting and X.shape[0] != X.shape[1]:
+            raise ValueError(
+                f'With metric="precomputed", X must be the square matrix of costs within the clean '
+                f"set. Its shape is {X.shape}."
+            )
+        check_choice("rule", self.rule, ("score", "zero_mass"))
+        if self.batch not in (True, False):
+            raise ValueError(f"batch must be True or False, not {self.batch!r}.")
+        if not 0 < check_number("false_alarm_rate", self.false_alarm_rate) < 1:
+            raise ValueError(
+                f"false_alarm_rate must be between 0 and 1, not {self.false_alarm_rate}."
+            )
+        check_percentile(self.percentile)
+        self._settings(self.outlier_cost, warns=fitting)
+        return X
+
+    def _settings(self, outlier_cost: float | None, warns: bool = False) -> Settings:
+        return check_settings(
+            SOLVE_NAMES,
+            method="early_stop",
+            beta=self.beta,
+            reg=self.reg,
+            outlier_cost=outlier_cost,
+            warns=warns,
+        )
+
+    def _trust(self, X: np.ndarray, trusted: np.ndarray) -> None:
+        self.clean_indices_ = trusted
+        everything = len(trusted) == len(X)
+        self.clean_ = None if self.metric == "precomputed" else X if everything else X[trusted]
+
+    @ignore_fp_errors()
+    def _fit(self, X: np.ndarray, trusted: np.ndarray) -> Self:
+        self._trust(X, trusted)
+        self.outlier_cost_ = math.inf if self.outlier_cost is None else float(self.outlier_cost)
+        within = self._costs(X).subset(trusted, ROWS)
+        if self.rule == "score":
+            self._calibrate(_among_others(within, scores.NEIGHBOURS))
+        elif self.outlier_cost is None:
+            first, second = halves(len(X), True, self.random_state)
+            across = within.subset(first, ROWS).subset(second, COLUMNS)
+            self.outlier_cost_ = nearest_percentile(across, self.percentile)
+        self.offset_ = 0.0
+        return self
+
+    def _calibrate(self, own: Neighbours) -> None:
+        n, needed = len(own.costs), math.ceil(1 / self.false_alarm_rate - 1 - 1e-9)
+        if n < needed:
+            warn(
+                f"{n} clean points are too few for false_alarm_rate={self.false_alarm_rate:g}, "
+                f"which needs {needed}. The rate will be about {1 / (n + 1):.2g}."
+            )
+        self.lowest_cost_, self.unit_cost_, self.local_scales_ = scores.learn_scales(own)
+        order = random_generator(self.random_state).permutation(n)
+        folds = np.array_split(order, min(_FOLDS, n) if self.batch else 1)
+        folds = folds[: math.ceil(max(_FEWEST_CALIBRATED, 2 * needed) / len(folds[-1]))]
+        self.calibration_indices_ = np.concatenate(folds)
+        self.calibration_folds_ = np.repeat(np.arange(len(folds)), list(map(len, folds)))
+        self.calibration_neighbours_, self.calibration_costs_ = own.of(self.calibration_indices_)
+
+    def _own_margins(self, X: np.ndarray) -> np.ndarray:
+        """Scores for points that are their own reference. The plainly odd set no threshold."""
+        fellows = min(_FELLOWS, len(X) // 5)
+        own = _among_others(self._costs(X), scores.NEIGHBOURS + fellows)
+        beyond = Neighbours(*(x[:, fellows:] for x in own))
+        # Outliers among the reference points must not be excused by their own wide spacing.
+        scales = scores.learn_scales(beyond)._replace(local=np.ones(len(X)))
+        prices = scores.prices(scales, self.beta, self.reg, iterations=0, found=beyond)
+        middle, upper = np.quantile(prices, [0.5, 0.75])
+        usual = prices[prices <= middle + _SUSPECT * (upper - middle) / _QUARTILE]
+        margins = np.quantile(usual, 1 - self.false_alarm_rate) - prices
+        return _negative_at(own.costs[:, 0] >= (self.outlier_cost or math.inf), margins)
+
+    @ignore_fp_errors()
+    def _costs(self, X: np.ndarray, transposed: bool = False) -> Tiled:
+        """The costs from `X` to the clean set, or the other way."""
+        if self.clean_ is None:
+            chosen = None if len(self.clean_indices_) == X.shape[1] else self.clean_indices_
+            return (
+                DenseCost(X.T[None], rows=chosen)
+                if transposed
+                else DenseCost(X[None], columns=chosen)
+            )
+        kind = check_metric(self.metric, X)
+        if transposed and callable(kind):
+            kind = partial(_transposed, kind)
+        metric = fitted_metric(kind, self.clean_)  # The batch must not change the metric.
+        left, right = (self.clean_, X) if transposed else (X, self.clean_)
+        return PointCloud(metric, metric.features(left, ROWS), metric.features(right, COLUMNS))
+
+    def _neighbours(self, X: np.ndarray) -> Neighbours:
+        return nearest_columns(self._costs(X), scores.NEIGHBOURS)
+
+    def _prices(self, found: Neighbours) -> tuple[np.ndarray, np.ndarray]:
+        """The prices of the batch, and those of the calibration points."""
+        scales = scores.Scales(self.lowest_cost_, self.unit_cost_, self.local_scales_)
+        calibration = Neighbours(self.calibration_neighbours_, self.calibration_costs_)
+        runs, size = [], len(found.costs)
+        count = scores.iterations_for(size, len(scales.local)) if self.batch else 0
+        price = partial(scores.prices, scales, self.beta, self.reg, count)
+        if count == 0:
+            return price(found), price(calibration)
+        for fold in range(self.calibration_folds_[-1] + 1):
+            chosen = self.calibration_folds_ == fold
+            both = Neighbours(*map(np.concatenate, zip(found, calibration.of(chosen), strict=True)))
+            # A calibration point that stayed in the clean set would lower prices around it.
+            both.costs[np.isin(both.indices, self.calibration_indices_[chosen])] = math.inf
+            runs.append(price(both))
+        return np.mean([x[:size] for x in runs], axis=0), np.concatenate([x[size:] for x in runs])
+
+    def _margins(self, X: np.ndarray) -> np.ndarray:
+        if self.rule == "zero_mass":
+            return self._mass_margins(self._costs(X, transposed=True))
+        found = self._neighbours(X)
+        prices, calibration = self._prices(found)
+        margins = scores.threshold(calibration, self.false_alarm_rate) - prices
+        return _negative_at(found.costs[:, 0] >= self.outlier_cost_, margins)
+
+    @ignore_fp_errors()
+    def _mass_margins(self, geom: Tiled) -> np.ndarray:
+        """By how much cost each column has mass, or falls short of it."""
+        _, m, n = geom.shape
+        if not self.batch:
+            margins = self.outlier_cost_ - least_costs(geom)[COLUMNS][0]
+            return _negative_at(margins <= 0, margins)
+        a, b = (np.ones((1, size), geom.like.dtype) for size in (m, n))
+        rejection, solution = run_method(geom, a, b, self._settings(self.outlier_cost_), None, True)
+        assert isinstance(solution.plan, SmoothPlan)
+        u, v, _ = solution.plan.duals
+        margins, empty = (v - geom.c_transform(u, COLUMNS))[0], rejection.outliers[COLUMNS][0]
+        return _negative_at(empty, np.where(empty, margins, np.maximum(margins, 0)))
+
+
+def _among_others(within: Tiled, count: int) -> Neighbours:
+    found = nearest_columns(within, count + 1)
+    return found.without(found.indices == np.arange(len(found.costs))[:, None])
+
+
+def _negative_at(flags: np.ndarray, margins: np.ndarray) -> np.ndarray:
+    return np.where(flags, np.minimum(margins, -np.finfo(margins.dtype).tiny), margins)
+
+
+def _transposed(metric: Any, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    return np.transpose(metric(right, left))
+
+
+def _verdicts(margins: np.ndarray) -> np.ndarray:
+    return np.where(margins < 0, -1, 1)

@@ -1,0 +1,100 @@
+"""The detector's score: the price, in log cost, at which a point gets its mass from the clean set.
+
+Each point may draw on its nearest clean points. Where more points want those than they can serve,
+the price goes up, so outliers that lie together give each other away.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._backend.ops import ignore_fp_errors
+from .._geometry.base import COLUMNS, Duals
+from .._geometry.sparse import SparseCost
+from .._solvers.early_stop import capped_newton_step
+from .._solvers.problem import iterate, make_problem
+from .._solvers.projection import projection_step
+from .._solvers.regularizer import beta_regularizer
+from ._neighbours import Neighbours
+
+_LINKS = 27  # The clean points that each point may draw on.
+_ITERATIONS = 30
+_BAND = 0.25  # The most that a price moves in one step.
+_SCALE_NEIGHBOURS = 10
+_SCALE_POWER = 0.25  # Costs are divided by this power of their clean point's own usual cost.
+_FLOOR = 0.05  # Costs far below this share of the usual one are all alike.
+_CEILING = 1e12
+_SAME = 1e-6  # Two points at this share of the usual cost are one, but for rounding.
+
+NEIGHBOURS = _LINKS + 1
+"""How many neighbours a point must bring: one more, since its own copy is passed over."""
+
+
+class Scales(NamedTuple):
+    """How costs are made relative to those within the clean set."""
+
+    lowest: float
+    unit: float
+    local: np.ndarray
+
+
+def learn_scales(own: Neighbours) -> Scales:
+    """`own` has each clean point's neighbours among the others."""
+    lowest = min(float(own.costs.min()), 0.0)
+    near = own.costs[:, :_SCALE_NEIGHBOURS] - lowest
+    finite = np.isfinite(near)
+    local = np.sum(near, axis=1, where=finite) / np.maximum(finite.sum(axis=1), 1)
+    # Duplicates are at a cost of 0 or of mere rounding, and must not set the unit.
+    distinct = local[local > _SAME * np.quantile(local, 0.99)]
+    unit = float(np.median(distinct)) if distinct.size else 1.0
+    return Scales(lowest, unit, local / unit)
+
+
+def iterations_for(batch_size: int, clean_size: int) -> int:
+    """A small batch cannot take up the clean set's mass, and its crowding is mostly chance."""
+    return min(_ITERATIONS, _ITERATIONS * batch_size // clean_size)
+
+
+def prices(
+    scales: Scales, beta: float, reg: float | None, iterations: int, found: Neighbours
+) -> np.ndarray:
+    """The potential at which each point gets its weight, after a short run of Algorithm 1.
+
+    With no `iterations`, no point bears on another's price.
+    """
+    relative = (found.costs.astype(float) - scales.lowest) / scales.unit
+    rows, relative = Neighbours(found.indices, relative).without(relative < _SAME)
+    costs = np.log(np.clip(relative, 0, _CEILING) + _FLOOR)
+    costs -= _SCALE_POWER * np.log(scales.local + _FLOOR)[rows]
+    m, n = len(scales.local), len(costs)
+    pairs = SparseCost(
+        rows.ravel(), np.repeat(np.arange(n), rows.shape[1]), costs.ravel(), (1, m, n)
+    )
+    a, b = np.full((1, m), 1 / m), np.full((1, n), 1 / (n if iterations else m))
+    problem = make_problem(beta_regularizer(beta), a, b)
+    eps = _BAND / problem.b.cap[:, :1] if reg is None else np.full((1, 1), reg / (beta - 1))
+
+    def projected(u: np.ndarray) -> Duals:
+        v = (costs - u[0, rows]).min(axis=1) + eps * problem.b.cap
+        for _ in range(3):
+            sums = problem.regularizer.sums(pairs, Duals(u, v, eps), COLUMNS)
+            v = v + eps * projection_step(problem.regularizer, 0.0, 1.0, problem.b, *sums)
+        return Duals(u, v, eps)
+
+    with ignore_fp_errors():
+        duals = projected(np.zeros((1, m)))
+        for _ in range(iterations):
+            duals = iterate(pairs, problem, duals, capped_newton_step, eps > 0)
+        return projected(duals.u).v[0]
+
+
+def p_values(prices: np.ndarray, calibration: np.ndarray) -> np.ndarray:
+    cheaper = np.searchsorted(np.sort(calibration), prices)
+    return (1 + len(calibration) - cheaper) / (1 + len(calibration))
+
+
+def threshold(calibration: np.ndarray, rate: float) -> float:
+    """The price above which the p-value is at most `rate`, or is as low as it can be."""
+    rank = max(1, math.floor(rate * (len(calibration) + 1) + 1e-9))
+    return float(np.sort(calibration)[-min(rank, len(calibration))])

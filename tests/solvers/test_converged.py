@@ -1,0 +1,125 @@
+"""The converged solver, and the refits that are built on it."""
+
+import numpy as np
+import ot
+import pytest
+
+from ot_beta import BetaOTWarning, beta_ot, beta_ot2, solve
+
+from ..problems import SMALL, clouds, costs, exact, host, l1, weights
+
+A, B, M = weights(30, 1), weights(40, 2), costs(*clouds(far=0))
+POLLUTED = costs(*clouds())
+
+
+@pytest.mark.parametrize("beta", [1.05, 1.2, 1.5, 2.0])
+def test_the_marginals_are_met(any_backend, beta):
+    a, b, given = map(any_backend, (A, B, M))
+    plan, log = beta_ot(a, b, given, beta=beta, method="converged", stopThr=1e-7, log=True)
+    error = l1(host(plan).sum(axis=1), A) + l1(host(plan).sum(axis=0), B)
+    assert error < 1e-7
+    assert log["err"][-1] == pytest.approx(error, abs=1e-12)
+    assert np.isfinite(log["err"]).all()
+    assert (host(plan) * M).sum() == pytest.approx(exact(M, A, B), rel=0.02)
+
+
+@pytest.mark.parametrize("even", [True, False])
+@pytest.mark.parametrize("beta", [1.8, 2.0])
+@pytest.mark.parametrize("seed", range(2))
+def test_a_large_beta_converges_on_larger_problems_and_light_points(seed, beta, even):
+    generator = np.random.default_rng(seed)
+    M = costs(generator.normal(size=(200, 3)), generator.normal(size=(220, 3))[10:] + 1)
+    a, b = (np.ones(size) if even else generator.exponential(size=size) for size in M.shape)
+    a, b = a / a.sum(), b / b.sum()
+    result = solve(M, a, b, beta=beta, method="converged", max_iter=2000)
+    assert result.status == "Converged"
+    assert result.value == pytest.approx(exact(M, a, b), rel=0.02)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_beta_2_is_quadratically_regularised_transport():
+    expected = ot.smooth.smooth_ot_dual(A, B, M, 50.0, "l2", stopThr=1e-15, numItermax=5000)
+    assert l1(beta_ot(A, B, M, 50.0, 2.0, method="converged", stopThr=1e-10), expected) < 1e-4
+
+
+def test_beta_near_1_is_sinkhorn():
+    expected = ot.sinkhorn(A, B, M, 1.0, stopThr=1e-12)
+    plans = [beta_ot(A, B, M, 1.0, 1 + q, method="converged", stopThr=1e-9) for q in (1e-2, 1e-4)]
+    far, near = (l1(plan, expected) for plan in plans)
+    assert near < 1e-3 < far
+
+
+def test_running_out_of_iterations_is_reported():
+    with pytest.warns(BetaOTWarning, match="max_iter was reached"):
+        result = solve(M, reg=1e-3, max_iter=3)
+    assert result.status.startswith("Not converged")
+    assert (result.log["niter"], result.log["reg"]) == (3, pytest.approx(1e-3))
+
+
+def test_a_short_run_is_judged_by_where_it_ends():
+    assert solve(SMALL, reg=1e-3, max_iter=1).status == "Converged"
+    with pytest.warns(BetaOTWarning, match="before the value had settled"):
+        solve(1 - np.eye(3), max_iter=4)
+
+
+@pytest.mark.parametrize(("shift", "dtype"), [(10, np.float32), (100, np.float64)])
+def test_a_large_shift_does_not_blur_the_plan(backend, shift, dtype):
+    X = np.random.default_rng(0).normal(size=(100, 2))
+    plan = host(beta_ot([], [], backend(costs(X, X + shift).astype(dtype))))
+    # The best map is the shift itself. A blurred plan would send every point to the mean.
+    assert np.std(100 * plan @ X - X) < 0.15
+
+
+def test_a_warm_start_saves_iterations(backend):
+    given = backend(POLLUTED)
+    plan, cold = beta_ot([], [], given, log=True)
+    again, warm = beta_ot([], [], given, cold["reg"], warmstart=cold["potentials"], log=True)
+    assert warm["niter"] < cold["niter"] / 3
+    assert l1(again, plan) < 1e-2
+
+
+@pytest.mark.parametrize("outlier_cost", [None, 100.0])
+@pytest.mark.parametrize(("method", "within"), [("refit", 0.02), ("refit_exact", 1e-9)])
+def test_a_refit_couples_the_points_that_it_keeps(any_backend, method, within, outlier_cost):
+    a, b, given = map(any_backend, (A, B, POLLUTED))
+    plan, log = beta_ot(a, b, given, method=method, outlier_cost=outlier_cost, log=True)
+    plan, kept = host(plan), B[:-2] / B[:-2].sum()
+    assert host(log["outliers_b"]).nonzero()[0].tolist() == [38, 39]
+    assert not plan[:, -2:].any()
+    assert (host(log["potentials"][1])[-2:] == -np.inf).all()
+    assert l1(plan.sum(axis=1), A) + l1(plan.sum(axis=0)[:-2], kept) < 1e-4
+    assert (plan * POLLUTED).sum() == pytest.approx(exact(POLLUTED[:, :-2], A, kept), rel=within)
+
+
+def test_an_exact_refit_gives_the_potentials_of_the_linear_programme():
+    value, log = beta_ot2(A, B, M, method="refit_exact", log=True)
+    u, v = log["potentials"]
+    assert (u[:, None] + v <= M + 1e-9).all()
+    assert A @ u + B @ v == pytest.approx(value)
+
+
+def test_rejection_does_not_depend_on_the_second_stage():
+    expected = beta_ot([], [], M, outlier_cost=2, log=True, warn=False)[1]["outliers_b"]
+    assert expected.any()
+    for settings in ({}, {"reg": 5.0}, {"max_iter": 10**5, "tol": 1e-8}):
+        assert (solve(M, outlier_cost=2, **settings).outliers_b == expected).all()
+
+
+def test_a_trusted_side_keeps_every_point():
+    plain, trusting = (solve(M, A, B, outlier_cost=1, trusted=x) for x in (None, "a"))
+    assert plain.outliers_a.any() and not trusting.outliers_a.any()
+    kept = np.where(plain.outliers_b, 0, B)
+    assert trusting.value == pytest.approx(exact(M, A, kept / kept.sum()), rel=0.02)
+    assert not solve(POLLUTED, trusted="b").outliers_b.any()
+    with pytest.raises(ValueError, match='Give method="refit"'):
+        beta_ot(A, B, M, outlier_cost=1, trusted="a")
+
+
+def test_rejecting_everything_is_an_error():
+    with pytest.raises(ValueError, match="Every point was rejected"):
+        solve(SMALL + 10, outlier_cost=1)
+
+
+def test_float32_converges_at_a_small_reg(backend):
+    value = beta_ot2([], [], backend((M + 20).astype(np.float32)), 0.01, method="converged")
+    assert float(value) == pytest.approx(exact(M + 20), rel=1e-3)
