@@ -26,11 +26,16 @@ def command_line(description: str | None, parts: Sequence[Callable[..., None]]) 
         "--data", type=Path, default="data", help="a folder with fraud.npz and adbench/*.npz"
     )
     parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--first-seed", type=int, default=10, help="lower ones were tuned on")
     options = parser.parse_args()
     if unknown := set(options.parts) - set(named):
         parser.error(f"unknown parts {sorted(unknown)}: choose from {', '.join(named)}")
     for name in options.parts or named:
         named[name](options)
+
+
+def fresh_seeds(options: argparse.Namespace) -> range:
+    return range(options.first_seed, options.first_seed + options.seeds)
 
 
 def read_table(file: Path) -> tuple[np.ndarray, np.ndarray]:

@@ -51,3 +51,18 @@ def chi_square_outliers(M: np.ndarray, radius: float) -> np.ndarray:
         reduced = M + marginals[0].dual_value[:, None] + marginals[1].dual_value
         if not (reduced[~used] < -1e-6 * M.mean()).any():
             return weights.value < 1e-3
+
+
+def partial_at_knee(M: np.ndarray) -> float:
+    """Partial transport, per unit of mass, at the knee of its profile.
+
+    The idea is that of Phatak, Raghvendra, Tripathy and Zhang (ICLR 2023). The knee is taken where
+    the marginal cost of moving more mass lies farthest under its chord, from half of the mass on.
+    """
+    masses = np.linspace(0.5, 1 - 1e-9, 21)
+    costs = np.array(
+        [ot.partial.partial_wasserstein2(*uniform(M), M, x, numItermax=NO_LIMIT) for x in masses]
+    )
+    slopes = np.diff(costs)
+    knee = 1 + np.argmax(np.linspace(slopes[0], slopes[-1], len(slopes)) - slopes)
+    return costs[knee] / masses[knee]

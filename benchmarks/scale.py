@@ -29,7 +29,7 @@ def compare(title: str, calls: Calls) -> None:
         time, (peak, _) = timed(partial(traced, call), 1)
         first = first or time
         rows.append((name, seconds(time), f"{time / first:.3g}", megabytes(peak)))
-    table(title, ("Call", "Time", "Over the first", "Memory"), rows)
+    table(title, ("Call", "Time", "Relative time", "Memory"), rows)
 
 
 def gaussians(n: int, d: int = 32) -> tuple[np.ndarray, np.ndarray, float]:

@@ -30,7 +30,7 @@ def compare(title: str, calls: Calls) -> None:
     times = {name: timed(call)[0] for name, call in calls.items()}
     first = next(iter(times.values()))
     rows = [(name, seconds(time), f"{time / first:.3g}") for name, time in times.items()]
-    table(title, ("Call", "Time", "Over the first"), rows)
+    table(title, ("Call", "Time", "Relative time"), rows)
 
 
 def printed(M: np.ndarray, cost: float) -> Callable[[], np.ndarray]:
@@ -94,7 +94,7 @@ def refit(options: Namespace) -> None:
         ("ot.emd2", exact_time, truth),
     ]
     rows = [(name, seconds(t), f"{t / time:.3g}", f"{x / truth - 1:+.2%}") for name, t, x in found]
-    header = "Call", "Time", "Over the first", "From exact OT"
+    header = "Call", "Time", "Relative time", "From exact OT"
     table("No settings, 4,000 images a side", header, rows)
 
 

@@ -3,9 +3,12 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from ._api.barycenter import free_support_barycenter
 from ._api.budget import iteration_budget
 from ._api.calibrate import calibrate_outlier_cost
 from ._api.classic import beta_ot, beta_ot2
+from ._api.divergence import divergence
+from ._api.drift import DriftTestResult, drift_test
 from ._api.errors import BetaOTWarning
 from ._api.format_1 import install_stand_ins as _install_stand_ins
 from ._api.solve import solve, solve_sample
@@ -13,13 +16,17 @@ from ._api.solve import solve, solve_sample
 if TYPE_CHECKING:
     from ._api.result import BetaOTResult
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "BetaOTResult",
     "BetaOTWarning",
+    "DriftTestResult",
     "beta_ot",
     "beta_ot2",
     "calibrate_outlier_cost",
+    "divergence",
+    "drift_test",
+    "free_support_barycenter",
     "iteration_budget",
     "solve",
     "solve_sample",

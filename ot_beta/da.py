@@ -1,25 +1,31 @@
 """Domain adaptation that outliers cannot bend, in the style of :mod:`ot.da`."""
 
 import math
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 from ot.backend import get_backend
 from ot.da import BaseTransport
+from ot.utils import cost_normalization
 
-from ._api.classic import beta_ot
 from ._api.cost_checks import least_costs
-from ._api.methods import STAGES, make_task
-from ._api.metric import check_metric, read_points
-from ._api.settings import SOLVE_NAMES, Method, check_settings
+from ._api.diagnosis import share_warning
+from ._api.errors import warn
+from ._api.inputs import Inputs, point_inputs
+from ._api.metric import read_points
+from ._api.outcome import Outcome, prepared
+from ._api.settings import SOLVE_NAMES, Method, Settings, Share, Side, check_choice, check_settings
+from ._api.standardize import counted_points
 from ._api.validate import check_points, common_array
 from ._backend.autodiff import detach
-from ._backend.conversion import convert, to_host
+from ._backend.conversion import convert, copied, to_host
 from ._backend.dispatch import Array, is_distributed, namespace
-from ._backend.ops import arange, full, gather, ignore_fp_errors, split_rows
+from ._backend.ops import arange, gather, ignore_fp_errors, split_rows, total
+from ._backend.pytrees import map_arrays
 from ._geometry.base import COLUMNS, ROWS
-from ._geometry.dense import DenseCost
-from ._geometry.metrics import MetricLike
+from ._geometry.metrics import STANDARDIZED, MetricLike
 
 __all__ = ["BetaTransport"]
 
@@ -35,10 +41,17 @@ class BetaTransport(BaseTransport):
 
     Parameters
     ----------
-    reg, beta, outlier_cost, method
-        As in :func:`ot_beta.solve`.
+    reg, beta, outlier_cost, method, trusted, contamination, max_contamination, max_iter, tol
+        As in :func:`ot_beta.solve`. The source is side ``"a"``.
     metric : str or callable, default "sqeuclidean"
         As in :func:`ot_beta.solve_sample`.
+    distribution_estimation : callable, optional
+        A function from a domain's points to their weights, which are by default uniform.
+    norm : {"median", "max", "log", "loglog"}, optional
+        A normalization of the costs, as in :func:`ot.utils.cost_normalization`. `reg` and
+        `outlier_cost` are then in the new unit.
+    log : bool, default False
+        Accepted as in POT. `log_` is kept either way.
 
     Attributes
     ----------
@@ -46,6 +59,12 @@ class BetaTransport(BaseTransport):
         The plan and the costs.
     outliers_source_, outliers_target_ : array of bool
         The rejected points of each domain.
+    xs_, xt_ : array
+        Copies of the fitted points.
+    mu_s, mu_t : array
+        Their weights.
+    columns_ : list or None
+        The names of the columns, if a data frame was fitted.
     log_ : dict
         The log of :func:`ot_beta.beta_ot`.
 
@@ -58,6 +77,16 @@ class BetaTransport(BaseTransport):
     array([ 3.,  4.,  5., 90.])
     """
 
+    # Pickles from before these parameters existed find them here.
+    trusted: Side | None = None
+    contamination: Share | None = None
+    max_contamination: Share | None = None
+    distribution_estimation: Callable[[Array], Any] | None = None
+    norm: str | None = None
+    max_iter: int | None = None
+    tol: float | None = None
+    log: bool = False
+
     def __init__(
         self,
         reg: float | None = None,
@@ -65,12 +94,29 @@ class BetaTransport(BaseTransport):
         outlier_cost: float | None = None,
         method: Method = "refit",
         metric: MetricLike = "sqeuclidean",
+        *,
+        trusted: Side | None = None,
+        contamination: Share | None = None,
+        max_contamination: Share | None = None,
+        distribution_estimation: Callable[[Array], Any] | None = None,
+        norm: str | None = None,
+        max_iter: int | None = None,
+        tol: float | None = None,
+        log: bool = False,
     ) -> None:
         self.reg = reg
         self.beta = beta
         self.outlier_cost = outlier_cost
         self.method = method
         self.metric = metric
+        self.trusted = trusted
+        self.contamination = contamination
+        self.max_contamination = max_contamination
+        self.distribution_estimation = distribution_estimation
+        self.norm = norm
+        self.max_iter = max_iter
+        self.tol = tol
+        self.log = log
 
     @property
     def nx(self) -> Any:
@@ -83,26 +129,38 @@ class BetaTransport(BaseTransport):
         If both `ys` and `yt` are given, points of different labels are kept apart as far as the
         sizes of the classes allow. The label −1 marks an unlabelled point.
         """
-        settings: dict[str, Any] = self.get_params()
-        metric = settings.pop("metric")
-        check_settings(SOLVE_NAMES, warns=False, **settings)
+        settings = check_settings(
+            SOLVE_NAMES,
+            method=self.method,
+            beta=self.beta,
+            reg=self.reg,
+            outlier_cost=self.outlier_cost,
+            iterations=self.max_iter,
+            tolerance=self.tol,
+            trusted=self.trusted,
+            contamination=self.contamination,
+            max_contamination=self.max_contamination,
+        )
+        if self.norm is not None:
+            check_choice("norm", self.norm, ("median", "max", "log", "loglog"))
         if Xs is None or Xt is None:
             raise TypeError("fit needs both domains: call fit(Xs=..., Xt=...).")
         given = Xs, Xt
-        Xs, Xt = _held_points(Xs=Xs, Xt=Xt)
-        with ignore_fp_errors():
-            geom = read_points(check_metric(metric, Xs), Xs, Xt)
-            least_costs(geom)
-            costs = geom.matrix()[0, ...]
-        a, b = (full((size,), 1 / size, costs) for size in costs.shape)
+        Xs, Xt = map(copied, _held_points(Xs=Xs, Xt=Xt))
+        estimate = self.distribution_estimation
+        weights = (None if estimate is None else estimate(x) for x in (Xs, Xt))
+        inputs = point_inputs(Xs, Xt, next(weights), next(weights), self.metric)
+        costs = cost_normalization(_cost_matrix(inputs, settings), self.norm)
+        inputs = Inputs((costs,), inputs.a, inputs.b)
         if ys is None or yt is None:
-            plan, log = beta_ot(a, b, costs, log=True, **settings)
+            outcome = Outcome(inputs, settings)
+            plan, log = outcome.plan(), outcome.log()
         else:
-            ys, yt = _labels("ys", ys, Xs.shape[0])[:, None], _labels("yt", yt, Xt.shape[0])
-            apart = (ys != yt) & (ys != _UNLABELLED) & (yt != _UNLABELLED)
-            apart = convert(apart, costs, keep_dtype=True)
-            costs, plan, log = _solve_keeping_apart(apart, a, b, costs, settings)
-        self.xs_, self.xt_, self.mu_s, self.mu_t = Xs, Xt, a, b
+            apart = _unlike(_labels("ys", ys, Xs.shape[0]), _labels("yt", yt, Xt.shape[0]))
+            costs, plan, log = _solve_keeping_apart(
+                convert(apart, costs, keep_dtype=True), inputs, settings
+            )
+        self.xs_, self.xt_, self.mu_s, self.mu_t = Xs, Xt, inputs.a[0, :], inputs.b[0, :]
         self.cost_, self.coupling_, self.log_ = costs, plan, log
         self.outliers_source_, self.outliers_target_ = log["outliers_a"], log["outliers_b"]
         self.columns_ = next((list(x.columns) for x in given if hasattr(x, "columns")), None)
@@ -178,29 +236,54 @@ def _labels(name: str, labels: Any, count: int) -> np.ndarray:
     return labels.ravel()
 
 
+@ignore_fp_errors()
+def _cost_matrix(inputs: Inputs, settings: Settings) -> Array:
+    if inputs.metric in STANDARDIZED:
+        inputs = replace(
+            inputs, counted=counted_points(map_arrays(detach, inputs), settings, inputs.a)
+        )
+    geom = inputs.read()
+    least_costs(geom)  # Raises if the metric gives a NaN.
+    return geom.matrix()[0, ...]
+
+
+def _unlike(ys: np.ndarray, yt: np.ndarray) -> np.ndarray:
+    """The pairs of points whose labels are known, and differ."""
+    classes = set(np.unique(ys).tolist())
+    if _UNLABELLED in classes and (classes == {-1, 1} or min(classes) < _UNLABELLED):
+        warn(
+            f"ys has the labels {sorted(classes)}, and -1 is read as unlabelled, as in POT. If it "
+            f"is a class, give it another number in ys and yt."
+        )
+    return (ys[:, None] != yt) & (ys[:, None] != _UNLABELLED) & (yt != _UNLABELLED)
+
+
 def _solve_keeping_apart(
-    apart: Array, a: Array, b: Array, costs: Array, settings: dict[str, Any]
+    apart: Array, inputs: Inputs, settings: Settings
 ) -> tuple[Array, Array, dict[str, Any]]:
     """The costs that were used, the plan and its log."""
-    xp = namespace(costs)
-    if settings["method"] == "early_stop":
+    xp, (costs,), a, b = namespace(apart), inputs.data, inputs.a, inputs.b
+    rejection = None
+    if settings.method == "early_stop":
         costs = xp.where(apart, math.inf, costs)
-        return costs, *beta_ot(a, b, costs, log=True, **settings)
-    # A coupling may be impossible without such pairs, so they are only made dear. Outliers are
-    # found first, from the plain costs, since dear pairs would hide them.
-    checked = check_settings(SOLVE_NAMES, warns=False, **settings)
-    with ignore_fp_errors():
-        geom = DenseCost(detach(costs)[None, :, :])
-        task = make_task(geom, a[None, :], b[None, :], checked, from_points=True)
-        rejection = STAGES[checked.method][0](task)
-    a, b = (x[0, :] for x in task.among_kept(rejection).weights)
-    kept = xp.where((a[:, None] > 0) & (b > 0) & (costs < math.inf), costs, 0.0)
-    costs = xp.where(apart, _MISMATCH_MULTIPLE * detach(xp.max(xp.abs(kept))), costs)
-    if settings["method"] == "refit":
-        settings = settings | {"method": "converged"}
-    settings = settings | {"outlier_cost": None}
-    plan, log = beta_ot(a / xp.sum(a), b / xp.sum(b), costs, log=True, **settings)
-    for key, mask in zip(("outliers_a", "outliers_b"), rejection.outliers, strict=True):
-        log[key] = log[key] | mask[0, :]
-    log |= {"method": checked.method, "outlier_cost": float(rejection.outlier_cost[0, 0])}
-    return costs, plan, log
+    else:
+        # A coupling may be impossible without such pairs, so they are only made costly. Outliers
+        # are found first, from the plain costs, since costly pairs would hide them.
+        with ignore_fp_errors():
+            task = prepared(inputs, settings)[1]
+            rejection = task.reject()
+            a, b = (
+                convert(x, costs) * total(inputs.a)
+                for x in task.among_kept(rejection).problem.weights
+            )
+        kept = xp.where((a.mT > 0) & (b > 0) & (costs < math.inf), costs, 0.0)
+        costs = xp.where(apart, _MISMATCH_MULTIPLE * detach(xp.max(xp.abs(kept))), costs)
+    second = settings
+    if settings.method in ("refit", "refit_exact") and settings.contamination is None:
+        second = settings._replace(method="converged", outlier_cost=None, max_contamination=None)
+    outcome = Outcome(Inputs((costs,), a, b), second)
+    if rejection is not None and second is not settings:
+        outcome.rejection, outcome.rejected = rejection, rejection.shares(task.problem.weights)
+        if message := share_warning(task, rejection):
+            warn(message)
+    return costs, outcome.plan(), outcome.log() | {"method": settings.method}

@@ -1,4 +1,4 @@
-"""Pictures of a plan. Sides and outliers differ in shape as well as in colour."""
+"""Pictures of a plan and of its scores. Sides and outliers differ in shape as well as in colour."""
 
 from typing import Any
 
@@ -16,7 +16,7 @@ with needs_extra("plot"):
     from matplotlib.collections import LineCollection
     from matplotlib.colors import PowerNorm
 
-__all__ = ["plot_links", "plot_plan"]
+__all__ = ["plot_links", "plot_plan", "plot_scores"]
 
 # From Okabe and Ito's palette for the colour-blind.
 _SIDE_COLOURS = "#0072B2", "#E69F00"
@@ -120,6 +120,44 @@ def plot_links(
         ax.scatter(*strays.T, label="outlier", linewidths=1, **_OUTLIER_STYLE)
     ax.set(xlabel="first coordinate", ylabel="second coordinate")
     ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, handletextpad=0)
+    return ax
+
+
+def plot_scores(result: Any, ax: Any = None) -> Axes:
+    """Draw each side's scores in rising order, and mark the points that were rejected.
+
+    Parameters
+    ----------
+    result : BetaOTResult or dict
+        The result of one problem, or the log of :func:`ot_beta.beta_ot`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw, by default the current axes.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        `ax`. An infinite score is drawn level with the highest finite one.
+    """
+    log, ax = getattr(result, "log", result), ax or plt.gca()
+    sides = [
+        [_on_host(key, log[f"{key}_{name}"]) for key in ("scores", "outliers")] for name in "ab"
+    ]
+    if sides[0][0].ndim != 1:
+        raise ValueError("plot_scores draws one problem, and this result is of a batch.")
+    pooled, cut = np.concatenate([scores for scores, _ in sides]), []
+    highest = pooled.max(where=np.isfinite(pooled), initial=0)
+    for (scores, outliers), colour, marker, name in zip(
+        sides, _SIDE_COLOURS, "o^", "ab", strict=True
+    ):
+        order = np.argsort(scores)
+        places = np.c_[np.linspace(0, 100, len(scores)), np.minimum(scores[order], highest)]
+        label = f"{name}: {float(log[f'rejected_{name}']):.1%} rejected"
+        ax.scatter(*places.T, s=14, color=colour, marker=marker, linewidths=0, label=label)
+        cut.append(places[outliers[order] > 0])
+    if len(rejected := np.concatenate(cut)):
+        ax.scatter(*rejected.T, label="outlier", linewidths=1, **_OUTLIER_STYLE)
+    ax.set(xlabel="percentile within its side", ylabel="score")
+    ax.legend(loc="upper left", frameon=False, handletextpad=0)
     return ax
 
 

@@ -44,7 +44,7 @@ def resize(monkeypatch):
     """A function that changes the table of sizes for every kind of device."""
 
     def change(**changes):
-        for kind in ("NUMPY", "TORCH_CPU", "ACCELERATOR"):
+        for kind in ("NUMPY", "TORCH_CPU", "JAX_CPU", "ACCELERATOR"):
             monkeypatch.setattr(sizes, kind, replace(getattr(sizes, kind), **changes))
 
     return change
@@ -53,7 +53,7 @@ def resize(monkeypatch):
 @pytest.fixture
 def small_tiles(resize):
     """Makes problems of 200 points a side span several tiles, and be screened, on every backend."""
-    resize(tile=2**14)
+    resize(tile=2**14, small_problem=2**15)
 
 
 @pytest.fixture(params=list(CONVERTERS))

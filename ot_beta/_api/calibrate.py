@@ -4,9 +4,9 @@ from typing import Any
 
 from .._backend.autodiff import detach
 from .._backend.conversion import convert
-from .._backend.dispatch import Array, is_distributed
+from .._backend.dispatch import Array, is_distributed, is_scipy_sparse
 from .._backend.ops import gather, ignore_fp_errors
-from .._geometry.base import ROWS, FullGeometry
+from .._geometry.base import ROWS
 from .._geometry.metrics import MetricLike
 from .._rejection.calibration import halves, percentile_of
 from .cost_checks import least_costs
@@ -32,7 +32,7 @@ def calibrate_outlier_cost(
     Parameters
     ----------
     X : array-like of shape (n, d) or (n,)
-        Clean points, as a NumPy, Torch, JAX or Dask array.
+        Clean points, as a NumPy, Torch, JAX or Dask array, or a SciPy sparse matrix.
     percentile : float, default 95.0
         A higher one keeps more clean points, and more outliers. For a distance, use the default
         with ``trusted="a"``, or 99 if both sides may be polluted.
@@ -57,28 +57,23 @@ def calibrate_outlier_cost(
     1.0
     """
     percentile = check_percentile(percentile)
-    (X,) = check_points(common_array(X=X), X=X)
+    (X,) = check_points(common_array(X=X, sparse=("X",)), X=X)
     metric = check_metric(metric, X)
     if X.shape[0] < 2:
         raise ValueError("X must have at least 2 points to be split in halves, but has 1 sample.")
     X = detach(X)
     clouds = (rows_of(X, half) for half in halves(X.shape[0], overlap, random_state))
     with ignore_fp_errors():
-        return nearest_percentile(read_points(metric, *clouds), percentile)
-
-
-def rows_of(X: Array, indices: Array) -> Array:
-    if is_distributed(X):
-        return X[indices]
-    return gather(X, convert(indices, X, keep_dtype=True))
-
-
-def nearest_percentile(geom: FullGeometry, percentile: float) -> float:
-    """A percentile of the rows' least costs."""
-    cost = percentile_of(least_costs(geom)[ROWS], percentile)
+        cost = percentile_of(least_costs(read_points(metric, *clouds))[ROWS], percentile)
     if cost == 0:
         warn(
             f"The calibrated cost is 0, since {percentile:g}% of the points have a duplicate in "
             f"the other half. Raise percentile, or drop the duplicates."
         )
     return cost
+
+
+def rows_of(X: Array, indices: Array) -> Array:
+    if is_distributed(X) or is_scipy_sparse(X):
+        return X[indices]
+    return gather(X, convert(indices, X, keep_dtype=True))

@@ -2,12 +2,14 @@
 
 from typing import Any
 
+from .._backend.loops import uncompiled
 from .held_plan import require_room_for_plan
 from .inputs import matrix_inputs
 from .outcome import Outcome
-from .settings import CLASSIC_NAMES, Gradient, Method, Side, check_settings
+from .settings import CLASSIC_NAMES, Gradient, Method, Share, Side, check_settings
 
 
+@uncompiled
 def beta_ot(
     a: Any,
     b: Any,
@@ -24,6 +26,8 @@ def beta_ot(
     warn: bool = True,
     warmstart: tuple[Any, Any] | None = None,
     trusted: Side | None = None,
+    contamination: Share | None = None,
+    max_contamination: Share | None = None,
 ) -> Any:
     r"""An optimal transport plan that sends no mass to outliers.
 
@@ -135,6 +139,8 @@ def beta_ot(
         warm=warmstart is not None,
         warns=warn,
         trusted=trusted,
+        contamination=contamination,
+        max_contamination=max_contamination,
     )
     inputs = matrix_inputs(a, b, M)
     require_room_for_plan(inputs.a, inputs.b.shape[1])
@@ -142,6 +148,7 @@ def beta_ot(
     return (outcome.plan(), outcome.log()) if log else outcome.plan()
 
 
+@uncompiled
 def beta_ot2(
     a: Any,
     b: Any,
@@ -158,6 +165,8 @@ def beta_ot2(
     warn: bool = True,
     warmstart: tuple[Any, Any] | None = None,
     trusted: Side | None = None,
+    contamination: Share | None = None,
+    max_contamination: Share | None = None,
     grad: Gradient = "autodiff",
 ) -> Any:
     r"""The cost :math:`\langle P, M \rangle` of the plan of :func:`beta_ot`, never written out.
@@ -204,6 +213,8 @@ def beta_ot2(
         warm=warmstart is not None,
         warns=warn,
         trusted=trusted,
+        contamination=contamination,
+        max_contamination=max_contamination,
     )
     outcome = Outcome(matrix_inputs(a, b, M, histograms=True), settings, warmstart, verbose)
     return (outcome.value(), outcome.log()) if log else outcome.value()

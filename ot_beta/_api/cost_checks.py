@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from .._backend.dispatch import Array, any_concrete, is_traced, namespace, rounding
+from .._backend.dispatch import Array, any_concrete, namespace, rounding
 from .._backend.ops import arange, total
 from .._geometry.base import COLUMNS, ROWS, FullGeometry
 from .._geometry.survey import Survey, even_survey
@@ -11,7 +11,7 @@ from .._solvers.bound import allowed_count, fitting_eps
 from .._solvers.problem import Pair, Problem
 from .._solvers.schedule import Schedule
 from .._solvers.tuning import DEFAULT_COUNT
-from .errors import first_flagged, first_set, in_problem, require_memory, subscript
+from .errors import first_flagged, first_set, in_problem, subscript
 
 
 def check_survey(geom: FullGeometry, survey: Survey, from_points: bool) -> None:
@@ -51,22 +51,6 @@ def check_reachable(survey: Survey, a: Array, b: Array) -> None:
                 f'only forbidden (inf) pairs, and method="converged" must place every point. Give '
                 f'it no weight, or use method="refit", which rejects it.'
             )
-
-
-def check_exact_is_possible(geom: FullGeometry, a: Array) -> None:
-    if is_traced(geom.like) or is_traced(a):
-        raise ValueError(
-            'method="refit_exact" runs on the host and cannot be traced. Give method="refit".'
-        )
-    _, m, n = geom.shape
-    require_memory(
-        _BYTES_PER_PAIR * m * n,
-        f'method="refit_exact" holds all {m} x {n} costs and',
-        'Use method="refit", which does not.',
-    )
-
-
-_BYTES_PER_PAIR = 48  # The costs, the plan and the simplex's own arrays.
 
 
 def check_outlier_cost(outlier_cost: Any, survey: Survey) -> None:

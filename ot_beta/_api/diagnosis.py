@@ -1,46 +1,104 @@
-"""Judge a solution: a name for how it ended, and a warning if it should not be trusted."""
+"""Judge a solution: a name for how it ended, and warnings if it should not be trusted."""
 
-from .._backend.dispatch import Array, any_concrete, is_traced
-from .._backend.ops import total
+import math
+
+import numpy as np
+
+from .._backend.conversion import to_host
+from .._backend.dispatch import Array, any_concrete, is_traced, namespace
+from .._backend.ops import as_counts, total
 from .._geometry.base import ROWS
-from .._solvers.plan_stats import marginal_error
-from .._solvers.solution import Solution
+from .._rejection.far import least_cost_fence
+from .._rejection.verdicts import Rejection
+from .._solvers.annealing import Ending
 from .errors import first_flagged, in_problem
-from .settings import Settings
+from .methods import Answer, Task
+
+_MOST_DROPPED = 0.2  # The automatic rule warns if it drops more of a side.
 
 
-def marginal_errors(solution: Solution) -> Array:
-    return marginal_error(*solution.marginals, *solution.targets)
+def status_of(ending: Array, method: str, iterations_name: str) -> str:
+    """For a batch, the worst of its endings."""
+    if method == "early_stop":
+        return "Stopped early"
+    if is_traced(ending):
+        return "Unknown while traced"
+    return {
+        Ending.CONVERGED: "Converged",
+        Ending.OUT_OF_ITERATIONS: f"Not converged: {iterations_name} reached",
+        Ending.ROUNDING: "Not converged: limited by rounding",
+        Ending.STALLED: "Not converged: no progress",
+        Ending.NOT_A_NUMBER: "Not converged: NaN or overflow",
+    }[Ending(int(np.max(to_host(ending))))]
 
 
-def diagnose(solution: Solution, settings: Settings) -> tuple[str, str | None]:
-    if settings.method == "early_stop":
-        return "Stopped early", _mass_warning(total(solution.marginals[ROWS]))
-    if is_traced(solution.unfinished):
-        return "Unknown while traced", None
-    names, errors = settings.names, marginal_errors(solution)
-    status = f"Not converged: {names.iterations} reached"
-    if any_concrete(blurred := solution.unfinished & (errors < settings.tolerance)):
-        return status, (
-            f"The solver did not converge{in_problem(blurred)}: {names.iterations} was reached "
-            f"before the value had settled, so it is too high. Raise {names.iterations}."
-        )
-    if any_concrete(cut_short := solution.unfinished):
-        return status, (
-            f"The solver did not converge{in_problem(cut_short)}: {names.iterations} was reached "
-            f"with a marginal error of {first_flagged(errors, cut_short):.1e}. Raise "
-            f"{names.iterations}, reg or {names.tolerance}. If M has forbidden pairs, check that "
-            f"the rest can carry all the mass."
-        )
-    if settings.method != "refit_exact" and any_concrete(stuck := errors > 2 * settings.tolerance):
-        return "Not converged: limited by rounding", (
-            f"The solver did not converge{in_problem(stuck)}: rounding holds the marginal error at "
-            f"{first_flagged(errors, stuck):.1e}. Use float64, or raise reg or {names.tolerance}."
-        )
-    return "Converged", None
+def warnings_about(answer: Answer) -> list[str]:
+    if is_traced(answer.solution.value):
+        return []
+    if answer.task.settings.method == "early_stop":
+        messages = [_about_mass(total(answer.solution.marginals[ROWS])) or _about_length(answer)]
+    else:
+        messages = [_about_ending(answer), share_warning(answer.task, answer.rejection)]
+    return [message for message in messages if message]
 
 
-def _mass_warning(mass: Array) -> str | None:
+def _about_ending(answer: Answer) -> str | None:
+    settings, ending = answer.task.settings, answer.solution.ending
+    if not any_concrete(failed := ending != float(Ending.CONVERGED)):
+        return None
+    iterations, tolerance, _ = settings.names
+    error = first_flagged(answer.solution.errors[-1], failed)
+    state = f"with a marginal error of {error:.1e}"
+    if error < settings.tolerance:
+        state = "before the value had settled, so it may be too high or too low"
+    reason = {
+        Ending.OUT_OF_ITERATIONS: f"{iterations} was reached {state}. Raise {iterations}, reg or {tolerance}.",
+        Ending.ROUNDING: f"rounding stopped it {state}. Use float64, or raise reg or {tolerance}.",
+        Ending.STALLED: (
+            f"it stopped making progress {state}. If M has forbidden pairs, check that the rest "
+            f'can carry all the mass, or use method="partial". Otherwise raise reg or {tolerance}.'
+        ),
+        Ending.NOT_A_NUMBER: "it met a NaN or an overflow. Scale the costs, or use float64.",
+    }[Ending(int(first_flagged(ending, failed)))]
+    return f"The solver did not converge{in_problem(failed)}: {reason}"
+
+
+def share_warning(task: Task, rejection: Rejection) -> str | None:
+    if not task.settings.is_automatic or task.settings.max_contamination is not None:
+        return None
+    sides = zip("ab", task.problem.weights, rejection.outliers, task.survey.nearest, strict=True)
+    for name, weights, outliers, nearest in sides:
+        share = total(namespace(weights).where(outliers & (nearest < math.inf), weights, 0.0))
+        # Among very few points, any single one is a large share.
+        several = total(as_counts(weights > 0, weights)) * _MOST_DROPPED > 1
+        if any_concrete(much := (share > _MOST_DROPPED * (1 + 1e-5)) & several):
+            return (
+                f"The automatic rule dropped {first_flagged(share, much):.0%} of the weight of "
+                f"{name}{in_problem(much)}. So much may be a real part of the data. Look at the "
+                f"outliers, and give max_contamination to say how much may go."
+            )
+    return None
+
+
+def _about_length(answer: Answer) -> str | None:
+    """The caller who gave no `outlier_cost` may not know how far the run has reached."""
+    geom, problem, survey, settings = answer.task
+    if settings.outlier_cost is not None or settings.reg is None or settings.iterations is None:
+        return None
+    cut = geom.run(least_cost_fence, survey, problem.weights).cut + survey.lowest
+    sides = zip(survey.nearest, answer.solution.marginals, strict=True)
+    count = sum(total(as_counts((nearest >= cut) & (mass > 0), cut)) for nearest, mass in sides)
+    if not any_concrete(reached := count > 0):
+        return None
+    iterations = settings.names.iterations
+    return (
+        f"The early stop ran long enough to give mass to {first_flagged(count, reached):.0f} far "
+        f"outliers{in_problem(reached)}: it is robust only because it stops early. Leave "
+        f'{iterations} out, give method="refit", or give outlier_cost={first_flagged(cut, reached):.3g}.'
+    )
+
+
+def _about_mass(mass: Array) -> str | None:
     if any_concrete(little := mass < 0.5):
         return (
             f"Only {first_flagged(mass, little):.1%} of the mass was moved{in_problem(little)}, so "

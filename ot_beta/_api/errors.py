@@ -42,9 +42,13 @@ def needs_extra(extra: str) -> Iterator[None]:
         ) from cause
 
 
+def too_large(size: float, what: str, way_out: str) -> TooLargeError:
+    return TooLargeError(f"{what} needs {size / 1e9:.0f} GB, which does not fit. {way_out}")
+
+
 def require_memory(size: float, what: str, way_out: str, beside: Array | None = None) -> None:
     if size > available_bytes(beside):
-        raise TooLargeError(f"{what} needs {size / 1e9:.0f} GB, which does not fit. {way_out}")
+        raise too_large(size, what, way_out)
 
 
 def in_problem(flags: Array) -> str:

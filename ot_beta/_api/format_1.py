@@ -10,12 +10,15 @@ from functools import partial
 from types import ModuleType
 from typing import Any
 
+import numpy as np
+
 from .._backend.autodiff import detach
 from .._backend.conversion import convert
 from .._backend.dispatch import is_distributed
-from .._backend.ops import power
+from .._backend.ops import as_counts, power, total
 from .._geometry.base import Duals
 from .._geometry.sparse import SparseCost
+from .._solvers.annealing import Ending
 from .held_plan import HeldPlan
 
 _TUPLES = {
@@ -78,11 +81,20 @@ def from_format_1(state: dict[str, Any]) -> dict[str, Any]:
     else:
         clouds = tuple(x if is_distributed(x) else convert(detach(x), totals) for x in inputs.data)
         held = replace(held, duals=tuple(old.duals), beta=beta, data=clouds, metric=inputs.metric)
+    status, log, weights = state["_status"], dict(state["_log"]), (inputs.a, inputs.b)
+    failed = Ending.ROUNDING if "rounding" in status else Ending.OUT_OF_ITERATIONS
+    ending = np.array([[float(failed if status.startswith("Not") else Ending.CONVERGED)]])
+    log["converged"] = not status.startswith("Not")
+    for name, w in zip("ab", map(detach, weights), strict=True):
+        # Format 1 kept no scores, so the verdicts stand in for them.
+        log[f"scores_{name}"] = scores = as_counts(log[f"outliers_{name}"], like)
+        share = (total(w * scores) / total(w))[:, 0]
+        log[f"rejected_{name}"] = share if inputs.batched else float(share[0])
     marginals = (convert(totals * x, like) for x in outcome.solution.marginals)
     return {
         "value": state["_value"],
-        "log": state["_log"],
-        "status": state["_status"],
+        "log": log,
+        "ending": ending,
         "marginals": tuple(x if inputs.batched else x[0, ...] for x in marginals),
         "held": vars(held),
         "attributes": {name: x for name, x in state.items() if not name.startswith("_")},

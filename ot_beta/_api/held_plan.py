@@ -4,17 +4,21 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy.sparse import coo_array
 
 from .._backend.conversion import convert, to_host
-from .._backend.dispatch import Array, namespace
-from .._backend.ops import ignore_fp_errors
-from .._geometry.base import Duals
-from .._geometry.metrics import MetricLike
+from .._backend.dispatch import Array, any_concrete, namespace
+from .._backend.ops import gather, ignore_fp_errors, total
+from .._geometry.base import ROWS, Duals, FullGeometry, Vectors
+from .._geometry.metrics import MetricKind
 from .._geometry.sparse import SparseCost
 from .._solvers.plans import ListedPlan, Plan, SmoothPlan
-from .._solvers.regularizer import beta_regularizer
+from .._solvers.regularizer import BetaRegularizer, beta_regularizer
+from .._solvers.solution import Solution
 from .errors import require_memory
 from .inputs import Inputs
+
+_CHANGED = 1e-2  # Rounding alone moves less of the mass.
 
 
 @dataclass(frozen=True)
@@ -35,20 +39,44 @@ class HeldPlan:
     beta: float | None = None
     data: tuple[Array, ...] = ()
     """A cost matrix, or two clouds that go with `metric`."""
-    metric: MetricLike | None = None
+    metric: MetricKind | None = None
+    counted: Vectors = ()
+    row_masses: Array | None = None
+    """By these a plan that is built from `data` shows whether that has since been changed."""
 
     def dense(self) -> Array:
         require_room_for_plan(self.like, self.columns)
         with ignore_fp_errors():
-            plan = convert(self._plan().dense(self.totals), self.like)
+            plan = self._plan().dense(self.totals)
+            if self.row_masses is not None:
+                self._check_unchanged(namespace(plan).sum(plan, axis=2))
+        plan = convert(plan, self.like)
         return plan if self.batched else plan[0, ...]
 
-    def sparse(self) -> Any:
-        from scipy.sparse import coo_array
+    def block(self, rows: Any, columns: Any) -> Array:
+        """``plan[rows, columns]``, built from those rows alone."""
+        chosen = np.arange(self.like.shape[1])[rows]
+        wanted, places = np.unique(chosen, return_inverse=True)
+        if self.entries is not None:
+            strip = self.sparse().tocsr()[wanted].toarray()
+        else:
+            with ignore_fp_errors():
+                geom, regularizer, (u, v, eps) = self._smooth_plan()
+                indices = convert(wanted, u, keep_dtype=True)
+                part = SmoothPlan(
+                    geom.subset(indices, ROWS), regularizer, Duals(gather(u, indices, 1), v, eps)
+                )
+                strip = to_host(part.dense(self.totals))[0]
+        if isinstance(rows, slice):
+            return convert(strip[places][:, columns], self.like)
+        return convert(strip[places.reshape(np.shape(chosen)), columns], self.like)
 
+    def sparse(self) -> Any:
         with ignore_fp_errors():
             pairs, masses = self._plan().listed(self.totals)
+            self._check_unchanged(pairs.collect(masses, "sum", ROWS))
         masses, *indices = (np.asarray(to_host(x)) for x in (masses, *pairs.indices()))
+        masses = masses.astype(to_host(self.like[:0, :]).dtype, copy=False)
         first = 0 if self.batched else 1
         coordinates = tuple(index[masses > 0] for index in indices[first:])
         return coo_array((masses[masses > 0], coordinates), shape=pairs.shape[first:])
@@ -58,17 +86,31 @@ class HeldPlan:
             rows, columns, masses = self.entries
             shape = self.like.shape[0], self.like.shape[1], self.columns
             return ListedPlan(SparseCost(rows, columns, masses, shape), masses)
+        return SmoothPlan(*self._smooth_plan())
+
+    def _smooth_plan(self) -> tuple[FullGeometry, BetaRegularizer, Duals]:
         assert self.duals is not None and self.beta is not None
         duals = Duals(*self.duals)
-        geom = Inputs(self.data, duals.u, duals.v, metric=self.metric).read(self.like)
-        return SmoothPlan(geom, beta_regularizer(self.beta), duals)
+        inputs = Inputs(self.data, duals.u, duals.v, metric=self.metric, counted=self.counted)
+        return inputs.read(self.like), beta_regularizer(self.beta), duals
+
+    def _check_unchanged(self, masses: Array) -> None:
+        if self.row_masses is None:
+            return
+        change = total(namespace(masses).abs(masses / self.totals - self.row_masses))
+        if any_concrete(change > _CHANGED * total(self.row_masses)):
+            raise ValueError(
+                "The plan is built from the costs or points, and they have been changed since "
+                "they were solved for. Read the plan first, or solve on a copy."
+            )
 
 
-def hold(plan: Plan, totals: Array, inputs: Inputs, like: Array, beta: float) -> HeldPlan:
-    held = HeldPlan(like, inputs.b.shape[1], inputs.batched, totals)
+def hold(solution: Solution, totals: Array, inputs: Inputs, like: Array, beta: float) -> HeldPlan:
+    plan, held = solution.plan, HeldPlan(like, inputs.b.shape[1], inputs.batched, totals)
     if isinstance(plan, SmoothPlan) and plan.geom.as_list() is None:
         u, v, eps = plan.duals
-        return replace(held, duals=(u, v, eps), beta=beta, data=inputs.data, metric=inputs.metric)
+        held = replace(held, data=inputs.data, metric=inputs.metric, counted=inputs.counted)
+        return replace(held, duals=(u, v, eps), beta=beta, row_masses=solution.marginals[ROWS])
     with ignore_fp_errors():
         pairs, masses = plan.listed(namespace(totals).ones_like(totals))
     return replace(held, entries=(pairs.rows, pairs.columns, masses))

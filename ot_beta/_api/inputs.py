@@ -1,17 +1,30 @@
 """A checked problem, and the geometry that it calls for."""
 
+import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from .._backend.dispatch import Array, namespace
-from .._geometry.base import FullGeometry
+from .._backend.autodiff import detach
+from .._backend.conversion import can_lend, to_host
+from .._backend.dispatch import (
+    Array,
+    any_tracked,
+    is_distributed,
+    is_scipy_sparse,
+    is_tracked,
+    namespace,
+)
+from .._backend.pytrees import map_arrays
+from .._geometry.base import FullGeometry, Vectors
 from .._geometry.dense import DenseCost
 from .._geometry.from_points import geometry_of_points
-from .._geometry.metrics import MetricLike
-from .metric import fitted_metric
-from .validate import check_costs, common_array
+from .._geometry.metrics import MetricKind
+from .errors import require_memory
+from .metric import check_metric, fitted_metric, probe, with_options
+from .validate import check_costs, check_points, common_array
 from .weights import check_weights
 
 
@@ -23,16 +36,37 @@ class Inputs:
     a: Array
     b: Array
     batched: bool = False
-    metric: MetricLike | None = None
+    metric: MetricKind | None = None
+    counted: Vectors = ()
+    """The points from which a standardized metric takes its scale, if not all,"""
+    reference: tuple[Array, ...] = ()
+    """and the clouds that they are of, if not `data`."""
 
     def read(self, like: Array | None = None) -> FullGeometry:
-        """A callable metric gets its blocks in the library of `like`, if that is given."""
+        """With `like`, a callable metric gets its blocks in that library, and gives no gradient."""
         if self.metric is not None:
-            return geometry_of_points(fitted_metric(self.metric, *self.data, like=like), *self.data)
+            metric = fitted_metric(self.metric, self.reference or self.data, self.counted, like)
+            return geometry_of_points(metric, *self.data)
         (M,) = self.data
         shape = (self.a.shape[0], *M.shape[-2:])
         M = M[None, :, :] if M.ndim == 2 else M
         return DenseCost(M if tuple(M.shape) == shape else namespace(M).broadcast_to(M, shape))
+
+    @cached_property
+    def parameters(self) -> Any:
+        """An array that depends on a callable metric's own parameters, if it has any."""
+        costs = probe(self.metric, self.data) if callable(self.metric) else None
+        return costs if is_tracked(costs) else None
+
+    @property
+    def has_tracked_costs(self) -> bool:
+        return any_tracked(*self.data, *self.reference, self.parameters)
+
+    def lent(self, *others: Any) -> tuple[Any, ...]:
+        """These inputs and `others` without gradients, as NumPy arrays if that copies nothing."""
+        fixed = map_arrays(detach, (self, *others))
+        parameters = None if self.parameters is None else detach(self.parameters)
+        return map_arrays(to_host, fixed) if can_lend((fixed, parameters)) else fixed
 
 
 def matrix_inputs(a: Any, b: Any, M: Any, histograms: bool = False) -> Inputs:
@@ -44,3 +78,20 @@ def matrix_inputs(a: Any, b: Any, M: Any, histograms: bool = False) -> Inputs:
 
 def _dimensions(x: Any) -> int:
     return x.ndim if hasattr(x, "ndim") else np.ndim(x)
+
+
+def point_inputs(
+    X_a: Any, X_b: Any, a: Any, b: Any, metric: Any, p: float = 2, w: Any = None
+) -> Inputs:
+    common = common_array(X_a=X_a, X_b=X_b, a=a, b=b, sparse=("X_a", "X_b"))
+    clouds = check_points(common, batches=True, X_a=X_a, X_b=X_b)
+    first = clouds[0]
+    like = np.empty(0, first.dtype) if is_distributed(first) or is_scipy_sparse(first) else first
+    kind, (X_a, X_b) = with_options(check_metric(metric, first), p, w, clouds, like)
+    weights = check_weights(a, b, (*X_a.shape[:-1], X_b.shape[-2]), like)
+    if X_a.ndim == 3:
+        size = math.prod(X_a.shape[:-1]) * X_b.shape[1] * namespace(like).finfo(like.dtype).bits / 8
+        require_memory(
+            size, "A batch of clouds holds its costs, and", "Solve them one at a time.", like
+        )
+    return Inputs((X_a, X_b), *weights, batched=X_a.ndim == 3, metric=kind)

@@ -1,25 +1,40 @@
 """Check a metric, and fit it to the clouds."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
+from scipy.sparse import diags_array
+from scipy.spatial.distance import cdist
+
+from .._backend.autodiff import detach
 from .._backend.conversion import convert
-from .._backend.dispatch import Array, is_distributed, is_numpy, library
-from .._geometry.base import FullGeometry
-from .._geometry.from_points import geometry_of_points
-from .._geometry.metrics import (
-    PORTABLE_METRICS,
-    SCIPY_METRICS,
-    Metric,
-    MetricLike,
-    SingularCovarianceError,
-    fit_metric,
+from .._backend.dispatch import (
+    Array,
+    any_concrete,
+    is_distributed,
+    is_numpy,
+    is_scipy_sparse,
+    is_tracked,
+    library,
 )
-from .settings import check_choice
+from .._backend.ops import power
+from .._geometry.base import FullGeometry, Vectors
+from .._geometry.from_points import geometry_of_points
+from .._geometry.metric_fit import SingularCovarianceError, fit_metric
+from .._geometry.metrics import PORTABLE_METRICS, SCIPY_METRICS, Metric, MetricKind, MetricLike
+from .._geometry.sparse_cloud import SPARSE_METRICS
+from .settings import check_choice, check_positive
+from .validate import as_numbers
 
 
 def check_metric(metric: Any, like: Array) -> MetricLike:
+    if is_scipy_sparse(like) and metric not in SPARSE_METRICS:
+        raise ValueError(
+            f"Sparse points take the metrics {', '.join(map(repr, SPARSE_METRICS))}. For "
+            f"{metric!r}, make them dense with toarray()."
+        )
     if callable(metric):
         return metric
     check_choice("metric", metric, PORTABLE_METRICS + SCIPY_METRICS)
@@ -31,12 +46,49 @@ def check_metric(metric: Any, like: Array) -> MetricLike:
     return "hamming" if metric == "matching" else metric
 
 
-def fitted_metric(kind: MetricLike, *clouds: Array, like: Array | None = None) -> Metric:
-    """A callable gets its blocks in the library of `like`, if that is given."""
+def with_options(
+    metric: MetricLike, p: float, w: Any, clouds: Sequence[Array], like: Array
+) -> tuple[MetricKind, Sequence[Array]]:
+    """The metric and the clouds that give the costs of :func:`ot.dist` with `p` and `w`."""
+    p = math.inf if p == math.inf else check_positive("p", p)
+    if p != 2 and (metric != "minkowski" or is_scipy_sparse(clouds[0])):
+        raise ValueError(
+            f'p={p:g} is for metric="minkowski" on dense points. Leave p out, or give that metric.'
+        )
+    kind: MetricKind = metric
+    if metric == "minkowski":
+        kind = {1: "cityblock", 2: "euclidean", math.inf: "chebyshev"}.get(p, p)
+    if w is None:
+        return kind, clouds
+    w, d = convert(as_numbers("w", w), like), clouds[0].shape[-1]
+    if tuple(w.shape) != (d,) or any_concrete(~((w >= 0) & (w < math.inf))):
+        raise ValueError(
+            f"w must be {d} finite weights that are not negative, one for each column."
+        )
+    if kind in ("correlation", *SCIPY_METRICS) and kind != "jensenshannon" and is_numpy(like):
+        return partial(cdist, metric=kind, w=w), clouds
+    exponents: dict[Any, float] = {
+        "sqeuclidean": 0.5,
+        "euclidean": 0.5,
+        "cosine": 0.5,
+        "cityblock": 1,
+        "chebyshev": 0,
+    }
+    if kind not in exponents and not isinstance(kind, float):
+        raise ValueError(f"metric={metric!r} takes no w here. Scale the columns yourself.")
+    scale = power(w, exponents.get(kind, 1 / p))
+    return kind, [x @ diags_array(scale) if is_scipy_sparse(x) else x * scale for x in clouds]
+
+
+def fitted_metric(
+    kind: MetricKind, clouds: Sequence[Array], counted: Vectors = (), like: Array | None = None
+) -> Metric:
+    """With `like`, a callable gets its blocks in that library, and its costs carry no gradient."""
     if callable(kind):
-        return Metric(partial(_checked_call, kind, like))
+        tracked = like is None and is_tracked(probe(kind, clouds))
+        return Metric(partial(_checked_call, kind, like), has_parameters=tracked)
     try:
-        return fit_metric(kind, *clouds)
+        return fit_metric(kind, clouds, counted)
     except SingularCovarianceError:
         raise ValueError(
             'metric="mahalanobis" needs a covariance that can be inverted. Drop constant or '
@@ -44,8 +96,16 @@ def fitted_metric(kind: MetricLike, *clouds: Array, like: Array | None = None) -
         ) from None
 
 
+def probe(function: Callable[..., Any], clouds: Sequence[Array]) -> Any:
+    """A few costs of fixed points, which show whether `function` has parameters of its own."""
+    if library(clouds[0]) not in ("Torch", "JAX"):
+        return None
+    left, right = (detach(x if x.ndim == 2 else x[0, ...])[:2, :] for x in (clouds[0], clouds[-1]))
+    return function(left, right)
+
+
 def read_points(kind: MetricLike, X_a: Array, X_b: Array) -> FullGeometry:
-    return geometry_of_points(fitted_metric(kind, X_a, X_b), X_a, X_b)
+    return geometry_of_points(fitted_metric(kind, (X_a, X_b)), X_a, X_b)
 
 
 def _checked_call(
@@ -59,4 +119,4 @@ def _checked_call(
             f"metric returned shape {tuple(costs.shape)} for blocks of {expected[0]} and "
             f"{expected[1]} points. It takes two blocks and must return a cost for each pair."
         )
-    return costs
+    return costs if like is None else detach(costs)

@@ -1,34 +1,38 @@
 """Solve a checked problem, and hand the results back in the caller's terms."""
 
-from collections.abc import Callable
-from functools import cached_property, partial
+from dataclasses import replace
 from typing import Any
 
 from .._backend import progress
-from .._backend.autodiff import detach, gradient_only, refuse_gradient
-from .._backend.conversion import can_lend, convert, static_text, to_host
-from .._backend.dispatch import Array, any_tracked, is_fused, is_traced, namespace
-from .._backend.loops import compiled
+from .._backend.autodiff import detach
+from .._backend.conversion import adopted, static_text
+from .._backend.dispatch import Array, any_tracked, is_traced, namespace
 from .._backend.ops import ignore_fp_errors, total
-from .._backend.pytrees import map_arrays
-from .._geometry.base import FullGeometry
-from .._geometry.sparse import SparseCost
-from .._solvers.gradients import (
-    FixedSolution,
-    TrackedProblem,
-    envelope_value,
-    true_dense_plan,
-    true_value,
-)
-from .._solvers.plans import ListedPlan, SmoothPlan
-from .._solvers.regularizer import beta_regularizer
-from .diagnosis import diagnose, marginal_errors
+from .._geometry.base import COLUMNS, ROWS
+from .._geometry.metrics import STANDARDIZED
+from .._solvers.annealing import Ending
+from .._solvers.plans import SmoothPlan
+from .._solvers.problem import Pair
+from .cost_checks import check_some_kept
+from .diagnosis import share_warning, warnings_about
 from .errors import warn
-from .held_plan import HeldPlan, hold, require_room_for_plan
+from .gradients import Tracked
+from .held_plan import HeldPlan, hold
 from .inputs import Inputs
-from .methods import run_method
+from .methods import Task, make_task
 from .settings import Settings
+from .standardize import counted_points
 from .weights import check_start
+
+
+def prepared(inputs: Inputs, settings: Settings, start: Any = None) -> tuple[Inputs, Task, Any]:
+    """The inputs as the solver sees them, their task, and the start in the same form."""
+    like = detach(inputs.a)
+    fixed, start, settings = inputs.lent(start, settings)
+    if inputs.metric in STANDARDIZED and not inputs.counted:
+        fixed = replace(fixed, counted=counted_points(fixed, settings, like))
+    task = make_task(fixed.read(like), fixed.a, fixed.b, settings, inputs.metric is not None)
+    return fixed, task, start
 
 
 class Outcome:
@@ -37,121 +41,99 @@ class Outcome:
     def __init__(
         self, inputs: Inputs, settings: Settings, start: Any = None, verbose: bool = False
     ) -> None:
-        self.inputs, self.settings = inputs, settings
-        self.tracked = any_tracked(*inputs.data, inputs.a, inputs.b)
-        self.like = detach(inputs.a)
+        self.settings, self.like = settings, detach(inputs.a)
         start = check_start(settings.names.start, start, self.like, inputs.b)
         with ignore_fp_errors(), progress.showing(verbose):
-            fixed, start = map_arrays(detach, (inputs, start))
-            if can_lend((fixed, start, settings)):
-                fixed, start = map_arrays(to_host, (fixed, start))
-                geom = fixed.read(self.like)
-            else:
-                geom = map_arrays(detach, self._tracked_geom)
-            from_points = inputs.metric is not None
-            self._fixed = fixed
-            self.rejection, self.solution = run_method(
-                geom, fixed.a, fixed.b, settings, start, from_points
-            )
-            self.total = total(fixed.a)
-            self.status, warning = diagnose(self.solution, settings)
-        if warning and settings.warns:
-            warn(warning)
+            self.fixed, task, start = prepared(inputs, settings, start)
+            answer = task.solve(start)
+            messages = warnings_about(answer) if settings.warns else []
+        _, self.rejection, self.solution, self.rejected = answer
+        self.total = total(self.fixed.a) * settings.plan_scale
+        self.inputs = inputs
+        if self.fixed.counted:
+            self.inputs = replace(inputs, counted=tuple(map(self.adopt, self.fixed.counted)))
+        self.tracked = None
+        if settings.grad != "detach" and (
+            inputs.has_tracked_costs or any_tracked(inputs.a, inputs.b)
+        ):
+            self.tracked = Tracked(self.inputs, self.fixed, self.solution, settings)
+        for message in messages:
+            warn(message)
 
     def value(self) -> Array:
-        value = self._adopt(self.total * self.solution.value)
-        if self.tracked and self.settings.grad != "detach":
-            envelope = self.settings.grad == "envelope" or self.settings.method == "refit_exact"
-            stand_in = self._differentiate(envelope_value if envelope else true_value)
-            value = value + gradient_only(stand_in)
-        return self._number(value)
+        value = self.adopt(self.total * self.solution.value)
+        if self.tracked is not None:
+            with ignore_fp_errors():
+                value = value + self.tracked.value()
+        return self.number(value)
 
-    def plan(self) -> Array:
-        held = self.held_plan()
-        if not self.has_tracked_plan():
-            return held.dense()
-        require_room_for_plan(self.like, self.inputs.b.shape[1])
+    def plan(self, held: HeldPlan | None = None) -> Array:
+        plan = (held or self.held_plan()).dense()
+        if self.tracked is None or not self.has_tracked_plan():
+            return plan
         with ignore_fp_errors():
-            return self._unbatched(self._differentiate(true_dense_plan))
+            return plan + self._unbatched(self.tracked.plan())
 
     def has_tracked_plan(self) -> bool:
         smooth = isinstance(self.solution.plan, SmoothPlan)
-        return self.tracked and self.settings.grad == "autodiff" and smooth
+        return self.tracked is not None and self.settings.grad == "autodiff" and smooth
 
     def held_plan(self) -> HeldPlan:
-        return hold(self.solution.plan, self.total, self._fixed, self.like, self.settings.beta)
+        return hold(self.solution, self.total, self.fixed, self.like, self.settings.beta)
 
-    def vectors(self, pair: tuple[Array, Array]) -> tuple[Array, Array]:
-        return self._unbatched(self._adopt(pair[0])), self._unbatched(self._adopt(pair[1]))
-
-    def marginals(self) -> tuple[Array, Array]:
+    def marginals(self) -> Pair:
         rows, columns = self.solution.marginals
-        return self.vectors((self.total * rows, self.total * columns))
+        return self._vectors((self.total * rows, self.total * columns))
 
     def log(self) -> dict[str, Any]:
         solution, xp = self.solution, namespace(self.total)
-        outliers_a, outliers_b = self.vectors(self.rejection.outliers)
-        errors = [*solution.errors, marginal_errors(solution)]
-        return {
-            "err": [self._plain(error, float) for error in errors],
+        log = {
+            "err": [self._plain(error, float) for error in solution.errors],
             "niter": self._plain(xp.astype(solution.iterations, xp.int32), int),
+            "converged": self._plain(solution.ending == float(Ending.CONVERGED), bool),
             "method": static_text(self.settings.method, solution.value),
             "reg": self._plain(solution.reg, float),
             "outlier_cost": self._plain(self.rejection.outlier_cost, float),
-            "mass": self._plain(self.total * total(solution.marginals[0]), float),
-            "outliers_a": outliers_a,
-            "outliers_b": outliers_b,
-            "potentials": self.vectors(solution.potentials),
+            "mass": self._plain(self.total * total(solution.marginals[ROWS]), float),
+            "potentials": self._vectors(solution.potentials),
         }
-
-    @cached_property
-    def _tracked_geom(self) -> FullGeometry:
-        return self.inputs.read()
-
-    def _differentiate(self, stage: Callable[[TrackedProblem, FixedSolution], Array]) -> Array:
-        solution, plan, geom = self.solution, self.solution.plan, self._tracked_geom
-        replays = solution.schedule is not None and stage is not envelope_value
-        pairs: SparseCost | None
-        if isinstance(plan, ListedPlan):
-            pairs, duals, masses = plan.pairs, None, plan.masses
-        else:
-            read = solution.working_set if replays else plan.geom.as_list()
-            # A compiler would start again for each new number of pairs.
-            static = geom.is_stored and is_fused(geom.like)
-            pairs = None if static else read
-            duals, masses = plan.duals, None
-        tolerance = namespace(solution.reg).zeros_like(solution.reg) + self.settings.tolerance
-        regularizer = beta_regularizer(self.settings.beta)
-        fixed = FixedSolution(
-            regularizer,
-            solution.targets,
-            solution.potentials,
-            duals,
-            masses,
-            solution.schedule,
-            tolerance,
+        outliers, scores = (
+            self._vectors(self.rejection.outliers),
+            self._vectors(self.rejection.scores),
         )
-        pairs, fixed = map_arrays(self._adopt, (pairs, fixed))
-        tracked = TrackedProblem(geom, self.inputs.a, self.inputs.b, pairs)
-        if replays and solution.schedule and is_traced(solution.schedule.longest):
-            message = (
-                f"Under jax.jit or jax.vmap, the gradient of an early stop needs a fixed count. "
-                f"Give {self.settings.names.iterations} as an upper limit, or leave reg out."
-            )
-            tracked = map_arrays(partial(refuse_gradient, message=message), tracked)
-        return compiled(stage, tracked, fixed)
+        for side, name in enumerate("ab"):
+            log[f"outliers_{name}"], log[f"scores_{name}"] = outliers[side], scores[side]
+            log[f"rejected_{name}"] = self._plain(self.rejected[side], float)
+        return log
 
-    def _adopt(self, x: Array) -> Array:
-        return convert(x, self.like, keep_dtype=True)
+    def adopt(self, x: Array) -> Array:
+        with ignore_fp_errors():
+            return adopted(x, self.like)
+
+    def number(self, x: Array) -> Array:
+        return x[:, 0] if self.inputs.batched else x[0, 0]
+
+    def _vectors(self, pair: Pair) -> Pair:
+        return self._unbatched(self.adopt(pair[ROWS])), self._unbatched(self.adopt(pair[COLUMNS]))
 
     def _unbatched(self, x: Array) -> Array:
         return x if self.inputs.batched else x[0, ...]
 
-    def _number(self, x: Array) -> Array:
-        return x[:, 0] if self.inputs.batched else x[0, 0]
-
     def _plain(self, x: Array, kind: type) -> Any:
         """A Python number where there is just one and it can be read."""
         if self.inputs.batched or is_traced(x):
-            return self._number(self._adopt(x))
+            return self.number(self.adopt(x))
         return kind(x[0, 0])
+
+
+def whole_outliers(task: Task) -> Pair:
+    """The points to leave out of an outer loop: for a share, those that lose most of their mass."""
+    if task.settings.contamination is None:
+        rejection = task.reject()
+        check_some_kept(rejection.kept(*task.problem.weights))
+        if task.settings.warns and (message := share_warning(task, rejection)):
+            warn(message)
+        return rejection.outliers
+    solution = task.solve().solution
+    rows, columns = (2 * x < w for x, w in zip(solution.marginals, solution.targets, strict=True))
+    return rows, columns

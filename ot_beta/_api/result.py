@@ -1,19 +1,24 @@
 """The result of `solve` and `solve_sample`."""
 
-from functools import cached_property
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property, partial
+from typing import Any, Self
 
 import numpy as np
-from ot.utils import OTResult
+from ot.utils import LazyTensor, OTResult
 from scipy.sparse import coo_array
 
 from .._backend.autodiff import detach
 from .._backend.conversion import to_host
 from .._backend.dispatch import Array, is_traced
+from .._backend.loops import register_pytree
+from .._backend.pytrees import flatten, unflatten
 from .._solvers.problem import Pair
+from .diagnosis import status_of
 from .format_1 import from_format_1
 from .held_plan import HeldPlan
 from .outcome import Outcome
+from .settings import SOLVE_NAMES
 
 _CITATION = """
 @inproceedings{nakamura2022robust,
@@ -30,21 +35,25 @@ _CITATION = """
 class BetaOTResult(OTResult):
     """An :class:`ot.utils.OTResult` that knows the outliers, and builds its plan on request.
 
-    Arrays are in the library, on the device and in the precision of the input. Until `plan` has
-    been read, do not change the cost matrix that it will be built from.
+    Arrays are in the library, on the device and in the precision of the input. For a batch, each
+    has one more axis in front. A result is a JAX pytree, so it can leave :func:`jax.jit`.
 
     Attributes
     ----------
     value, value_linear : scalar
-        The cost of the plan, ``<plan, M>``.
+        The cost of the plan, ``<plan, M>``. Unlike POT's `value`, it leaves out the regularizer.
     outliers_a, outliers_b : array of bool
         The rejected points of each side.
+    rejected_a, rejected_b : float
+        The share of each side's weight that was dropped.
+    scores_a, scores_b : array
+        A number for each point, higher for the more outlying. See :func:`beta_ot`.
     mass : float
         The sum of the plan.
     potentials : (array, array)
         As in the log of :func:`beta_ot`.
-    status : str
-        "Converged", "Stopped early", or "Not converged" with the reason.
+    converged : bool
+        Whether the solver reached its goal. For an early stop, whether it ran its count.
     log : dict
         The log of :func:`beta_ot`.
     """
@@ -52,27 +61,29 @@ class BetaOTResult(OTResult):
     __module__ = "ot_beta"  # Pickles name the public class.
 
     def __init__(self, outcome: Outcome) -> None:
-        log, held = outcome.log(), outcome.held_plan()
-        self._fill(outcome.value(), log, outcome.status, outcome.marginals(), held)
+        held, ending = outcome.held_plan(), outcome.solution.ending
+        self._fill(outcome.value(), outcome.log(), ending, outcome.marginals(), held)
         if outcome.has_tracked_plan():
-            self._build_plan = outcome.plan
+            self._build_plan: Callable[[], Array] = partial(outcome.plan, held)
 
     def _fill(
-        self, value: Array, log: dict[str, Any], status: str, marginals: Pair, held: HeldPlan
+        self, value: Array, log: dict[str, Any], ending: Array, marginals: Pair, held: HeldPlan
     ) -> None:
-        super().__init__(
-            potentials=log["potentials"], value=value, value_linear=value, log=log, status=status
-        )
-        self._marginals, self._held, self._build_plan = marginals, held, held.dense
-        self.mass = log["mass"]
+        super().__init__(potentials=log["potentials"], value=value, value_linear=value, log=log)
+        self._ending, self._marginals, self._held = ending, marginals, held
+        self._build_plan = held.dense
+        self.mass, self.converged = log["mass"], log["converged"]
         self.outliers_a, self.outliers_b = log["outliers_a"], log["outliers_b"]
+        self.rejected_a, self.rejected_b = log["rejected_a"], log["rejected_b"]
+        self.scores_a, self.scores_b = log["scores_a"], log["scores_b"]
+        register_pytree(BetaOTResult, value)
 
     def __getstate__(self) -> dict[str, Any]:
         return {
             "format": 2,
             "value": self.value,
             "log": self.log | {"method": str(self.log["method"])},
-            "status": str(self.status),
+            "ending": self._ending,
             "marginals": self.marginals,
             "held": vars(self._held),
             "attributes": {k: x for k, x in vars(self).items() if not k.startswith("_")},
@@ -82,18 +93,47 @@ class BetaOTResult(OTResult):
         if "format" not in state:
             state = from_format_1(state)
         held = HeldPlan(**state["held"])
-        self._fill(state["value"], state["log"], state["status"], state["marginals"], held)
+        self._fill(state["value"], state["log"], state["ending"], state["marginals"], held)
         self.__dict__.update(state["attributes"])
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[str, Hashable]]:
+        """The arrays and the rest, for JAX."""
+        log = {key: x for key, x in self.log.items() if key != "method"}
+        leaves, outline = flatten(self._held)
+        children = self.value, log, self._ending, self.marginals, leaves
+        return children, (str(self.log["method"]), outline)
+
+    @classmethod
+    def tree_unflatten(cls, rest: tuple[str, Hashable], children: Sequence[Any]) -> Self:
+        """The inverse of `tree_flatten`."""
+        (value, log, ending, marginals, leaves), result = children, cls.__new__(cls)
+        result._fill(
+            value, log | {"method": rest[0]}, ending, marginals, unflatten(rest[1], leaves)
+        )
+        return result
+
+    @property
+    def status(self) -> str:
+        """The word "Converged", or "Stopped early", or "Not converged" with the reason."""
+        return status_of(self._ending, self.log["method"], SOLVE_NAMES.iterations)
 
     @cached_property
     def plan(self) -> Array:
-        """The dense plan, built when first read."""
+        """The dense plan, built when first read. That fails if its costs have since been changed."""
         return self._build_plan()
 
     @cached_property
     def sparse_plan(self) -> coo_array:
         """The plan as a SciPy array on the host, made without the dense one."""
         return self._held.sparse()
+
+    @property
+    def lazy_plan(self) -> LazyTensor:
+        """The plan as a :class:`ot.utils.LazyTensor`, which builds only the rows that are read."""
+        shape = (*self.outliers_a.shape, self._held.columns)
+        if self._held.batched:
+            return LazyTensor(shape, lambda *key: self.plan[key])
+        return LazyTensor(shape, self._held.block)
 
     @property
     def marginals(self) -> tuple[Array, Array]:

@@ -8,9 +8,14 @@ from .._backend.autodiff import detach
 from .._backend.dispatch import is_traced, library
 from .errors import warn
 
-Method: TypeAlias = Literal["early_stop", "converged", "refit", "refit_exact"]
+Method: TypeAlias = Literal["early_stop", "converged", "refit", "refit_exact", "partial"]
 Gradient: TypeAlias = Literal["autodiff", "envelope", "detach"]
 Side: TypeAlias = Literal["a", "b"]
+Share: TypeAlias = float | tuple[float, float]
+
+DEFAULT_BETA = 1.2
+DEFAULT_TOLERANCE = 1e-4
+_REJECTION_KEYWORDS = "outlier_cost", "contamination", "max_contamination"
 
 
 class Names(NamedTuple):
@@ -38,6 +43,23 @@ class Settings(NamedTuple):
     warns: bool
     names: Names
     trusted: Side | None
+    contamination: tuple[float, float] | None
+    max_contamination: tuple[float, float] | None
+    is_exact: bool
+    """Whether the solver is the simplex."""
+
+    @property
+    def is_automatic(self) -> bool:
+        """Whether the automatic rule decides who is rejected."""
+        told = self.outlier_cost is not None or self.contamination is not None
+        return self.method in ("refit", "refit_exact") and not told
+
+    @property
+    def plan_scale(self) -> float:
+        """What renormalizes a refit that drops a given share."""
+        if self.contamination is None or self.method == "partial":
+            return 1.0
+        return 1 / (1 - max(self.contamination))
 
 
 def check_settings(
@@ -48,47 +70,98 @@ def check_settings(
     reg: Any,
     outlier_cost: Any,
     iterations: int | None = None,
-    tolerance: Any = 1e-4,
+    tolerance: Any = None,
     grad: Gradient = "autodiff",
     warm: bool = False,
     warns: bool = True,
     trusted: Side | None = None,
+    contamination: Share | None = None,
+    max_contamination: Share | None = None,
 ) -> Settings:
+    classic = names == CLASSIC_NAMES
     if method is None:
-        method = "refit" if iterations is None and outlier_cost is None else "early_stop"
+        stops_early = classic and (iterations is not None or outlier_cost is not None)
+        method = "early_stop" if stops_early else "refit"
     check_choice("method", method, get_args(Method))
     check_choice("grad", grad, get_args(Gradient))
-    if method == "early_stop" and warm:
-        raise ValueError(
-            f"{names.start} would void the early stop's guarantee, which holds only from a cold "
-            f'start. Leave it out, or use method="refit".'
-        )
-    if method == "converged" and outlier_cost is not None:
-        raise ValueError(
-            'method="converged" sends mass to every point, so it cannot honour outlier_cost. '
-            'Leave it out, or use method="refit".'
-        )
     if trusted is not None:
         check_choice("trusted", trusted, get_args(Side))
-        if method == "early_stop":
-            raise ValueError(
-                'An early stop cannot promise mass to every trusted point. Give method="refit".'
-            )
+    reg = None if reg is None else check_number("reg", reg)
+    if not classic and method != "early_stop" and not is_traced(reg) and reg == 0:
+        reg, is_exact, method = None, True, "refit_exact" if method == "refit" else method
+    else:
+        is_exact = method == "refit_exact"
     beta = check_beta(beta)
-    if beta > 2 and warns:
-        warn(f"beta={beta:g} is above 2, where the solver converges slowly. 1.1 to 1.5 works well.")
-    return Settings(
+    settings = Settings(
         method,
         beta,
         None if reg is None else check_positive("reg", reg),
-        None if iterations is None else _check_count(names.iterations, iterations),
+        None if iterations is None else check_count(names.iterations, iterations),
         None if outlier_cost is None else check_number("outlier_cost", outlier_cost),
-        _check_tolerance(names.tolerance, tolerance),
+        DEFAULT_TOLERANCE if tolerance is None else _check_tolerance(names.tolerance, tolerance),
         grad,
         warns,
         names,
         trusted,
+        _check_shares("contamination", contamination, trusted),
+        _check_shares("max_contamination", max_contamination, trusted),
+        is_exact,
     )
+    _check_combination(settings, warm)
+    if beta > 2 and warns:
+        warn(f"beta={beta:g} is above 2, where the solver converges slowly. 1.1 to 1.5 works well.")
+    return settings
+
+
+def _check_combination(settings: Settings, warm: bool) -> None:
+    method, refit = settings.method, 'Give method="refit"'
+    given = [name for name in _REJECTION_KEYWORDS if getattr(settings, name) is not None]
+    shares = [name for name in given if name != "outlier_cost"]
+    if "contamination" in given and len(given) > 1:
+        other = next(name for name in given if name != "contamination")
+        raise ValueError(
+            f"contamination says exactly how much is dropped, so it cannot go with {other}. "
+            f"Give one of them."
+        )
+    if method == "early_stop" and warm:
+        raise ValueError(
+            f"{settings.names.start} would void the early stop's guarantee, which holds only from "
+            f'a cold start. Leave it out, or use method="refit".'
+        )
+    if method == "early_stop" and shares:
+        raise ValueError(f"An early stop goes by cost, and cannot honour {shares[0]}. {refit}.")
+    if method == "early_stop" and settings.trusted:
+        raise ValueError(f"An early stop cannot promise mass to every trusted point. {refit}.")
+    if method == "converged" and given:
+        raise ValueError(
+            f'method="converged" sends mass to every point, so it cannot honour {given[0]}. '
+            f'Leave it out, or use method="refit".'
+        )
+    if method == "partial" and given not in (["outlier_cost"], ["contamination"]):
+        raise ValueError(
+            'method="partial" needs either outlier_cost or contamination, and takes no '
+            f"max_contamination. {refit} to have the outliers found for you."
+        )
+    if method == "partial" and settings.trusted and not shares:
+        raise ValueError(
+            'With outlier_cost, method="partial" leaves as much behind on the trusted side as on '
+            f"the other. {refit}, or give contamination."
+        )
+
+
+def _check_shares(name: str, value: Any, trusted: Side | None) -> tuple[float, float] | None:
+    """A share for each side. One number stands for both, except for a trusted one."""
+    if value is None:
+        return None
+    is_pair = isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
+    if is_pair and len(value) != 2:
+        raise ValueError(f"{name} must be one share, or a pair with one for each side.")
+    a, b = (_check_static(name, x) for x in (value if is_pair else (value, value)))
+    if not (0 <= a < 1 and 0 <= b < 1):
+        raise ValueError(f"{name} is a share of the weight, from 0 up to but not 1. It is {value}.")
+    if is_pair and name == "contamination" and trusted and (a if trusted == "a" else b) > 0:
+        raise ValueError(f"{name}={value} drops part of the trusted side. Make that share 0.")
+    return 0.0 if trusted == "a" else a, 0.0 if trusted == "b" else b
 
 
 def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
@@ -147,7 +220,7 @@ def _check_static(name: str, value: Any) -> float:
     return number
 
 
-def _check_count(name: str, value: Any) -> int:
+def check_count(name: str, value: Any) -> int:
     count = _check_static(name, value)
     if count < 1 or count != int(count):
         raise ValueError(f"{name} must be a whole number of at least 1, not {count:g}.")

@@ -2,21 +2,17 @@
 
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from .._backend.dispatch import is_distributed
+from .._backend.loops import uncompiled
 from .._geometry.metrics import MetricLike
-from .inputs import Inputs, matrix_inputs
-from .metric import check_metric
+from .inputs import matrix_inputs, point_inputs
 from .outcome import Outcome
-from .settings import SOLVE_NAMES, Gradient, Method, Side, check_settings
-from .validate import check_points, common_array
-from .weights import check_weights
+from .settings import SOLVE_NAMES, Gradient, Method, Share, Side, check_settings
 
 if TYPE_CHECKING:
     from .result import BetaOTResult
 
 
+@uncompiled
 def solve(
     M: Any,
     a: Any = None,
@@ -27,11 +23,13 @@ def solve(
     outlier_cost: float | None = None,
     method: Method | None = "refit",
     max_iter: int | None = None,
-    tol: float = 1e-4,
+    tol: float | None = 1e-4,
     potentials_init: tuple[Any, Any] | None = None,
     grad: Gradient = "autodiff",
     verbose: bool = False,
     trusted: Side | None = None,
+    contamination: Share | None = None,
+    max_contamination: Share | None = None,
 ) -> "BetaOTResult":
     """Outlier-robust transport for a cost matrix, in the style of :func:`ot.solve`.
 
@@ -70,10 +68,13 @@ def solve(
         grad=grad,
         warm=potentials_init is not None,
         trusted=trusted,
+        contamination=contamination,
+        max_contamination=max_contamination,
     )
     return _result(Outcome(matrix_inputs(a, b, M), settings, potentials_init, verbose))
 
 
+@uncompiled
 def solve_sample(
     X_a: Any,
     X_b: Any,
@@ -86,11 +87,15 @@ def solve_sample(
     outlier_cost: float | None = None,
     method: Method | None = "refit",
     max_iter: int | None = None,
-    tol: float = 1e-4,
+    tol: float | None = 1e-4,
     potentials_init: tuple[Any, Any] | None = None,
     grad: Gradient = "autodiff",
     verbose: bool = False,
     trusted: Side | None = None,
+    contamination: Share | None = None,
+    max_contamination: Share | None = None,
+    p: float = 2,
+    w: Any = None,
 ) -> "BetaOTResult":
     """Outlier-robust transport between two point clouds, in the style of :func:`ot.solve_sample`.
 
@@ -137,11 +142,10 @@ def solve_sample(
         grad=grad,
         warm=potentials_init is not None,
         trusted=trusted,
+        contamination=contamination,
+        max_contamination=max_contamination,
     )
-    X_a, X_b = check_points(common_array(X_a=X_a, X_b=X_b, a=a, b=b), X_a=X_a, X_b=X_b)
-    like = np.empty(0, X_a.dtype) if is_distributed(X_a) else X_a
-    weights = check_weights(a, b, (X_a.shape[0], X_b.shape[0]), like)
-    inputs = Inputs((X_a, X_b), *weights, metric=check_metric(metric, like))
+    inputs = point_inputs(X_a, X_b, a, b, metric, p, w)
     return _result(Outcome(inputs, settings, potentials_init, verbose))
 
 

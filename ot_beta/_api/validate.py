@@ -1,9 +1,11 @@
 """Turn the caller's costs, points and weights into arrays, or say why they cannot be."""
 
 import math
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from .._backend.autodiff import detach
 from .._backend.conversion import as_floating, convert
@@ -12,17 +14,24 @@ from .._backend.dispatch import (
     any_concrete,
     is_distributed,
     is_numpy,
+    is_scipy_sparse,
     is_sparse_or_masked,
     library,
     namespace,
     place,
 )
 from .._backend.ops import ignore_fp_errors
-from .errors import first_set
+from .errors import first_set, in_problem
+
+_FLATTEN = "Flatten images with X.reshape(len(X), -1)."
 
 
-def common_array(**inputs: Any) -> Array | None:
-    """The first input that is an array, once all of them are known to lie together."""
+def common_array(*, sparse: Collection[str] = (), **inputs: Any) -> Array | None:
+    """The first input that is an array, once all of them are known to lie together.
+
+    Those named in `sparse` may be SciPy sparse matrices, which count as NumPy arrays.
+    """
+    inputs |= {name: np.empty(1) for name in sparse if is_scipy_sparse(inputs[name])}
     for name, x in inputs.items():
         if is_sparse_or_masked(x):
             hint = " A forbidden pair is written inf." if name == "M" else ""
@@ -80,19 +89,35 @@ def check_costs(M: Any, like: Array | None) -> Array:
     return M
 
 
-def check_points(like: Array | None, **clouds: Any) -> list[Array]:
-    """The clouds as matrices of one library and precision, with a row for each point."""
+def check_points(like: Array | None, *, batches: bool = False, **clouds: Any) -> list[Array]:
+    """The clouds as matrices of one library and precision, with a row for each point.
+
+    With `batches`, a cloud may be a stack of such matrices, and then all are made stacks.
+    """
     _check_column_names(clouds)
-    points = {name: _check_cloud(name, x, like) for name, x in clouds.items()}
-    if len({x.shape[1] for x in points.values()}) > 1:
-        counts = " but ".join(f"{name} has {x.shape[1]}" for name, x in points.items())
-        raise ValueError(f"The points must have the same number of columns: {counts}.")
+    points = {name: _check_cloud(name, x, like, batches) for name, x in clouds.items()}
+    shapes = " but ".join(f"{name} has shape {tuple(x.shape)}" for name, x in points.items())
+    stacks = {x.shape[0] for x in points.values() if x.ndim == 3}
+    if len({x.shape[-1] for x in points.values()}) > 1:
+        counts = " but ".join(f"{name} has {x.shape[-1]}" for name, x in points.items())
+        hint = f" {_FLATTEN}" if stacks else ""
+        raise ValueError(f"The points must have the same number of columns: {counts}.{hint}")
+    if len(stacks) > 1:
+        raise ValueError(f"The batches must have the same number of clouds: {shapes}. {_FLATTEN}")
+    if stacks and any(is_distributed(x) or is_scipy_sparse(x) for x in points.values()):
+        raise TypeError(f"A batch of clouds cannot go with Dask or sparse arrays: {shapes}.")
     # Integers and lists follow the precision of the other cloud.
     floating = [
         x for name, x in points.items() if "float" in str(getattr(clouds[name], "dtype", ""))
     ]
+    if any(map(is_scipy_sparse, points.values())):
+        widest = np.result_type(*(x.dtype for x in floating or points.values()))
+        return [csr_array(x, dtype=widest) for x in points.values()]
     widest = max(floating or points.values(), key=lambda x: namespace(x).finfo(x.dtype).bits).dtype
-    return [x if x.dtype == widest else namespace(x).astype(x, widest) for x in points.values()]
+    checked = [x if x.dtype == widest else namespace(x).astype(x, widest) for x in points.values()]
+    return [
+        namespace(x).broadcast_to(x, (*stacks, *x.shape[-2:])) if stacks else x for x in checked
+    ]
 
 
 def _check_column_names(clouds: dict[str, Any]) -> None:
@@ -102,21 +127,35 @@ def _check_column_names(clouds: dict[str, Any]) -> None:
         raise ValueError(f"The columns differ: {listed}. Select the same ones, in the same order.")
 
 
-def _check_cloud(name: str, x: Any, like: Array | None) -> Array:
+def _check_cloud(name: str, x: Any, like: Array | None, batches: bool) -> Array:
+    if is_scipy_sparse(x):
+        return _check_sparse_cloud(name, x)
     x = as_numbers(name, x, like)
     if is_distributed(x) and math.isnan(sum(x.shape)):
         x = x.copy().compute_chunk_sizes()
-    if x.ndim not in (1, 2) or 0 in x.shape:
+    if not 1 <= x.ndim <= 2 + batches or 0 in x.shape:
         raise ValueError(
             f"{name} must have shape (points, features) and not be empty. Its shape is "
-            f"{tuple(x.shape)}. Flatten images with {name}.reshape(len({name}), -1)."
+            f"{tuple(x.shape)}. {_FLATTEN}"
         )
     x = x[:, None] if x.ndim == 1 else x
     xp, values = namespace(x), detach(x)
     with ignore_fp_errors():
         suspect = any_concrete(~xp.isfinite(xp.sum(values)))  # Faster than a look at each number.
-    if suspect and any_concrete(bad := ~xp.all(xp.isfinite(values), axis=1)):
-        raise ValueError(
-            f"{name} has NaN or infinity in row {first_set(bad)}. Drop or fill in such points."
-        )
+    if suspect and any_concrete(bad := ~xp.all(xp.isfinite(values), axis=-1)):
+        place = f"row {first_set(bad) % x.shape[-2]}{in_problem(bad) if x.ndim == 3 else ''}"
+        raise ValueError(f"{name} has NaN or infinity in {place}. Drop or fill in such points.")
     return x
+
+
+def _check_sparse_cloud(name: str, x: Any) -> csr_array:
+    if x.ndim != 2 or 0 in x.shape:
+        raise ValueError(
+            f"{name} must have shape (points, features) and not be empty, not {x.shape}."
+        )
+    x = csr_array(x)
+    x = csr_array((as_numbers(name, x.data), x.indices, x.indptr), x.shape)
+    if (bad := ~np.isfinite(x.data)).any():
+        row = np.searchsorted(x.indptr, first_set(bad), side="right") - 1
+        raise ValueError(f"{name} has NaN or infinity in row {row}. Drop or fill in such points.")
+    return x if x.has_canonical_format else x.tocoo().tocsr()

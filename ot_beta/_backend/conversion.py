@@ -7,8 +7,18 @@ from typing import Any
 import array_api_compat as compat
 import numpy as np
 
-from .dispatch import Array, device, is_distributed, is_tracer, library, namespace
-from .lazy import jax_tools
+from .dispatch import (
+    Array,
+    device,
+    is_distributed,
+    is_numpy,
+    is_on_accelerator,
+    is_traced,
+    is_tracer,
+    library,
+    namespace,
+)
+from .lazy import jax_tools, torch_tools
 from .pytrees import flatten
 
 
@@ -35,6 +45,8 @@ def convert(x: Any, like: Array, keep_dtype: bool = False) -> Array:
         x = np.asarray(x) if xp is np else x
         return x if keep_dtype or x.dtype == like.dtype else xp.astype(x, like.dtype)
     x = np.asarray(to_host(x))
+    if not keep_dtype and library(like) == "JAX":
+        x = x.astype(like.dtype, copy=False)  # JAX would compile the cast for each new shape.
     if library(like) == "Torch" and not (x.flags.writeable and x.flags.c_contiguous):
         x = x.copy()  # Torch takes neither read-only memory nor negative strides.
     where = device(like)
@@ -46,7 +58,7 @@ def convert(x: Any, like: Array, keep_dtype: bool = False) -> Array:
 def to_host(x: Any) -> Any:
     owner = library(x)
     if owner == "Torch":
-        return (x.float() if "bfloat" in str(x.dtype) else x).detach().cpu().numpy()
+        return torch_tools().to_numpy(x.float() if "bfloat" in str(x.dtype) else x)
     if owner in (None, "NumPy", "JAX", "Dask"):
         return x if owner is None else np.asarray(x)
     return np.from_dlpack(compat.to_device(x, namespace(x).asarray(0.0).device))
@@ -65,15 +77,27 @@ def can_lend(tree: Any) -> bool:
     JAX compiles every operation anew for each size, and a working set has a new size each time.
     Torch's small operations take several times as long as NumPy's.
     """
-    return all(map(_is_lendable, flatten(tree)[0]))
-
-
-def _is_lendable(x: Array) -> bool:
-    if library(x) == "Torch":
-        return x.device.type == "cpu"
-    return library(x) == "JAX" and not is_tracer(x) and [d.platform for d in x.devices()] == ["cpu"]
+    return all(
+        library(x) in ("Torch", "JAX") and not is_traced(x) and not is_on_accelerator(x)
+        for x in flatten(tree)[0]
+    )
 
 
 def static_text(text: str, like: Array) -> str:
     """`text` in a form that a function under `jax.jit` may return."""
     return jax_tools().Text(text) if is_tracer(like) else text
+
+
+def widened(x: Array) -> Array:
+    """`x` in float64 if it is on the host, where that costs little."""
+    return x.astype(np.float64, copy=False) if is_numpy(x) else x
+
+
+def adopted(x: Array, like: Array) -> Array:
+    """`x` beside `like`, and in its precision unless it holds flags or indices."""
+    return convert(x, like, keep_dtype=not namespace(x).isdtype(x.dtype, "real floating"))
+
+
+def copied(x: Array) -> Array:
+    """A copy that later writes to `x` do not reach. Gradients flow through it."""
+    return x.clone() if library(x) == "Torch" else x * 1

@@ -8,6 +8,9 @@ import numpy as np
 
 Array: TypeAlias = Any
 
+EMULATE_ACCELERATOR = False
+"""Tests and benchmarks set this to send arrays on a CPU down an accelerator's path."""
+
 # Small NumPy problems make thousands of calls, so dispatch is one dictionary look-up.
 _namespaces: dict[type, Any] = {np.ndarray: np}
 _libraries: dict[type, str | None] = {np.ndarray: "NumPy"}
@@ -43,19 +46,39 @@ def is_tracer(x: Any) -> bool:
 
 
 def is_traced(x: Any) -> bool:
-    """Whether `x` has no values to read: a JAX tracer, or a tensor on Torch's meta device."""
+    """Whether `x` has no values to read: it is under `jax.jit` or a `vmap`, or is a meta tensor."""
     owner = library(x)
-    return x.is_meta if owner == "Torch" else owner == "JAX" and is_tracer(x)
+    if owner == "Torch":
+        return x.is_meta or unwrapped(x).ndim > x.ndim
+    return owner == "JAX" and is_tracer(x)
+
+
+def unwrapped(x: Array) -> Array:
+    """The plain tensor under the transforms of `torch.func`."""
+    return sys.modules["torch"].func.debug_unwrap(x)
+
+
+def is_on_accelerator(x: Any) -> bool:
+    owner = library(x)
+    if owner == "Torch":
+        return EMULATE_ACCELERATOR or x.device.type != "cpu"
+    if owner != "JAX":
+        return False
+    if is_tracer(x):
+        return EMULATE_ACCELERATOR or sys.modules["jax"].default_backend() != "cpu"
+    return EMULATE_ACCELERATOR or [d.platform for d in x.devices()] != ["cpu"]
 
 
 def any_concrete(flags: Array) -> bool:
     """Whether some flag is known to be set. A traced one is not known."""
+    if type(flags) is np.ndarray:
+        return bool(flags.any())
     return not is_traced(flags) and bool(namespace(flags).any(flags))
 
 
 def any_or_traced(flags: Array) -> bool:
-    """Whether some flag may be set. A traced one may be."""
-    return is_traced(flags) or bool(namespace(flags).any(flags))
+    """Whether some flag may be set. On an accelerator, asking costs more than assuming so."""
+    return is_traced(flags) or is_on_accelerator(flags) or any_concrete(flags)
 
 
 def is_mutable(x: Array) -> bool:
@@ -80,7 +103,9 @@ def is_sparse_or_masked(x: Any) -> bool:
 def is_tracked(x: Any) -> bool:
     """Whether a gradient in `x` may be asked for. Under `jax.jit` it always may."""
     if library(x) == "Torch":
-        return x.requires_grad and sys.modules["torch"].is_grad_enabled()
+        torch = sys.modules["torch"]
+        forward = torch.autograd.forward_ad.unpack_dual(x).tangent if unwrapped(x) is x else x
+        return forward is not None or (x.requires_grad and torch.is_grad_enabled())
     return library(x) == "JAX" and is_tracer(x)
 
 
@@ -115,3 +140,7 @@ def is_column_major(x: Array) -> bool:
 def is_fused(x: Array) -> bool:
     """Whether a compiler will merge the operations on `x`, so that tiling would only hinder."""
     return library(x) == "JAX"
+
+
+def is_scipy_sparse(x: Any) -> bool:
+    return "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(x)

@@ -1,14 +1,17 @@
 """Loops and calls that JAX can compile."""
 
 import sys
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Sequence
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
 
-from .dispatch import Array, any_concrete, is_traced, is_tracer, library
+from .conversion import to_host
+from .dispatch import Array, any_or_traced, is_tracer, library
 from .lazy import jax_tools
 from .pytrees import flatten
 
 State = TypeVar("State")
+Parameters = ParamSpec("Parameters")
 
 
 def compiled(function: Callable[..., State], *arguments: Any) -> State:
@@ -23,7 +26,7 @@ def repeat(body: Callable[[Any, State], State], state: State, count: Any) -> Sta
     """Apply `body(index, state)` `count` times."""
     if is_tracer(count) or any(map(is_tracer, flatten(state)[0])):
         return sys.modules["jax"].lax.fori_loop(0, count, body, state)
-    for index in range(1 if is_traced(count) else int(count)):
+    for index in range(_most(count)):
         state = body(index, state)
     return state
 
@@ -35,8 +38,47 @@ def repeat_while(
     flags = running(state)
     if is_tracer(flags):
         return sys.modules["jax"].lax.while_loop(lambda s: running(s).any(), body, state)
-    if is_traced(flags):
+    if library(flags) == "Torch" and flags.is_meta:
         return body(state)  # A meta tensor has only a shape and a device to find.
-    while any_concrete(running(state)):
+    while to_host(flags).any():
         state = body(state)
+        flags = running(state)
     return state
+
+
+def either(flags: Array, if_any: Callable[[], State], otherwise: Callable[[], State]) -> State:
+    """Call `if_any` if some flag is set, and else `otherwise`."""
+    if is_tracer(flags):
+        return sys.modules["jax"].lax.cond(flags.any(), if_any, otherwise)
+    return if_any() if any_or_traced(flags) else otherwise()
+
+
+def _most(count: Any) -> int:
+    """Under `torch.func.vmap`, the largest count of the batch."""
+    if library(count) == "Torch":
+        return 1 if count.is_meta else int(to_host(count).max())
+    return int(count)
+
+
+def uncompiled(function: Callable[Parameters, State]) -> Callable[Parameters, State]:
+    """Under `torch.compile`, make `function` a single break in the graph."""
+
+    @wraps(function)
+    def call(*arguments: Parameters.args, **keywords: Parameters.kwargs) -> State:
+        torch = sys.modules.get("torch")
+        if torch is not None and torch.compiler.is_compiling():
+            return torch.compiler.disable(function)(*arguments, **keywords)
+        return function(*arguments, **keywords)
+
+    return call
+
+
+def scan_strips(body: Any, merge: Any, arrays: Sequence[Array], height: int) -> tuple[Any, Any]:
+    """A loop over strips of JAX arrays, which is compiled once however many there are."""
+    return jax_tools().scan_strips(body, merge, arrays, height)
+
+
+def register_pytree(kind: type, like: Array) -> None:
+    """Let instances of `kind` pass in and out of JAX's transformations."""
+    if library(like) == "JAX":
+        jax_tools().register_pytree(kind)

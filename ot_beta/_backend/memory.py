@@ -47,17 +47,29 @@ class TileBuffers(threading.local):
         return self.held[self.used][:size].view(dtype).reshape(shape)
 
 
-def buffer(like: Array, shape: tuple[int, ...] | None = None) -> np.ndarray | None:
+def buffer(
+    like: Array, shape: tuple[int, ...] | None = None, dtype: np.dtype | None = None
+) -> np.ndarray | None:
     """Room for a temporary, if a scan of NumPy tiles is under way."""
     if type(like) is not np.ndarray or (buffers := _buffers.get()) is None:
         return None
+    dtype = like.dtype if dtype is None else dtype
     if shape is None and like.ndim == 3 and like.strides[1] < like.strides[2]:
-        return buffers.take(like.mT.shape, like.dtype).mT  # Mixed layouts are slow.
-    return buffers.take(shape or like.shape, like.dtype)
+        return buffers.take(like.mT.shape, dtype).mT  # Mixed layouts are slow.
+    return buffers.take(shape or like.shape, dtype)
 
 
 def buffered(operation: str, x: Array, y: Array) -> Array:
     """Do "subtract" or "multiply", where one operand has the shape of the result."""
     if type(x) is not np.ndarray:
         return x - y if operation == "subtract" else x * y
-    return getattr(np, operation)(x, y, out=buffer(x if x.size >= y.size else y))
+    return getattr(np, operation)(
+        x, y, out=buffer(x if x.size >= y.size else y, dtype=np.result_type(x, y))
+    )
+
+
+def less(x: Array, y: Array) -> Array:
+    """``x < y``, where `x` has the shape of the result."""
+    if type(x) is not np.ndarray:
+        return x < y
+    return np.less(x, y, out=buffer(x, dtype=np.dtype(bool)))

@@ -2,19 +2,62 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import Any
 
 import jax
 import numpy as np
 
 from .dispatch import Array
-from .pytrees import call_flat
+from .pytrees import call_flat, flatten, unflatten
 from .sizes import FUSED_RUN
 
-jitted_call = jax.jit(call_flat, static_argnums=(0, 1))
 
-gradient_only = jax.custom_jvp(lambda x: jax.numpy.zeros_like(x))
-gradient_only.defjvp(lambda x, dx: (gradient_only(*x), *dx))
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class _Outline:
+    outline: Hashable
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _jitted(function: Callable[..., Any], outline: Hashable, *leaves: Array) -> Any:
+    results, shape = flatten(call_flat(function, outline, *leaves))
+    return results, _Outline(shape)
+
+
+def jitted_call(function: Callable[..., Any], outline: Hashable, *leaves: Array) -> Any:
+    results, shape = _jitted(function, outline, *leaves)
+    return unflatten(shape.outline, results)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1, 2))
+def refusing(x: Array, kind: type[Exception], message: str) -> Array:
+    return x
+
+
+@refusing.defjvp
+def _(kind: type[Exception], message: str, *_: Any) -> None:
+    raise kind(message)
+
+
+@cache
+def register_pytree(kind: Any) -> None:
+    jax.tree_util.register_pytree_node_class(kind)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def gradient_only(x: Array, refusal: str | None) -> Array:
+    return jax.numpy.zeros_like(x)
+
+
+@gradient_only.defjvp
+def _(refusal: str | None, x: Sequence[Array], dx: Sequence[Array]) -> tuple[Array, Array]:
+    if refusal is not None:
+        # A second derivative would have to pass through this choice, which changes nothing.
+        dx = [jax.numpy.where(refusing(x[0], NotImplementedError, refusal) == -math.inf, 0, dx[0])]
+    return gradient_only(x[0], refusal), dx[0]
 
 
 @jax.tree_util.register_static
@@ -58,3 +101,34 @@ def fused_reductions(terms: Sequence[Array], how: Sequence[tuple[str, int]]) -> 
 
 # The derivative of a joint reduction is far slower than those of separate ones.
 fused_reductions.defjvp(lambda how, x, dx: jax.jvp(functools.partial(_separately, how=how), x, dx))
+
+
+def scan_strips(
+    body: Callable[[Any, Sequence[Array]], tuple[Any, Any]],
+    merge: Callable[[Any, Any], Any],
+    arrays: Sequence[Array],
+    height: int,
+) -> tuple[Any, Any]:
+    """Run ``body(start, strips)`` over the first axis of `arrays`, as one compiled loop.
+
+    It gives results with a row for each of the strip's, which are joined on their second axis, and
+    results that `merge` puts together.
+    """
+    count, first = divmod(arrays[0].shape[0] - 1, height)
+    first += 1
+    body = jax.checkpoint(body)
+    head, merged = body(0, [x[:first] for x in arrays])
+    if count == 0:
+        return head, merged
+
+    def step(merged: Any, strip: Any) -> tuple[Any, Any]:
+        own, shared = body(*strip)
+        return merge(merged, shared), own
+
+    strips = [x[first:].reshape(count, height, *x.shape[1:]) for x in arrays]
+    merged, rest = jax.lax.scan(step, merged, (first + height * jax.numpy.arange(count), strips))
+
+    def joined(x: Array, y: Array) -> Array:
+        return jax.numpy.concat([x, y.reshape(1, count * height, *y.shape[3:])], axis=1)
+
+    return jax.tree.map(joined, head, rest), merged

@@ -1,14 +1,15 @@
 """What only Torch has: its autodiff rules and its devices."""
 
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
-from torch.autograd.function import once_differentiable
+import torch.utils.checkpoint
 
-from .dispatch import Array
+from .dispatch import Array, unwrapped
 
 
-class Checkpoint(torch.autograd.Function):
+class _Checkpoint(torch.autograd.Function):
     """Torch's own checkpoint keeps the graph of every tile and imports its compiler."""
 
     @staticmethod
@@ -18,7 +19,6 @@ class Checkpoint(torch.autograd.Function):
         return call(*leaves)
 
     @staticmethod
-    @once_differentiable
     def backward(context: Any, *cotangents: Array) -> Any:
         needs = context.needs_input_grad[1:]
         saved = zip(context.saved_tensors, needs, strict=True)
@@ -32,18 +32,131 @@ class Checkpoint(torch.autograd.Function):
 
 
 class ImplicitZero(torch.autograd.Function):
+    """Zero, with the derivative of ``solve(residual)``, for a linear and symmetric `solve`."""
+
+    generate_vmap_rule = True
+
     @staticmethod
-    def forward(context: Any, solve: Any, residual: Array) -> Array:
-        context.solve = solve
+    def forward(solve: Any, residual: Array) -> Array:
         return torch.zeros_like(residual)
 
     @staticmethod
-    @once_differentiable
+    def setup_context(context: Any, inputs: Any, output: Array) -> None:
+        context.solve = inputs[0]
+
+    @staticmethod
     def backward(context: Any, cotangent: Array) -> Any:
-        return None, context.solve(cotangent)
+        return None, context.solve(cotangent.detach())
+
+    @staticmethod
+    def jvp(context: Any, _: None, tangent: Array) -> Array:
+        return context.solve(tangent)
+
+
+class _OneThatRefuses(torch.autograd.Function):
+    """1, but an attempt to differentiate it in `x` raises `message`."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(x: Array, message: str) -> Array:
+        return torch.ones_like(x)
+
+    @staticmethod
+    def setup_context(context: Any, inputs: Any, output: Array) -> None:
+        context.message = inputs[1]
+
+    @staticmethod
+    def backward(context: Any, *_: Any) -> Any:
+        raise NotImplementedError(context.message)
+
+    jvp = backward
+
+
+class FirstOrder(torch.autograd.Function):
+    """Zero, with the first derivative of `x`. A second derivative raises `message`."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(x: Array, message: str) -> Array:
+        return torch.zeros_like(x)
+
+    @staticmethod
+    def setup_context(context: Any, inputs: Any, output: Array) -> None:
+        context.message = inputs[1]
+        context.save_for_backward(inputs[0])
+        context.save_for_forward(inputs[0])
+
+    @staticmethod
+    def backward(context: Any, cotangent: Array) -> Any:
+        return cotangent * _OneThatRefuses.apply(*context.saved_tensors, context.message), None
+
+    @staticmethod
+    def jvp(context: Any, tangent: Array, _: None) -> Array:
+        return tangent * _OneThatRefuses.apply(*context.saved_tensors, context.message)
+
+
+class _Read(torch.autograd.Function):
+    """Under `torch.func`, only a function's forward pass sees a tensor whose memory can be read."""
+
+    @staticmethod
+    def forward(x: Array, keep: Callable[[Any], None]) -> Array:
+        keep(x.numpy(force=True))
+        return x.new_empty(0)
+
+    @staticmethod
+    def setup_context(context: Any, inputs: Any, output: Array) -> None:
+        context.mark_non_differentiable(output)
+
+    @staticmethod
+    def vmap(info: Any, axes: Any, x: Array, keep: Callable[[Any], None]) -> Any:
+        return _Read.apply(x, keep), None
+
+
+def to_numpy(x: torch.Tensor) -> Any:
+    """Under `vmap`, this is the whole batch."""
+    x = x.detach()
+    if unwrapped(x) is x:
+        return x.numpy(force=True)
+    arrays: list[Any] = []
+    _Read.apply(x, arrays.append)
+    return arrays[0]
+
+
+def recompute(call: Callable[..., Any], leaves: Sequence[Array], has_parameters: bool) -> Any:
+    forward = any(
+        torch.autograd.forward_ad.unpack_dual(x).tangent is not None
+        for x in leaves
+        if unwrapped(x) is x
+    )
+    if forward or any(unwrapped(x) is not x for x in leaves):
+        return call(*leaves)  # Neither forward mode nor `torch.func` can run a function again.
+    if has_parameters:
+        return torch.utils.checkpoint.checkpoint(call, *leaves, use_reentrant=False)
+    return _Checkpoint.apply(call, *leaves)
 
 
 def available_bytes(where: torch.device) -> float:
     """The device's free memory, and what Torch's allocator holds but does not use."""
     cached = torch.cuda.memory_reserved(where) - torch.cuda.memory_allocated(where)
     return torch.cuda.mem_get_info(where)[0] + cached
+
+
+def running_total(x: torch.Tensor) -> torch.Tensor:
+    """`cumsum`, which a GPU refuses when deterministic algorithms are asked for."""
+    if not torch.are_deterministic_algorithms_enabled():
+        return x.cumsum(-1)
+    for step in (2**k for k in range((x.shape[-1] - 1).bit_length())):
+        x = x + torch.nn.functional.pad(x[..., :-step], (step, 0))
+    return x
+
+
+def matmul(x: torch.Tensor, y: torch.Tensor) -> torch.Tensor:
+    """Neither autocast nor TF32 touches float64, forwards or backwards, so no setting is changed."""
+    kind = x.device.type
+    casts = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+    products = torch.backends.cuda if kind == "cuda" else torch.backends.mkldnn
+    if casts or products.matmul.fp32_precision not in ("none", "ieee"):
+        return (x.double() @ y.double()).to(x.dtype)
+    return x @ y

@@ -1,6 +1,5 @@
 """Operations that the array API lacks, or that its wrappers make slow."""
 
-import functools
 import math
 import sys
 from collections.abc import Sequence
@@ -10,7 +9,7 @@ import numpy as np
 
 from .conversion import convert, to_host
 from .dispatch import Array, device, is_tracer, is_tracked, library, namespace
-from .lazy import jax_tools
+from .lazy import jax_tools, torch_tools
 from .memory import buffer, buffered
 from .sizes import FUSED_RUN
 
@@ -70,43 +69,6 @@ def find(flags: Array) -> Array:
     return flags.ravel().nonzero()[0] if xp is np else xp.nonzero(xp.reshape(flags, (-1,)))[0]
 
 
-def find_few(flags: Array) -> Array:
-    """`find`, where few are set. On a CPU, Torch is much faster looking at eight at once."""
-    if library(flags) != "Torch" or flags.device.type != "cpu" or flags.numel() % 8:
-        return find(flags)
-    octets = flags.contiguous().view(-1, 8)
-    used = find(octets.view(sys.modules["torch"].int64))
-    within = find(gather(octets, used))
-    return gather(used, within >> 3) * 8 + (within & 7)
-
-
-def sort(x: Array) -> Array:
-    """Sort the last axis. Asking for a stable sort would make NumPy's ten times slower."""
-    return namespace(x).sort(x, axis=-1, stable=False)
-
-
-def search_rows(rising: Array, values: Array) -> Array:
-    """For each row of `rising`, how many of its entries are at most each of that row's `values`."""
-    xp = namespace(rising)
-    if library(rising) == "Torch":
-        return xp.searchsorted(rising.contiguous(), values.contiguous(), side="right")
-    search = functools.partial(xp.searchsorted, side="right")
-    if library(rising) == "JAX":
-        return sys.modules["jax"].vmap(search)(rising, values)
-    return xp.stack([search(rising[k, :], values[k, :]) for k in range(rising.shape[0])])
-
-
-def smallest(x: Array, count: int) -> Array:
-    """The `count` smallest entries along the last axis, in no order."""
-    if count >= x.shape[-1]:
-        return x
-    if library(x) == "Torch":
-        return x.topk(count, largest=False, sorted=False).values
-    if library(x) == "NumPy":
-        return np.partition(x, count - 1, axis=-1)[..., :count].copy()
-    return sort(x)[..., :count]
-
-
 def split_rows(x: Array, height: int) -> Sequence[Array]:
     """Views of a stack of matrices, `height` rows at a time."""
     rows = x.shape[1]
@@ -116,11 +78,21 @@ def split_rows(x: Array, height: int) -> Sequence[Array]:
 
 
 def matmul(x: Array, y: Array) -> Array:
+    """At full precision, which a GPU's default and Torch's autocast would lower."""
     if library(x) == "JAX":
-        return namespace(x).matmul(x, y, precision="highest")  # A GPU's default drops digits.
+        return namespace(x).matmul(x, y, precision="highest")
+    if library(x) == "Torch":
+        return torch_tools().matmul(x, y)
     if type(x) is np.ndarray and x.ndim == y.ndim == 2:
         return np.matmul(x, y, out=buffer(x, (x.shape[0], y.shape[1])))
     return x @ y
+
+
+def solve_linear(matrix: Array, right_side: Array) -> Array:
+    """For a stack of symmetric, diagonally dominant matrices and one of vectors."""
+    if library(matrix) == "Torch":  # The checked form would wait for the device.
+        return sys.modules["torch"].linalg.solve_ex(matrix, right_side[..., None]).result[..., 0]
+    return namespace(matrix).linalg.solve(matrix, right_side[..., None])[..., 0]
 
 
 def reduce_each(terms: Sequence[Array], how: Sequence[tuple[str, int]]) -> tuple[Array, ...]:
@@ -138,7 +110,7 @@ def segment_sum(values: Array, segments: Array, count: int) -> Array:
     if owner == "NumPy":
         return np.bincount(segments, values, count).astype(values.dtype, copy=False)
     if owner == "Torch":
-        return values.new_zeros(count).scatter_add_(0, segments, values)
+        return values.new_zeros(count).scatter_add(0, segments, values)
     if owner == "JAX":
         return full((count,), 0, values).at[segments].add(values)
     return convert(segment_sum(to_host(values), to_host(segments), count), values)
@@ -147,7 +119,7 @@ def segment_sum(values: Array, segments: Array, count: int) -> Array:
 def segment_max(values: Array, segments: Array, count: int) -> Array:
     """The largest of each segment's non-negative `values`, and 0 for an empty one."""
     if library(values) == "Torch":
-        return values.new_zeros(count).scatter_reduce_(0, segments, values, "amax")
+        return values.new_zeros(count).scatter_reduce(0, segments, values, "amax")
     peaks = full((count,), 0, values)
     if library(values) == "JAX":
         return peaks.at[segments].max(values)
@@ -180,6 +152,8 @@ def power(x: Array, exponent: float) -> Array:
 
 def total(x: Array) -> Array:
     """The sum over each problem's points."""
+    if type(x) is np.ndarray:
+        return np.add.reduce(x, -1, keepdims=True)  # Small problems make thousands of calls.
     return namespace(x).sum(x, axis=-1, keepdims=True)
 
 
@@ -209,3 +183,17 @@ def random_generator(random_state: Any) -> np.random.Generator:
     if isinstance(random_state, np.random.RandomState):
         random_state = random_state.randint(2**31 - 1)
     return np.random.default_rng(random_state)
+
+
+def least(x: Array) -> Array:
+    return namespace(x).min(x, axis=-1, keepdims=True)
+
+
+def ratio(x: Array, y: Array) -> Array:
+    """``x / y``, or 0 where `y` is not positive."""
+    xp = namespace(y)
+    return xp.where(y > 0, x / xp.where(y > 0, y, 1.0), 0.0)
+
+
+def as_counts(flags: Array, like: Array) -> Array:
+    return namespace(like).astype(flags, like.dtype)

@@ -10,6 +10,8 @@ from .dispatch import Array, is_traced, namespace
 
 Item = TypeVar("Item")
 
+_PATIENCE = 5  # Seconds.
+
 _verbose: ContextVar[bool] = ContextVar("verbose", default=False)
 _bar: ContextVar[Any] = ContextVar("bar", default=None)
 
@@ -58,3 +60,10 @@ def _new_bar(*arguments: Any, **options: Any) -> Any:
     from tqdm import tqdm
 
     return tqdm(*arguments, file=sys.stdout, **options)
+
+
+def over_steps(steps: Iterable[Item], name: str, verbose: bool | None) -> Iterable[Item]:
+    """`steps`, with a bar. If `verbose` is None, it appears only once they have taken a while."""
+    if verbose is False:
+        return steps
+    return _new_bar(steps, desc=name, delay=0 if verbose else _PATIENCE)

@@ -1,4 +1,4 @@
-"""Reach the arrays inside nested tuples and dataclasses, such as a geometry."""
+"""Reach the arrays inside nested tuples, lists and dataclasses, such as a geometry."""
 
 import dataclasses
 from collections.abc import Callable, Hashable, Iterable, Iterator
@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 from .dispatch import Array
 
-Tree = TypeVar("Tree")
+Nested = TypeVar("Nested")
 
 
 def flatten(tree: Any) -> tuple[list[Any], Hashable]:
@@ -20,7 +20,7 @@ def unflatten(outline: Hashable, leaves: Iterable[Any]) -> Any:
     return _fill(outline, iter(leaves))
 
 
-def map_arrays(function: Callable[[Any], Any], tree: Tree) -> Tree:
+def map_arrays(function: Callable[[Any], Any], tree: Nested) -> Nested:
     leaves, outline = flatten(tree)
     return unflatten(outline, map(function, leaves))
 
@@ -29,7 +29,7 @@ def _outline(node: Any, leaves: list[Any]) -> Any:
     if hasattr(node, "ndim"):
         leaves.append(node)
         return None
-    if isinstance(node, tuple):
+    if isinstance(node, tuple | list):
         return type(node), tuple(_outline(child, leaves) for child in node)
     if dataclasses.is_dataclass(node):
         fields = dataclasses.fields(node)
@@ -44,8 +44,8 @@ def _fill(outline: Any, leaves: Iterator[Any]) -> Any:
     if kind is None:
         return content
     children = [_fill(child, leaves) for child in content]
-    return tuple(children) if kind is tuple else kind(*children)
+    return kind(children) if kind in (tuple, list) else kind(*children)
 
 
-def call_flat(function: Callable[..., Tree], outline: Hashable, *leaves: Array) -> Tree:
+def call_flat(function: Callable[..., Nested], outline: Hashable, *leaves: Array) -> Nested:
     return function(*unflatten(outline, leaves))

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from .dispatch import Array, library
+from .dispatch import Array, is_on_accelerator, library
 
 FUSED_RUN = 16  # The length of the joint reductions that XLA vectorizes.
 
@@ -17,15 +17,23 @@ class Sizes:
     """With many features the matrix product is the cost, and it needs large, square tiles."""
     differences: int = 2**20
     """The differences of coordinates to hold at once, for metrics with no matrix product."""
+    small_problem: int = 2**15
+    """With no more pairs than this, a dense Newton step is faster than keeping a working set."""
+    direct_solve: int = 300
+    """With no more points than this on a side, Newton's system is solved by factorization."""
+    stored_hessian: int = 2**24
+    """With no more pairs than this, a dense Hessian is stored and not computed for each product."""
 
 
 NUMPY = Sizes(tile=2**16)
 TORCH_CPU = Sizes(tile=2**18)
-ACCELERATOR = Sizes(tile=2**24)
+JAX_CPU = Sizes(tile=2**22)
+ACCELERATOR = Sizes(
+    tile=2**24, single_tile=2**26, small_problem=2**24, direct_solve=2048, stored_hessian=2**27
+)
 
 
 def sizes_for(x: Array) -> Sizes:
-    owner = library(x)
-    if owner == "Torch" and x.device.type == "cpu":
-        return TORCH_CPU
-    return ACCELERATOR if owner in ("Torch", "JAX") else NUMPY
+    if is_on_accelerator(x):
+        return ACCELERATOR
+    return {"Torch": TORCH_CPU, "JAX": JAX_CPU}.get(library(x) or "", NUMPY)

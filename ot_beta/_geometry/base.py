@@ -6,10 +6,12 @@ Inside the package every problem is one of a batch: costs have shape (B, m, n), 
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeAlias, TypeVar
 
 from .._backend.dispatch import Array, namespace
+from .._backend.ops import full
+from .._backend.ordering import take_along
 
 if TYPE_CHECKING:
     from .sparse import SparseCost
@@ -34,6 +36,27 @@ class Duals(NamedTuple):
     u: Array
     v: Array
     eps: Array
+
+
+class Neighbours(NamedTuple):
+    """For each point, some points of the other side and their costs, the least first.
+
+    A point with a NaN among all its costs has -inf here. A list may be filled up with inf.
+    """
+
+    indices: Array
+    costs: Array
+
+    def at(self, places: Array) -> "Neighbours":
+        return Neighbours(take_along(self.indices, places), take_along(self.costs, places))
+
+    def filled_to(self, count: int) -> "Neighbours":
+        xp, missing = namespace(self.costs), count - self.costs.shape[-1]
+        if missing <= 0:
+            return self
+        indices = xp.concat([self.indices, *[self.indices[..., :1]] * missing], axis=-1)
+        filling = full((*self.costs.shape[:-1], missing), math.inf, self.costs)
+        return Neighbours(indices, xp.concat([self.costs, filling], axis=-1))
 
 
 class Geometry(ABC):
@@ -78,6 +101,11 @@ class FixedGeometry(Geometry):
     def fill(self, pair_fn: PairFn, duals: Duals) -> Array:
         """The dense array of what ``pair_fn(s, costs)`` gives."""
 
+    @property
+    def is_stored(self) -> bool:
+        """Whether the costs are read from a matrix."""
+        return False
+
     def as_list(self) -> "SparseCost | None":
         """The pairs, if they are held as a list."""
         return None
@@ -95,11 +123,6 @@ class FullGeometry(FixedGeometry):
     def like(self) -> Array:
         """An array with the library, device and precision of the costs."""
 
-    @property
-    def is_stored(self) -> bool:
-        """Whether a cost is read, and not computed."""
-        return False
-
     @abstractmethod
     def c_transform(self, potential: Array, side: int) -> Array:
         """For each point of `side`, the least of its costs less the other side's `potential`."""
@@ -109,12 +132,22 @@ class FullGeometry(FixedGeometry):
         """Each point's least cost to a point of positive weight: inf if it has no weight itself."""
 
     @abstractmethod
+    def neighbours(
+        self, count: int, sides: Sequence[int], weights: Vectors = ()
+    ) -> list[Neighbours]:
+        """The `count` least costs of each point of `sides`, among the points with `weights`."""
+
+    @abstractmethod
     def pairs_within(self, rows: Array, columns: Array, limit: float) -> "SparseCost | None":
         """The pairs that cost less than their entry of `rows` or that of `columns`."""
 
     @abstractmethod
     def subset(self, indices: Array, side: int) -> Self:
         """The costs of some of one side's points."""
+
+    def drawn(self, indices: Array, side: int) -> "FullGeometry":
+        """A `subset` with its own row of `indices` for each problem."""
+        return self.subset(indices[0, :], side)
 
     @abstractmethod
     def costs_at(self, problems: Array, rows: Array, columns: Array) -> Array:
@@ -125,6 +158,28 @@ class FullGeometry(FixedGeometry):
         """All the costs."""
 
     def support(self, duals: Duals) -> "FullGeometry":
+        return self
+
+    @property
+    def is_cheap_to_search(self) -> bool:
+        """Whether finding the pairs afresh costs less than keeping spare ones."""
+        return self.is_stored
+
+    @property
+    def prunes(self) -> bool:
+        """Whether a search skips most pairs."""
+        return False
+
+    def duplicates(self, weights: Array, side: int) -> Array | None:
+        """For each point, the first with the same costs and weight; None if that is not known."""
+        return None
+
+    def coordinates(self) -> tuple[Array, Array] | None:
+        """Each side's points in few dimensions, if near points there have like costs."""
+        return None
+
+    def compact(self) -> "FullGeometry":
+        """The same costs, in the form that is the fastest to read many times."""
         return self
 
 

@@ -7,7 +7,8 @@ import numpy as np
 
 from .._backend.conversion import convert
 from .._backend.dispatch import Array, namespace
-from .._backend.ops import arange, clip_max, largest, search_rows, sort, total
+from .._backend.ops import arange, clip_max, largest, total
+from .._backend.ordering import running_total, search_rows
 from .base import ROWS, FullGeometry
 
 # A lattice that is even in both directions and, being irrational, in step with no grid.
@@ -37,8 +38,6 @@ def sample_costs(geom: FullGeometry, a: Array, b: Array, lowest: Array) -> CostS
     problems = arange(math.prod(twice[ROWS].shape), a) // (2 * _SAMPLE_SIZE)
     costs = geom.costs_at(problems, *(xp.reshape(x, (-1,)) for x in twice))
     costs = xp.reshape(costs, twice[ROWS].shape) - lowest
-    for _ in range(_STAND_IN_KINDS):
-        costs = _without_stand_in(costs)
     return CostSample(rows, columns, costs[:, :_SAMPLE_SIZE], costs[:, _SAMPLE_SIZE:])
 
 
@@ -47,7 +46,14 @@ def opposite(x: Array) -> Array:
     return namespace(x).roll(x, _SAMPLE_SIZE // 2, axis=1)
 
 
-def _without_stand_in(costs: Array) -> Array:
+def without_stand_ins(costs: Array) -> Array:
+    """`costs` with inf for the huge values, which must not set a scale."""
+    for _ in range(_STAND_IN_KINDS):
+        costs = _without_highest_stand_in(costs)
+    return costs
+
+
+def _without_highest_stand_in(costs: Array) -> Array:
     xp = namespace(costs)
     top = largest(xp.where(costs < math.inf, costs, 0.0))
     rest = largest(xp.where(costs < top / 2, costs, 0.0))
@@ -60,16 +66,6 @@ def _draw(weights: Array, levels: Array) -> Array:
     xp = namespace(weights)
     # A small even share lets the sample see the costs where one point has nearly all the weight.
     present = xp.astype(weights > 0, weights.dtype)
-    rising = xp.cumulative_sum(weights + 0.02 * present / total(present), axis=1)
+    rising = running_total(weights + 0.02 * present / total(present))
     drawn = search_rows(rising, convert(levels, weights) * rising[:, -1:])
     return clip_max(drawn, weights.shape[1] - 1)
-
-
-def quantiles(values: Array, counted: Array, *levels: float) -> list[Array]:
-    """Each problem's quantiles of the `counted` values, or 0 where none is counted."""
-    xp = namespace(values)
-    ordered = sort(xp.where(counted, values, math.inf))
-    count = total(xp.astype(counted, values.dtype))
-    index = arange(1, values).dtype
-    ranks = (xp.astype(count * level, index) for level in levels)
-    return [xp.where(count > 0, xp.take_along_axis(ordered, k, axis=1), 0.0) for k in ranks]

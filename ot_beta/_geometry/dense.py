@@ -1,5 +1,6 @@
 """Costs that are stored as a matrix."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -7,7 +8,9 @@ from typing import Any
 from .._backend.dispatch import Array, is_column_major, is_fused, is_numpy
 from .._backend.loops import compiled
 from .._backend.ops import arange, gather, spans, split_rows
-from .base import Result
+from .._backend.sizes import sizes_for
+from .base import ROWS, Result
+from .grouping import embedded, first_copies
 from .tiled import Tiled
 
 
@@ -62,8 +65,36 @@ class DenseCost(Tiled):
         chosen[side] = indices if chosen[side] is None else gather(chosen[side], indices)
         return DenseCost(self.costs, *chosen)
 
+    def drawn(self, indices: Array, side: int) -> "DenseCost":
+        batch, m, n = self.shape
+        if batch == 1 and self.rows is None and self.columns is None:
+            return DenseCost(gather(self.costs, indices[0, :], axis=1 + side))
+        problems = arange(batch, indices)[:, None, None]
+        rows = indices[:, :, None] if side == ROWS else arange(m, indices)[None, :, None]
+        columns = arange(n, indices)[None, None, :] if side == ROWS else indices[:, None, :]
+        return DenseCost(self.costs_at(problems, rows, columns))
+
     def costs_at(self, problems: Array, rows: Array, columns: Array) -> Array:
+        rows = rows if self.rows is None else self.rows[rows]
+        columns = columns if self.columns is None else self.columns[columns]
         return self.costs[problems, rows, columns]
+
+    def duplicates(self, weights: Array, side: int) -> Array | None:
+        if not self._is_one_whole_matrix_on_host():
+            return None
+        return first_copies(self.costs[0] if side == ROWS else self.costs[0].T, weights)
+
+    def coordinates(self) -> tuple[Array, Array] | None:
+        return embedded(self) if is_numpy(self.costs) and self.shape[0] == 1 else None
+
+    def compact(self) -> "DenseCost":
+        whole = self.rows is None and self.columns is None
+        small = math.prod(self.shape) <= sizes_for(self.costs).single_tile
+        return DenseCost(self.matrix()) if small and not whole else self
+
+    def _is_one_whole_matrix_on_host(self) -> bool:
+        whole = self.rows is None and self.columns is None
+        return whole and is_numpy(self.costs) and self.shape[0] == 1
 
     def wants_threads(self) -> bool:
         return is_numpy(self.costs)

@@ -16,8 +16,9 @@ from .._backend import progress
 from .._backend.conversion import evaluated
 from .._backend.dispatch import Array
 from .._backend.ops import ignore_fp_errors
-from .base import ROWS, Outputs, PairFn, Vectors, merge
+from .base import ROWS, Neighbours, Outputs, PairFn, Vectors, merge
 from .metrics import Metric
+from .neighbours import merge_neighbours
 from .point_cloud import PointCloud
 from .sparse import SparseCost, join
 from .tiled import Tiled, cut, placed
@@ -96,6 +97,20 @@ class Distributed(Tiled):
             for k, ((operation, _), strip) in enumerate(zip(outputs, strips, strict=True))
         ]
         return tuple(np.concatenate(parts, axis=1) for parts in _compute(merged))
+
+    def neighbours(
+        self, count: int, sides: Sequence[int], weights: Vectors = ()
+    ) -> list[Neighbours]:
+        corners, tasks = [], []
+        for r, c, operands in self.cells():
+            parts = tuple(x[:, part] for x, part in zip(weights, (r, c), strict=False))
+            corners.append((r.start, c.start))
+            tasks.append(self._task("neighbours", operands, count, sides, parts))
+        return merge_neighbours(zip(corners, _compute(tasks), strict=True), count, sides)
+
+    def drawn(self, indices: Array, side: int) -> "Distributed":
+        cloud = (self.left, self.right)[side][indices[0]].rechunk(-1).persist()
+        return replace(self, left=cloud) if side == ROWS else replace(self, right=cloud)
 
     def select(
         self, test: Callable[..., Array], rows: Vectors, columns: Vectors, limit: float

@@ -1,19 +1,31 @@
 """Choose the geometry for two clouds."""
 
-from .._backend.dispatch import Array, is_distributed
+from .._backend.dispatch import Array, is_distributed, is_fused, is_numpy, is_scipy_sparse
 from .._backend.sizes import sizes_for
 from .base import COLUMNS, ROWS, FullGeometry
+from .compiled_cloud import CompiledCloud
 from .dense import DenseCost
-from .metrics import Metric
+from .metrics import EUCLIDEAN, Metric
 from .point_cloud import PointCloud
+from .sparse_cloud import sparse_cloud
+from .tree_cloud import TreeCloud
 
 
 def geometry_of_points(metric: Metric, X_a: Array, X_b: Array) -> FullGeometry:
+    """The costs of a batch of clouds are always stored."""
     if is_distributed(X_a) or is_distributed(X_b):
         from .distributed import distribute  # Dask is an extra.
 
         return distribute(metric, X_a, X_b)
-    points = PointCloud(metric, metric.features(X_a, ROWS), metric.features(X_b, COLUMNS))
-    if X_a.shape[0] * X_b.shape[0] <= sizes_for(X_a).single_tile:
-        return DenseCost(points.evaluate((points.left, points.right)))
-    return points
+    if is_scipy_sparse(X_a) or is_scipy_sparse(X_b):
+        return sparse_cloud(metric.kind, X_a, X_b)
+    left, right = metric.features(X_a, ROWS), metric.features(X_b, COLUMNS)
+    if X_a.ndim == 3:
+        return DenseCost(metric.between(left, right))
+    sizes, pairs = sizes_for(X_a), X_a.shape[0] * X_b.shape[0]
+    plain = metric.kind in EUCLIDEAN and metric.centre is None
+    if plain and is_numpy(X_a) and pairs > sizes.small_problem:
+        return TreeCloud(metric, left, right)
+    if pairs <= sizes.single_tile:
+        return DenseCost(metric.between(left, right)[None, :, :])
+    return (CompiledCloud if is_fused(X_a) else PointCloud)(metric, left, right)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from .._backend.dispatch import Array, namespace
-from .._backend.ops import sort
+from .._backend.ordering import sort
 from .base import Duals, FullGeometry, Geometry, Outputs, PairFn, Vectors
 from .screened import Screened, rising_limit
 from .sparse import SparseCost

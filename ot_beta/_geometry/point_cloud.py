@@ -1,14 +1,18 @@
 """Costs that are computed from points, a tile at a time."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Self
 
 from .._backend.autodiff import checkpoint
-from .._backend.dispatch import Array, is_tracked, namespace
+from .._backend.dispatch import Array, is_numpy, is_tracked, namespace
 from .._backend.ops import gather, spans
 from .._backend.sizes import sizes_for
-from .base import ROWS
+from .base import ROWS, FullGeometry
+from .dense import DenseCost
+from .grouping import first_copies
 from .metrics import Metric
 from .tiled import Tiled
 
@@ -29,6 +33,10 @@ class PointCloud(Tiled):
     def like(self) -> Array:
         return self.right if is_tracked(self.right) else self.left
 
+    @property
+    def has_parameters(self) -> bool:
+        return self.metric.has_parameters
+
     def cells(self, entries: int) -> Sequence[tuple[slice, slice, Any]]:
         _, m, n = self.shape
         sizes = sizes_for(self.left)
@@ -41,16 +49,24 @@ class PointCloud(Tiled):
     def evaluate(self, operands: Any) -> Array:
         return self.metric.between(*operands)[None, :, :]
 
-    def subset(self, indices: Array, side: int) -> "PointCloud":
+    def subset(self, indices: Array, side: int) -> Self:
         if side == ROWS:
-            return PointCloud(self.metric, gather(self.left, indices), self.right)
-        return PointCloud(self.metric, self.left, gather(self.right, indices))
+            return replace(self, left=gather(self.left, indices))
+        return replace(self, right=gather(self.right, indices))
+
+    def duplicates(self, weights: Array, side: int) -> Array | None:
+        return first_copies((self.left, self.right)[side], weights) if is_numpy(weights) else None
+
+    def compact(self) -> FullGeometry:
+        small = math.prod(self.shape) <= sizes_for(self.left).single_tile
+        return DenseCost(self.matrix()) if small else self
 
     def costs_at(self, problems: Array, rows: Array, columns: Array) -> Array:
         xp = namespace(self.left)
         step = max(1, sizes_for(self.left).single_tile // self.left.shape[1])
+        paired = partial(checkpoint, _paired, has_parameters=self.has_parameters)
         parts = spans(rows.shape[0], step) or [slice(0, 0)]
-        return xp.concat([checkpoint(_paired, self, rows[k], columns[k])[0] for k in parts])
+        return xp.concat([paired(self, rows[k], columns[k])[0] for k in parts])
 
 
 def _paired(points: PointCloud, rows: Array, columns: Array) -> tuple[Array]:

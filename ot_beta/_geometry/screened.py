@@ -26,8 +26,6 @@ from .base import (
 from .sparse import SparseCost, join
 from .tiled import below
 from .tuning import (
-    CORE_LIFE,
-    CORE_SHARE,
     EXPECTED_FILL,
     GRID_FACTOR,
     GRID_FLOOR,
@@ -40,7 +38,6 @@ from .tuning import (
     RISING_SHARE,
     ROOMY_SHARE,
     SHARES,
-    SMALLEST_CORED,
     SMALLEST_SCREENED,
     STALE_SHARE,
 )
@@ -106,9 +103,6 @@ class Screened(Geometry):
         self.headroom = margin
         self.follows = True
         self.wait = 0
-        self.core: SparseCost | None = None
-        self.core_ceilings: list[Array] = []
-        self.core_age = 0
         self.complete = True  # Whether `pairs` covers every step so far.
 
     def map_reduce(
@@ -119,8 +113,7 @@ class Screened(Geometry):
         rows: Vectors = (),
         columns: Vectors = (),
     ) -> Vectors:
-        geom = self._core(duals) if self.follows else self.covering(duals)
-        return geom.map_reduce(pair_fn, outputs, duals, rows, columns)
+        return self.covering(duals).map_reduce(pair_fn, outputs, duals, rows, columns)
 
     def support(self, duals: Duals) -> FixedGeometry:
         return self.covering(duals).support(duals)
@@ -144,29 +137,11 @@ class Screened(Geometry):
                 self._repair(self.pairs, duals, side)
         return self.geom if self.pairs is None else self.pairs
 
-    def _core(self, duals: Duals) -> FixedGeometry:
-        """The part of the working set that is under lower ceilings, which is cheap to renew."""
-        self.core_age += 1
-        if self.core is not None and self.core_age < CORE_LIFE:
-            u, v = self.core_ceilings
-            if not any_concrete(duals.u > u) and not any_concrete(duals.v > v):
-                return self.core
-        self.core, self.core_age = None, 0
-        whole = self.covering(duals)
-        if (pairs := whole.as_list()) is None or len(pairs) < SMALLEST_CORED * sizes_for(
-            duals.u
-        ).tile:
-            return whole
-        xp, margin = namespace(duals.u), CORE_SHARE * self.margin * duals.eps
-        self.core_ceilings = [xp.minimum(duals[k] + margin, self.ceilings[k]) for k in (0, 1)]
-        self.core = pairs.under(*self.core_ceilings)
-        return self.core
-
     def _rebuild(self, duals: Duals) -> None:
         self.complete = not self.ceilings and not self.follows
         momenta = [self._momentum(duals, side) for side in (ROWS, COLUMNS)]
         self.pairs, self.wait, self.anchors = None, RETRY_AFTER, [duals.u, duals.v]
-        for share in SHARES if self.follows else SHARES[2:]:
+        for share in SHARES if self.follows else SHARES[2:-2]:
             self.headroom = share * self.margin * duals.eps
             u, v = (duals[k] + self.headroom + min(share, 1) * momenta[k] for k in (ROWS, COLUMNS))
             self.ceilings = [u, v]

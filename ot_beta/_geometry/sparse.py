@@ -6,10 +6,12 @@ from dataclasses import dataclass
 from functools import partial, reduce
 
 from .._backend.autodiff import checkpoint
-from .._backend.dispatch import Array, any_tracked, namespace
+from .._backend.dispatch import Array, any_tracked, is_numpy, namespace
 from .._backend.ops import clip_min, find, gather, scatter, segment_max, segment_sum, spans
 from .._backend.sizes import sizes_for
+from .._backend.threads import threaded_map
 from .base import ROWS, Duals, FixedGeometry, Outputs, PairFn, Vectors, merge
+from .tuning import FEWEST_THREADED
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,8 +83,11 @@ class SparseCost(FixedGeometry):
         arguments = pair_fn, outputs, duals, rows, columns
         if any_tracked(self.costs, *duals):
             return checkpoint(_map_reduce, self, *arguments)
-        found = (_map_reduce(part, *arguments) for part in self._parts())
-        return reduce(partial(_merge_all, outputs), found)
+        parts = self._parts()
+        each = threaded_map if len(parts) >= FEWEST_THREADED and is_numpy(self.costs) else map
+        return reduce(
+            partial(_merge_all, outputs), each(lambda x: _map_reduce(x, *arguments), parts)
+        )
 
     def _parts(self) -> list["SparseCost"]:
         """Runs of pairs that fit the cache, but are not outweighed by their vectors."""

@@ -16,15 +16,17 @@ from .._backend.dispatch import (
     device,
     is_mutable,
     is_numpy,
+    is_traced,
     namespace,
 )
-from .._backend.memory import TileBuffers, buffered
-from .._backend.ops import absent, clip_min, find_few, gather, reduce_each
+from .._backend.memory import TileBuffers, buffered, less
+from .._backend.ops import absent, clip_min, find, gather, reduce_each
 from .._backend.sizes import sizes_for
 from .._backend.threads import threaded_map
-from .base import COLUMNS, ROWS, Duals, FullGeometry, Outputs, PairFn, Vectors, merge
+from .base import COLUMNS, ROWS, Duals, FullGeometry, Neighbours, Outputs, PairFn, Vectors, merge
+from .neighbours import merge_neighbours, tile_neighbours
 from .sparse import SparseCost, join
-from .tuning import FEWEST_THREADED, SCAN_TILE_FACTOR
+from .tuning import FEWEST_THREADED, NEIGHBOUR_TILE_FACTOR, SCAN_TILE_FACTOR
 
 
 class Tiled(FullGeometry):
@@ -37,6 +39,11 @@ class Tiled(FullGeometry):
     @abstractmethod
     def evaluate(self, operands: Any) -> Array: ...
 
+    @property
+    def has_parameters(self) -> bool:
+        """Whether the costs depend on arrays that are not its own, and that need gradients."""
+        return False
+
     def wants_threads(self) -> bool:
         """Whether a tile keeps only one core busy."""
         return False
@@ -46,10 +53,22 @@ class Tiled(FullGeometry):
         return self.scan(_reduced_costs, (("min", side),), *vectors)[0]
 
     def nearest(self, a: Array, b: Array) -> tuple[Array, Array]:
-        some_absent = any_or_traced(a == 0) or any_or_traced(b == 0)
-        absences = ((absent(a),), (absent(b),)) if some_absent else ((), ())
-        rows, columns = self.scan(_reduced_twice, (("min", ROWS), ("min", COLUMNS)), *absences)
+        outputs = ("min", ROWS), ("min", COLUMNS)
+        rows, columns = self.scan(_reduced_twice, outputs, *absences((a, b)))
         return rows, columns
+
+    def neighbours(
+        self, count: int, sides: Sequence[int], weights: Vectors = ()
+    ) -> list[Neighbours]:
+        return self.least_reduced(count, sides, *absences(weights))
+
+    def least_reduced(
+        self, count: int, sides: Sequence[int], rows: Vectors, columns: Vectors
+    ) -> list[Neighbours]:
+        """`neighbours` by the costs less the potentials in `rows` and `columns`."""
+        search = partial(search_tile, count, sides)
+        tiles = self.map_tiles(search, rows, columns, NEIGHBOUR_TILE_FACTOR)
+        return merge_neighbours(tiles, count, sides)
 
     def pairs_below(self, u: Array, v: Array, limit: float = math.inf) -> SparseCost | None:
         return self.select(below, (u,), (v,), limit)
@@ -67,7 +86,7 @@ class Tiled(FullGeometry):
     ) -> Vectors:
         """Reduce what ``pair_fn(costs, *rows, *columns)`` gives, over every pair."""
         blocks: list[dict[int, Array]] = [{} for _ in outputs]
-        reduce = partial(_reduce_tile, pair_fn, outputs)
+        reduce = partial(reduce_tile, pair_fn, outputs)
         for starts, results in self.map_tiles(reduce, rows, columns, factor):
             for (operation, side), found, x in zip(outputs, blocks, results, strict=True):
                 start = starts[side]
@@ -96,12 +115,19 @@ class Tiled(FullGeometry):
     ) -> Array:
         """The dense array of what ``pair_fn(costs, *rows, *columns)`` gives, or of the costs."""
         tiles = self.map_tiles(pair_fn or _reduced_costs, rows, columns, 1, reuse=False)
-        if not is_mutable(self.like) or any_tracked(self.like, *rows, *columns):
+        if (
+            not is_mutable(self.like)
+            or self.has_parameters
+            or any_tracked(self.like, *rows, *columns)
+        ):
             strips = groupby(tiles, key=lambda tile: tile[0][ROWS])
             return _concat([_concat([x for _, (x,) in strip], 2) for _, strip in strips], 1)
-        like = self.like
-        dense = namespace(like).empty(self.shape, dtype=like.dtype, device=device(like))
+        dense = None
         for (top, left), (x,) in tiles:
+            if dense is None and tuple(x.shape) == self.shape:
+                return x
+            if dense is None:
+                dense = namespace(x).empty(self.shape, dtype=x.dtype, device=device(x))
             dense[:, top : top + x.shape[1], left : left + x.shape[2]] = x
         return dense
 
@@ -142,8 +168,9 @@ class Tiled(FullGeometry):
             )
             return (r.start, c.start), call(operands, vectors)
 
-        tracked = any_tracked(self.like, *rows, *columns)
-        call = partial(checkpoint, apply) if tracked else apply
+        call: Callable[..., Any] = apply
+        if self.has_parameters or any_tracked(self.like, *rows, *columns):
+            call = partial(checkpoint, apply, has_parameters=self.has_parameters)
         cells = self.cells(factor * sizes_for(self.like).tile)
         if reuse and len(cells) > 1 and is_numpy(self.like):
             call = partial(TileBuffers().call, apply)
@@ -155,13 +182,20 @@ class Tiled(FullGeometry):
 
 def below(costs: Array, u: Array, v: Array) -> Array:
     """The test for pairs that carry mass."""
-    return buffered("subtract", costs, u) < v
+    return less(buffered("subtract", costs, u), v)
 
 
 def within(costs: Array, rows: Array, columns: Array) -> Array:
-    near = costs < rows
-    near |= costs < columns
+    near = less(costs, rows)
+    near |= less(costs, columns)
     return near
+
+
+def absences(weights: Vectors) -> tuple[Vectors, Vectors]:
+    """Potentials for the rows and the columns that forbid the points of no weight, if any."""
+    if not any(any_or_traced(x == 0) for x in weights):
+        return (), ()
+    return (absent(weights[ROWS]),), (absent(weights[COLUMNS]),)
 
 
 def placed(pairs: SparseCost, corner: tuple[int, int], shape: tuple[int, int, int]) -> SparseCost:
@@ -192,25 +226,35 @@ def _reduced_twice(costs: Array, *potentials: Array) -> Vectors:
     return _reduced_costs(costs, *potentials) * 2
 
 
+def search_tile(
+    count: int, sides: Sequence[int], costs: Array, *potentials: Array
+) -> list[Neighbours]:
+    (costs,) = _reduced_costs(costs, *potentials)
+    return [tile_neighbours(costs, count, side) for side in sides]
+
+
 def _lift_tile(
     pair_fn: PairFn, extra_rows: int, costs: Array, u: Array, scale: Array, *rest: Array
 ) -> Vectors:
     rows, (v, *columns) = rest[:extra_rows], rest[extra_rows:]
     s = buffered("subtract", u, costs)
-    s += v
-    s = clip_min(s, 0.0)
-    s *= scale
+    if is_traced(s) or is_traced(v) or is_traced(scale):
+        s = clip_min(s + v, 0.0) * scale
+    else:
+        s += v
+        s = clip_min(s, 0.0)
+        s *= scale
     return pair_fn(s, costs, *rows, *columns)
 
 
-def _reduce_tile(pair_fn: PairFn, outputs: Outputs, costs: Array, *vectors: Array) -> Vectors:
+def reduce_tile(pair_fn: PairFn, outputs: Outputs, costs: Array, *vectors: Array) -> Vectors:
     how = [(operation, 2 - side) for operation, side in outputs]
     return reduce_each(pair_fn(costs, *vectors), how)
 
 
 def _select_tile(test: Callable[..., Array], costs: Array, *vectors: Array) -> tuple[Any, ...]:
     batch, height, width = costs.shape
-    chosen = find_few(test(costs, *vectors))
+    chosen = find(test(costs, *vectors))
     rows = chosen // width
     columns = chosen - rows * width
     if batch > 1:

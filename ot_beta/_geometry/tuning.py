@@ -2,8 +2,29 @@
 
 # Tiles. Chosen on `benchmarks.speed` and `benchmarks.scale`.
 SCAN_TILE_FACTOR = 4  # A scan makes few temporaries, so it can take tiles this much larger.
+NEIGHBOUR_TILE_FACTOR = 32  # A search for neighbours must merge its tiles, and so wants few.
+SMALLEST_GROUP = 4  # Smaller groups of costs do not pay for taking their minima.
 FEWEST_THREADED = 8  # Fewer tiles do not pay for starting the threads.
 PAIRED_BLOCK = 64  # Listed pairs go to a callable metric in blocks of this many.
+
+# Metrics.
+FEW_DIMENSIONS = 3  # Up to here, differences are as fast as a matrix product, and a tree prunes.
+CENTRE_SAMPLE = 32  # The rows of each cloud from which a centre is found,
+CENTRE_TRIM = 0.2  # and the share at each end that may be wild.
+
+# The tree. Chosen on `benchmarks.low_dimension`.
+LEAF_SIZE = 16  # The most points in a block of the lowest level,
+BRANCHES = 4  # and the blocks that each higher one is made of.
+TOP_BLOCKS = 64  # The most blocks at the level where a search starts.
+BLOCK_PAIRS_AT_ONCE, LEAF_PAIRS_AT_ONCE = 2**14, 2**10  # What fits the cache.
+SCANNED_PAIRS = 2**21  # A c-transform over no more pairs than this is found by a scan,
+GUIDE_STEP = 8  # and otherwise from that of every eighth point.
+FEWEST_IN_TREE = 200  # A side with fewer points is scanned.
+LEVEL_GROWTH = 3.0  # Each level of a hierarchy has at least this many times the points of the last,
+COARSEST_LEVEL = 48  # and the first has about this many.
+FEWEST_DUPLICATES = 0.1  # A smaller share of duplicates is not worth merging.
+EMBEDDING_POINTS = 24  # A matrix is searched for coordinates through so many rows and columns,
+EMBEDDED_SHARE = 0.9  # of whose variation three dimensions must hold this share.
 
 # Dask's blocks must outweigh a task's overhead, yet be shared out: `benchmarks.scale workers`.
 SMALLEST_BLOCK = 1024
@@ -15,10 +36,18 @@ SMALLEST_SCREENED = 0.5  # In tiles. For fewer pairs, keeping a working set cost
 PAIRS_PER_POINT = 96  # The most that a working set holds, so that memory grows with m + n.
 RISING_SHARE = 1 / 16  # The share of a matrix that an early stop's working set may hold,
 RISING_FLOOR = 2**17  # or this many pairs if that is more.
-SHARES = (2.0, 1.4, 1.0, 0.7, 0.5, 0.35, 0.25)  # Of the margin, tried until the working set fits.
+SHARES = (
+    2.0,
+    1.4,
+    1.0,
+    0.7,
+    0.5,
+    0.35,
+    0.25,
+    0.1,
+    0.0,
+)  # Of the margin, tried until the working set fits.
 RETRY_AFTER = 6  # Passes over tiles before a working set is tried again.
-CORE_SHARE = 0.2  # The share of the margin that the core of a working set covers,
-CORE_LIFE = 24  # and the passes after which it is cut out afresh.
 PILOT_PAIRS_PER_POINT = 4
 PILOT_SLACK = 0.3  # The share of the pilot's margin by which ceilings stand above its potentials.
 PAIRS_FLOOR = 2**20  # A working set may always hold this many pairs,
@@ -33,4 +62,3 @@ GRID_FACTOR = (
 STALE_SHARE = 1 / 3  # If more of a side has outgrown its ceilings, all is read again.
 ROOMY_SHARE = 1 / 3  # Under this share of its limit, a working set that needs repair
 HEADROOM_GROWTH = 1.5  # raises its ceilings by this factor.
-SMALLEST_CORED = 1 / 4  # In tiles. A smaller working set has no need of a core.

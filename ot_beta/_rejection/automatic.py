@@ -1,94 +1,90 @@
-"""The automatic rule: from what cost on is a point an outlier?
+"""The automatic rule: reject the far points, and then a second mode among the scores of the rest.
 
-A point is judged by its least cost to the other side, as in the paper's Definition 1. Every
-quantity is a multiple of the costs themselves, so their unit does not matter.
+Every step is a function of the costs and the weights alone, and treats both sides alike. So the
+verdicts depend neither on the order of the rows, nor on which side is which, nor on the unit.
 """
 
 import math
+from collections.abc import Sequence
 
-import numpy as np
-
-from .._backend.conversion import convert
 from .._backend.dispatch import Array, any_or_traced, namespace
-from .._backend.ops import clip_max, largest, search_rows, sort, total
-from .._geometry.cost_sample import CostSample, quantiles
+from .._backend.ops import clip_min, largest, normalised, total
+from .._backend.ordering import take_along
+from .._geometry.base import COLUMNS, ROWS, FullGeometry, Neighbours
 from .._geometry.survey import Survey
-
-_NEAREST_MULTIPLE = 5.0  # No fence is nearer than this many times the usual least cost.
-_WIDEST = 10.0  # The most by which long tails can push the fence out.
-_MODE_WIDTH = 1.5  # A second mode is sought in windows whose ends are in this ratio,
-_MODE_STARTS = 0.6 * 1.1 ** np.arange(32)  # which start at these multiples of the first fence,
-_MODE_EVIDENCE = 3.0  # and must outnumber the window below by up to so many standard errors.
-_FEW_POINTS = 4.0  # Among k points, the fence is wider by the share _FEW_POINTS / k.
-_FAINT = 0.25  # A tail is faint if it costs under this share of one heaviest point at the fence,
-_GAP = 4.0  # and its least costs do not jump by this factor there.
-_EARLY_STOP_MULTIPLE = 20.0
+from .._solvers.problem import Pair
+from .cover import in_shared_cluster
+from .far import far_fence
+from .near import lone_points, near_outliers
+from .scores import score_points
+from .tuning import GAP_RATIO, NEIGHBOURS, SPACING_NEIGHBOURS
+from .verdicts import Rejection, judged, without
 
 
-def fence(survey: Survey, sample: CostSample, a: Array, b: Array) -> tuple[Array, Array]:
-    """The `outlier_cost` for a refit, and the one for an early stop.
+def reject_automatically(
+    geom: FullGeometry, survey: Survey, weights: Pair, trusted: str | None
+) -> Rejection:
+    """The survey must have each point's `NEIGHBOURS`."""
+    xp, lowest = namespace(survey.lowest), survey.lowest
+    reach, found = far_fence(geom, survey, weights)
+    remote = reach[ROWS] >= found.cut, reach[COLUMNS] >= found.cut
+    shared = in_shared_cluster(geom, survey, weights, reach, remote, found)
+    far = judged([x & ~y for x, y in zip(remote, shared, strict=True)], survey, weights, trusted)
 
-    A refit rejects just the points whose least cost is at or past its fence. An early stop also
-    rejects points well short of its own, and so is given all the room that there is.
-    """
-    xp = namespace(a)
-    rows, columns = (x - survey.lowest for x in survey.nearest)
-    nearest = xp.concat([rows, columns], axis=1)
-    counted = (sample.costs > 0) & (sample.costs < math.inf)
-    quartile, typical = quantiles(sample.costs, counted, 0.25, 0.5)
-    usual = xp.maximum(_median_at(rows, sample.rows), _median_at(columns, sample.columns))
-    # With no positive cost in sight any scale will do.
-    typical = xp.where(typical > 0, typical, xp.where(usual > 0, usual, 1.0))
-    first = xp.maximum(typical, _NEAREST_MULTIPLE * usual)
+    lists = survey.neighbours
+    if any(
+        any_or_traced(take_along(far[1 - k], lists[k].indices) & ~far[k][..., None])
+        for k in (ROWS, COLUMNS)
+    ):
+        # Points that had far ones for neighbours are judged without them.
+        lists = tuple(geom.neighbours(NEIGHBOURS, (ROWS, COLUMNS), without(weights, far)))
+        reach = _at_least_nearest(reach, lists, lowest, far)
+        stranded = [
+            far[k] | (lists[k].costs[:, :, 0] - lowest >= found.cut) for k in (ROWS, COLUMNS)
+        ]
+        far = judged(stranded, survey, weights, trusted)
 
-    # Costs vary widely in low dimension, and there the tails of clean data reach past the first
-    # fence. Follow them, but not across a gap.
-    ratio = typical / xp.where(quartile > 0, quartile, typical)
-    stretch = clip_max(ratio * ratio, _WIDEST)
-    tail = largest(xp.where(nearest < first, nearest, 0.0))
-    wide = xp.maximum(first, stretch * xp.minimum(tail, typical))
-    # A few costs say little. This also keeps a point at just the median cost, as on a small grid.
-    wide = wide * (1 + _FEW_POINTS / total(xp.astype(nearest < math.inf, nearest.dtype)))
+    rest = _among_rest(weights, far)
+    lone = [lone_points(lists[k], rest[k], lowest) for k in (ROWS, COLUMNS)]
+    far = judged([x | y for x, y in zip(far, lone, strict=True)], survey, weights, trusted)
+    rest = _among_rest(weights, far)
+    near, scores = near_outliers(score_points(lists, rest, lowest), rest, trusted)
+    near = [near[k] | _leans_on(near[1 - k], lists[k]) for k in (ROWS, COLUMNS)]
+    outliers = []
+    for k in (ROWS, COLUMNS):
+        minority = total(xp.where(far[k] | near[k], weights[k], 0.0)) < 0.5
+        outliers.append(far[k] | (near[k] & minority))
+        beyond = 1 + xp.log(
+            clip_min(xp.where(found.cut < math.inf, reach[k] / found.cut, 1.0), 1.0)
+        )
+        scores[k] = xp.where(far[k], largest(scores[k]) + beyond, scores[k])
+        scores[k] = xp.where(far[k] & (survey.nearest[k] == math.inf), math.inf, scores[k])
 
-    # Where tails are short, a crowd is less likely to be chance.
-    evidence = clip_max(1 + stretch / 2, _MODE_EVIDENCE)
-    refit = xp.minimum(wide, _second_mode(nearest, first, evidence))
-    refit = _past_faint_tail(refit, nearest, xp.concat([a / largest(a), b / largest(b)], axis=1))
-    early = xp.maximum(_EARLY_STOP_MULTIPLE * typical, refit)
-    return refit + survey.lowest, xp.minimum(_least_from(refit, nearest), early) + survey.lowest
-
-
-def _least_from(start: Array, costs: Array) -> Array:
-    return -largest(namespace(costs).where(costs >= start, -costs, -math.inf))
-
-
-def _past_faint_tail(cost: Array, nearest: Array, weights: Array) -> Array:
-    """`cost`, or a higher one if all that lies beyond it is a histogram's fading tail."""
-    xp = namespace(nearest)
-    finite = xp.where(nearest < math.inf, nearest, 0.0)
-    faint = total(xp.where(finite >= cost, weights * finite, 0.0)) < _FAINT * cost
-    joined = _least_from(cost, nearest) < _GAP * largest(xp.where(finite < cost, finite, 0.0))
-    return xp.where(faint & joined, 2 * largest(finite), cost)
-
-
-def _median_at(nearest: Array, drawn: Array) -> Array:
-    values = namespace(nearest).take_along_axis(nearest, drawn[:, ::3], axis=1)
-    return quantiles(values, values < math.inf, 0.5)[0]
-
-
-def _second_mode(nearest: Array, first: Array, needed: Array) -> Array:
-    """The valley before a crowd of far points, or inf. A clean tail only thins out."""
-    xp = namespace(nearest)
-    starts = first * convert(_MODE_STARTS, first)
-    if not any_or_traced(nearest >= starts[:, :1]):
-        return first + math.inf
-    ordered = sort(nearest)
-    before, at, after = (
-        xp.astype(search_rows(ordered, starts * factor), nearest.dtype)
-        for factor in (1 / _MODE_WIDTH, 1.0, _MODE_WIDTH)
+    pooled = xp.concat(reach, axis=1)
+    roomy = xp.maximum(
+        found.far_cost, GAP_RATIO * largest(xp.where(pooled < math.inf, pooled, 0.0))
     )
-    crowd, valley = after - at, at - before
-    evidence = (crowd - valley) / xp.sqrt(crowd + valley + 1)
-    best = largest(evidence)
-    start = -largest(xp.where(evidence == best, -starts, -math.inf))
-    return xp.where(best > needed, start / _MODE_WIDTH**0.5, math.inf)
+    cost = xp.minimum(found.cut, roomy) + lowest
+    return Rejection(
+        judged(outliers, survey, weights, trusted), (scores[ROWS], scores[COLUMNS]), cost
+    )
+
+
+def _leans_on(rejected: Array, lists: Neighbours) -> Array:
+    """Whether all of a point's nearest partners are rejected, as for junk on both sides."""
+    partners = take_along(rejected, lists.indices[:, :, :SPACING_NEIGHBOURS])
+    return namespace(rejected).all(partners, axis=2)
+
+
+def _among_rest(weights: Pair, masks: Pair) -> Pair:
+    a, b = without(weights, masks)
+    return normalised(a), normalised(b)
+
+
+def _at_least_nearest(reach: Pair, lists: Sequence[Neighbours], lowest: Array, far: Pair) -> Pair:
+    xp = namespace(lowest)
+    rows, columns = (
+        xp.where(far[k], reach[k], xp.maximum(reach[k], lists[k].costs[:, :, 0] - lowest))
+        for k in (ROWS, COLUMNS)
+    )
+    return rows, columns

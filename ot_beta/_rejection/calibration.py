@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from .._backend.dispatch import Array
-from .._backend.ops import random_generator, sort
+from .._backend.ops import random_generator
+from .._backend.ordering import sort
 
 
 def halves(count: int, overlap: bool, random_state: Any) -> tuple[Array, Array]:

@@ -1,51 +1,65 @@
-"""Who is kept: by the automatic rule, or by a given cost."""
+"""The outcome of a rejection."""
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 from .._backend.dispatch import Array, namespace
-from .._backend.ops import full
-from .._geometry.base import COLUMNS, ROWS, FullGeometry
-from .._geometry.cost_sample import sample_costs
+from .._backend.ops import total
+from .._backend.ordering import distribution
+from .._geometry.base import COLUMNS, ROWS
 from .._geometry.survey import Survey
-from .._solvers.problem import Options, Pair, Problem
-from .._solvers.schedule import make_schedule
-from .._solvers.scheduled_stop import solve_early_stop
-from .automatic import fence
+from .._solvers.problem import Pair
 
 
 class Rejection(NamedTuple):
     outliers: Pair
+    scores: Pair
+    """Higher for the more outlying."""
     outlier_cost: Array
     """The cost from which a point is sure to be rejected."""
 
     def kept(self, a: Array, b: Array) -> Pair:
-        xp = namespace(a)
-        return xp.where(self.outliers[ROWS], 0.0, a), xp.where(self.outliers[COLUMNS], 0.0, b)
+        return without((a, b), self.outliers)
+
+    def shares(self, weights: Pair) -> Pair:
+        a, b = (
+            total(namespace(w).where(mask, w, 0.0))
+            for mask, w in zip(self.outliers, weights, strict=True)
+        )
+        return a, b
+
+    def within(self, weights: Pair, bounds: tuple[float, float]) -> "Rejection":
+        """With no more than `bounds` of each side's weight rejected, the most outlying first.
+
+        A point that has no allowed pair scores inf, and stays rejected.
+        """
+        outliers = []
+        for mask, scores, w, bound in zip(self.outliers, self.scores, weights, bounds, strict=True):
+            from_here = distribution(scores, namespace(w).where(mask, w, 0.0)).mass_from(scores)
+            within = from_here <= bound * (1 + 1e-5)  # Sums of weights round.
+            outliers.append(mask & (within | (scores == math.inf)))
+        return self._replace(outliers=(outliers[ROWS], outliers[COLUMNS]))
 
 
-def keep_all(a: Array, b: Array) -> Rejection:
-    return Rejection((a < 0, b < 0), full((a.shape[0], 1), math.inf, a))
+def keep_all(survey: Survey, weights: Pair) -> Rejection:
+    """The scores are the least costs."""
+    (a, b), xp = weights, namespace(survey.lowest)
+    rows, columns = (xp.where(w > 0, x, 0.0) for x, w in zip(survey.nearest, weights, strict=True))
+    return Rejection((a < 0, b < 0), (rows, columns), xp.full_like(survey.lowest, math.inf))
 
 
-def automatic_costs(geom: FullGeometry, survey: Survey, a: Array, b: Array) -> Pair:
-    return fence(survey, sample_costs(geom, a, b, survey.lowest), a, b)
+def without(weights: Pair, masks: Sequence[Array]) -> Pair:
+    xp = namespace(weights[ROWS])
+    return xp.where(masks[ROWS], 0.0, weights[ROWS]), xp.where(
+        masks[COLUMNS], 0.0, weights[COLUMNS]
+    )
 
 
-def reject(
-    geom: FullGeometry, problem: Problem, survey: Survey, outlier_cost: Any, trusted: str | None
-) -> Rejection:
-    a, b = problem.a.weights, problem.b.weights
-    rows, columns = survey.nearest
-    if outlier_cost is None:
-        cost, _ = geom.run(automatic_costs, survey, a, b)
-        outliers = (rows >= cost) & (a > 0), (columns >= cost) & (b > 0)
-    else:
-        schedule = make_schedule(problem, survey, Options(outlier_cost=outlier_cost))
-        outliers = solve_early_stop(geom, problem, survey, schedule).empty
-        cost = schedule.outlier_cost
-    if trusted == "a":
-        outliers = outliers[ROWS] & (rows == math.inf), outliers[COLUMNS]
-    elif trusted == "b":
-        outliers = outliers[ROWS], outliers[COLUMNS] & (columns == math.inf)
-    return Rejection(outliers, cost)
+def judged(masks: Sequence[Array], survey: Survey, weights: Pair, trusted: str | None) -> Pair:
+    """`masks` among the points that have weight. A trusted one goes only if no pair is allowed."""
+    rows, columns = (
+        (w > 0) & ((nearest == math.inf) if trusted == name else mask | (nearest == math.inf))
+        for name, mask, nearest, w in zip("ab", masks, survey.nearest, weights, strict=True)
+    )
+    return rows, columns

@@ -1,210 +1,181 @@
-"""Run NASA until the marginals hold, annealing the regularisation on the way."""
+"""The converged solver's loop: project on both marginals, look at the plan, take a Newton step."""
 
 import math
-from functools import partial
-from typing import Any, NamedTuple
+import operator
+from typing import NamedTuple
 
 from .._backend import progress
-from .._backend.dispatch import Array, any_or_traced, is_traced, namespace
-from .._backend.loops import repeat, repeat_while
-from .._backend.ops import clip_max, largest, total, weighted_total
-from .._geometry.base import COLUMNS, Duals, Geometry
-from .plan_stats import PlanStats, marginal_error, plan_stats
-from .problem import Problem, iterate
-from .projection import projection_step
+from .._backend.dispatch import Array, any_concrete, any_or_traced, is_traced, namespace, rounding
+from .._backend.loops import repeat_while
+from .._backend.ops import as_counts, clip_max, clip_min, largest, weighted_total
+from .._geometry.base import COLUMNS, ROWS, FixedGeometry, FullGeometry
+from .._geometry.working_set import WorkingSet
+from .annealing import Ending, StoppingCriteria, Verdict, check_convergence
+from .newton import Step, dual_noise, newton_step
+from .plan_stats import PlanStats, Residuals, dual_objective, plan_stats, residuals
+from .problem import Point, Problem, chosen, typical_slack
+from .projection import project, trimmed
 from .tuning import (
-    CONTRAST_SHARE,
-    DAMPING_CUT,
-    DAMPING_GROWTH,
-    GAP_AIM,
-    GAP_FLOOR,
-    GAP_SHARE,
-    NOISE_FACTOR,
+    DAMPING_FACTOR,
+    FIRST_DAMPING,
+    MARGIN,
     PATIENCE,
-    RAMP,
-    ROUND,
-    ROUNDING_GAP,
+    RISING_STALL,
+    ROUNDING_PATIENCE,
     SETTLED_ERROR,
-    SETTLED_SHARE,
-    SHARPEST_CUT,
-    SHARPEST_GAP,
-    TYPICAL_PARTNERS,
-    WIDEST_Q,
 )
 
 
-class StoppingCriteria(NamedTuple):
-    """When to stop. A `eps` of 0 asks for an automatic one."""
-
-    eps: Array
-    tolerance: Array
-    max_iterations: int
-    lowest: Array
-    mean_cost: Array
-    contrast: Array
-    """How much it matters which point goes where: the usual cost of swapping two partners."""
-    rounding: float
-
-
-class RelaxationState(NamedTuple):
-    """How boldly to step, and the record since the eps last changed that this is based on."""
-
-    age: Array  # Iterations for which the over_relaxation has been growing.
-    damping: Array  # The share of each step that is taken.
-    dual: Array
-    least_error: Array
-    stalls: Array  # Rounds since the error was last at its least.
-
-
 class Run(NamedTuple):
-    duals: Duals
-    relaxation: RelaxationState
+    point: Point
+    fallback: Point
+    """Where the last step came from."""
+    fallback_dual: Array
+    damping: Array
+    least_error: Array
+    stalls: Array
+    """Iterations since the error was last at its least, or `eps` was lowered."""
     iterations: Array
-    error: Array
+    ending: Array
     running: Array
-    elapsed: Any
-
-
-def eps_for(problem: Problem, cost_scale: Array) -> Array:
-    """The eps at which pairs whose costs are within about `cost_scale` share a point's mass."""
-    # Towards beta = 1 most of the support carries next to nothing, so it must be wider.
-    return cost_scale * max(1.0, WIDEST_Q / problem.regularizer.q) / typical_slack(problem)
-
-
-def typical_slack(problem: Problem) -> Array:
-    """The usual peak of `s`, where a point shares its weight among a dozen or so pairs."""
-    regularizer, a, b = problem
-    return (largest(a.cap) + largest(b.cap)) / 2 / TYPICAL_PARTNERS**regularizer.q
-
-
-def touching(problem: Problem, u: Array, v: Array, eps: Array) -> Duals:
-    """A start at which every point carries mass, from potentials at which each is about to."""
-    lift = eps * typical_slack(problem) / 2
-    return Duals(u + lift, namespace(v).where(problem.b.weights > 0, v, -math.inf) + lift, eps)
 
 
 def converge(
-    geom: Geometry, problem: Problem, duals: Duals, criteria: StoppingCriteria
-) -> tuple[Run, list[Array]]:
-    """The final state, and the marginal errors on the way where they can be kept."""
-    xp = namespace(duals.u)
-    errors = []
+    geom: FullGeometry, problem: Problem, start: Point, criteria: StoppingCriteria
+) -> tuple[Run, FixedGeometry, list[Array]]:
+    """The final state, the pairs that carry mass there, and the errors where they can be kept."""
+    xp, slack = namespace(start.u), typical_slack(problem)
+    working, errors = WorkingSet(geom, slack), []
 
-    def step(index: Any, run: Run) -> Run:
-        # The over_relaxation creeps up to 1, and so passes the best value for every rate of decay.
-        age, damping, *_ = run.relaxation
-        rule = partial(projection_step, problem.regularizer, age / (age + RAMP), damping)
-        return run._replace(
-            duals=iterate(geom, problem, run.duals, rule, run.running),
-            relaxation=run.relaxation._replace(age=age + 1),
-            iterations=xp.where(run.running, run.iterations + 1, run.iterations),
+    def iterate(run: Run) -> Run:
+        margin = MARGIN * slack * run.point.eps
+        local = working.around(run.point.duals, (margin, margin))
+        point = before = _recentred(problem, run.point)
+        for side in (ROWS, COLUMNS):
+            point = project(geom, local, problem, point, side)
+        stats, gradient, verdict = _examined(local, problem, point, criteria)
+        if working.lists and _outgrew(point, before, margin, verdict, stats):
+            local = working.around(point.duals, (margin, margin))
+            stats, gradient, verdict = _examined(local, problem, point, criteria)
+        progress.advance()
+        progress.show_error(error := gradient.error)
+        if not is_traced(error):
+            errors.append(error)
+
+        # A step may have run into pairs that its line search did not know of.
+        dual = dual_objective(problem, point, stats.height)
+        fell = (
+            ~verdict.met & (dual < run.fallback_dual - dual_noise(problem, point)) & working.lists
+        )
+        better = error < 0.99 * run.least_error
+        rose = dual > run.fallback_dual + dual_noise(problem, point)
+        stalls = xp.where(better, 0.0, xp.where(rose, run.stalls + RISING_STALL, run.stalls + 1))
+        ending = _ending(verdict, error, stalls, run.iterations + 1 >= criteria.max_iterations)
+        running = run.running & (ending < 0)
+        stepping = running & ~fell
+        eps = xp.where(stepping, verdict.eps, point.eps)
+
+        step = Step(point, point, dual, 0 * dual)
+        if any_or_traced(stepping):
+            step = newton_step(local, problem, point, stats, gradient, eps, run.damping, stepping)
+        narrowed = eps < point.eps
+        factor = xp.where(
+            step.length == 1,
+            1 / DAMPING_FACTOR,
+            xp.where(fell, DAMPING_FACTOR**2, DAMPING_FACTOR + 0 * dual),
+        )
+        return Run(
+            chosen(run.running, chosen(fell & running, run.fallback, step.point), run.point),
+            chosen(fell, run.fallback, step.origin),
+            xp.where(fell, -math.inf, step.origin_dual),
+            clip_max(clip_min(run.damping * factor, rounding(dual) ** 2), 1 / SETTLED_ERROR**2),
+            xp.where(narrowed, math.inf, xp.where(better, error, run.least_error)),
+            xp.where(narrowed, 0.0, stalls),
+            run.iterations + as_counts(run.running, dual),
+            xp.where(run.running, ending, run.ending),
+            running,
         )
 
-    def play_round(run: Run) -> Run:
-        left = criteria.max_iterations - run.elapsed
-        count = clip_max(left, ROUND) if is_traced(left) else min(left, ROUND)
-        run = repeat(step, run, count)._replace(elapsed=run.elapsed + count)
-        run = check_convergence(
-            run, plan_stats(geom, problem.regularizer, run.duals), problem, criteria
-        )
-        progress.show_error(run.error)
-        if not is_traced(run.error):
-            errors.append(run.error)
-        return run
-
-    def unfinished(run: Run) -> Array:
-        return run.running & (run.elapsed < criteria.max_iterations)
-
-    zero = xp.where(duals.eps > 0, 0.0, duals.eps)
-    relaxation = RelaxationState(zero, zero + 1, zero - math.inf, zero + math.inf, zero)
-    run = Run(duals, relaxation, zero, zero + math.inf, duals.eps > 0, 0)
-    run = repeat_while(unfinished, play_round, run)
-    return run._replace(duals=finish(geom, problem, run.duals, criteria)), errors[:-1]
-
-
-def check_convergence(
-    run: Run, stats: PlanStats, problem: Problem, criteria: StoppingCriteria
-) -> Run:
-    """Decide whether to stop, to narrow the eps or to go on."""
-    xp = namespace(run.error)
-    u, v, eps = run.duals
-    a, b = problem.a.weights, problem.b.weights
-    error = marginal_error(stats.row_mass, stats.column_mass, a, b)
-    value = stats.value - criteria.lowest * total(stats.row_mass)
-
-    # s is a small difference of large numbers, whose rounding puts a floor under the error.
-    noise = criteria.rounding * (weighted_total(a, xp.abs(u)) + weighted_total(b, xp.abs(v)))
-    at_floor = error * eps * typical_slack(problem) < NOISE_FACTOR * problem.regularizer.p * noise
-    met = (error < criteria.tolerance) | (at_floor & (run.relaxation.stalls >= PATIENCE))
-    penalty = eps * stats.height / (problem.regularizer.p + 1)
-    dual = weighted_total(a, u) + weighted_total(b, v) - penalty
-
-    # Between clouds that lie far apart every plan has about the right value, even a mere blur.
-    sharp = xp.maximum(
-        CONTRAST_SHARE * criteria.contrast,
-        max(SHARPEST_GAP, ROUNDING_GAP * criteria.rounding) * value,
+    zero = xp.zeros_like(start.eps)
+    nan = zero + float(Ending.NOT_A_NUMBER)
+    run = Run(
+        start,
+        start,
+        zero - math.inf,
+        zero + FIRST_DAMPING,
+        zero + math.inf,
+        zero,
+        zero,
+        nan,
+        start.eps > 0,
     )
-    allowed = xp.minimum(GAP_SHARE * value, sharp) + GAP_FLOOR * criteria.mean_cost
-    blurred = stats.gap > allowed
-    needed = xp.where(blurred, GAP_AIM * allowed / xp.where(blurred, stats.gap, 1.0), 1.0)
-    wanted = xp.where(criteria.eps > 0, criteria.eps, eps * needed)
-    coarse = wanted < eps
-    # Misplaced mass can cost up to the mean, so until then the value says too little.
-    settled = met | (error < clip_max(SETTLED_SHARE * value / criteria.mean_cost, SETTLED_ERROR))
-    narrow = run.running & coarse & settled
-    eps = xp.where(narrow, xp.maximum(wanted, SHARPEST_CUT * eps), eps)
-    return run._replace(
-        duals=narrowed(run.duals, eps, stats),
-        relaxation=next_relaxation(
-            run.relaxation, dual, NOISE_FACTOR * noise, error, at_floor, narrow
-        ),
-        error=error,
-        running=run.running & (coarse | ~met),
+    run = repeat_while(operator.attrgetter("running"), iterate, run)
+    point = _finished(geom, working, problem, run, criteria)
+    return run._replace(point=point), working.around(point.duals), errors[:-1]
+
+
+def _examined(
+    local: FixedGeometry, problem: Problem, point: Point, criteria: StoppingCriteria
+) -> tuple[PlanStats, Residuals, Verdict]:
+    stats = plan_stats(local, problem, point.duals)
+    gradient = residuals(problem, point, stats.masses)
+    return stats, gradient, check_convergence(problem, point, stats, gradient, criteria)
+
+
+def _outgrew(
+    point: Point, before: Point, margin: Array, verdict: Verdict, stats: PlanStats
+) -> bool:
+    """Whether the list may lack pairs where that matters: at the end, or for points without any."""
+    risen = [point[k] > before[k] + margin for k in (ROWS, COLUMNS)]
+    return any(
+        any_concrete(risen[k] & (verdict.met | (stats.masses[k] == 0))) for k in (ROWS, COLUMNS)
     )
 
 
-def next_relaxation(
-    relaxation: RelaxationState,
-    dual: Array,
-    noise: Array,
-    error: Array,
-    at_floor: Array,
-    narrow: Array,
-) -> RelaxationState:
-    """Exact projections only ever raise the dual objective, so a fall calls for shorter steps."""
-    xp = namespace(dual)
-    fell, better = dual < relaxation.dual - noise, error < relaxation.least_error
-    return RelaxationState(
-        xp.where(
-            fell | narrow | (at_floor & (relaxation.stalls > PATIENCE / 2)),
-            relaxation.age / 2,
-            relaxation.age,
-        ),
-        xp.where(
-            fell,
-            DAMPING_CUT * relaxation.damping,
-            clip_max(DAMPING_GROWTH * relaxation.damping, 1.0),
-        ),
-        xp.where(narrow, -math.inf, dual),
-        xp.where(narrow, math.inf, xp.where(better, error, relaxation.least_error)),
-        xp.where(better | narrow, 0.0, relaxation.stalls + 1),
+def _ending(verdict: Verdict, error: Array, stalls: Array, exhausted: Array) -> Array:
+    """An `Ending`, or -1 to go on. A later reason takes the place of an earlier one."""
+    xp = namespace(error)
+    reasons = (
+        (exhausted, Ending.OUT_OF_ITERATIONS),
+        (stalls >= PATIENCE, Ending.STALLED),
+        (verdict.near_rounding & (stalls >= ROUNDING_PATIENCE), Ending.ROUNDING),
+        (verdict.met, Ending.CONVERGED),
+        (xp.isnan(error), Ending.NOT_A_NUMBER),
     )
+    ending = xp.full_like(error, -1.0)
+    for flags, reason in reasons:
+        ending = xp.where(flags, float(reason), ending)
+    return ending
 
 
-def narrowed(duals: Duals, eps: Array, stats: PlanStats) -> Duals:
-    """Move to a smaller `eps`, keeping each point's peak about as it was."""
-    drop = (duals.eps - eps) / 2
-    return Duals(duals.u - drop * stats.row_peak, duals.v - drop * stats.column_peak, eps)
+def _recentred(problem: Problem, point: Point) -> Point:
+    """``u + c`` and ``v - c`` give the same plan, and small potentials round the least."""
+    u, v, eps, price = point
+    if problem.partial is None:
+        shift = (weighted_total(problem.a.weights, u) - weighted_total(problem.b.weights, v)) / 2
+        return Point(u - shift, v + shift, eps, price)
+    if problem.slack is None:
+        return point
+    # With a given mass, some point of each side is at its ceiling.
+    shift = largest(v)
+    return Point(u + shift, v - shift, eps, largest(u + shift))
 
 
-def finish(geom: Geometry, problem: Problem, duals: Duals, criteria: StoppingCriteria) -> Duals:
-    """End on a plain projection, as Sinkhorn does, so that the total mass is right."""
-    regularizer = problem.regularizer
-    # A run that was cut short must still end at the reg that was asked for.
-    eps = namespace(duals.u).where((criteria.eps > 0) & (duals.eps > 0), criteria.eps, duals.eps)
-    if any_or_traced(eps < duals.eps):
-        duals = narrowed(duals, eps, plan_stats(geom, regularizer, duals))
-    step = projection_step(
-        regularizer, 0.0, 1.0, problem.b, *regularizer.sums(geom, duals, COLUMNS)
+def _finished(
+    geom: FullGeometry, working: WorkingSet, problem: Problem, run: Run, criteria: StoppingCriteria
+) -> Point:
+    """A run that was cut short must still end at the reg that was asked for."""
+    xp, point = namespace(run.running), run.point
+    early = (criteria.eps > 0) & (criteria.eps < point.eps)
+
+    def lowered() -> Point:
+        local = working.around(point.duals)
+        drop = (point.eps - criteria.eps) * problem.regularizer.sums(local, point.duals, ROWS)[2]
+        narrow = point._replace(u=point.u - drop, eps=xp.where(early, criteria.eps, point.eps))
+        return chosen(early, project(geom, local, problem, narrow, COLUMNS), point)
+
+    if criteria.is_final and any_or_traced(early):
+        point = lowered()
+    return (
+        point if problem.partial is None else trimmed(working.around(point.duals), problem, point)
     )
-    return Duals(duals.u, duals.v + eps * step, eps)

@@ -1,57 +1,124 @@
-"""The converged solver as a whole: its start, its run and its solution."""
+"""The converged solver as a whole. An outer loop may call it: it neither validates nor warns."""
+
+import math
 
 from .._backend import progress
-from .._backend.dispatch import namespace, rounding
-from .._geometry.base import FullGeometry
-from .._geometry.cost_sample import sample_costs
-from .._geometry.screened import Screened, worth_screening
-from .._geometry.survey import Survey
-from .converged import StoppingCriteria, converge, typical_slack
-from .plan_stats import marginal_error, plan_stats
+from .._backend.conversion import widened
+from .._backend.dispatch import Array, is_numpy, namespace
+from .._backend.ops import full, normalised, total
+from .._backend.pytrees import map_arrays
+from .._backend.sizes import sizes_for
+from .._geometry.base import COLUMNS, ROWS, FullGeometry
+from .._geometry.survey import Survey, survey_costs
+from .annealing import Ending, StoppingCriteria
+from .converged import converge
+from .merging import merge_points
+from .multiscale import multiscale_start
+from .plan_stats import plan_stats, residuals
 from .plans import SmoothPlan
-from .problem import Options, Problem
+from .problem import Options, Pair, Problem, make_problem
 from .solution import Solution
-from .start import starting_point
-from .tuning import DEFAULT_MAX_ITERATIONS
+from .start import cold_start, cost_scales, warm_start
+from .tuning import DEFAULT_MAX_ITERATIONS, FINE_PARTNERS
 
 
 def solve_converged(
-    geom: FullGeometry, problem: Problem, survey: Survey, options: Options
+    geom: FullGeometry, problem: Problem, options: Options, survey: Survey | None = None
 ) -> Solution:
-    q, zero = problem.regularizer.q, namespace(survey.lowest).zeros_like(survey.lowest)
-    a, b = problem.a.weights, problem.b.weights
-    wanted = zero if options.reg is None else zero + options.reg / q
-    sample = geom.run(sample_costs, a, b, survey.lowest)
-    duals, mean_cost, contrast = geom.run(
-        starting_point, problem, survey, sample, wanted, options.warm
+    """A warm start needs no `survey`, if no cost is negative. On the host, the work is in float64."""
+    a, b = (widened(x) for x in problem.weights)
+    if problem.partial is None:
+        a, b = normalised(a), normalised(b)
+    bounds = None if problem.partial is None else map_arrays(widened, problem.partial)
+    problem = make_problem(problem.regularizer, a, b)._replace(partial=bounds)
+    if survey is None and options.warm is None:
+        survey = geom.run(survey_costs, a, b)
+    xp, zero = namespace(a), full((a.shape[0], 1), 0, a)
+    if survey is None:
+        survey = Survey((xp.zeros_like(a), xp.zeros_like(b)), zero, zero == 0)
+    survey = Survey(
+        (widened(survey.nearest[ROWS]), widened(survey.nearest[COLUMNS])),
+        widened(survey.lowest),
+        survey.valid,
     )
-    criteria = StoppingCriteria(
-        wanted,
-        zero + options.tolerance,
-        options.iterations or DEFAULT_MAX_ITERATIONS,
-        survey.lowest,
-        mean_cost,
-        contrast,
-        rounding(zero),
-    )
-    working = Screened(geom, typical_slack(problem)) if worth_screening(geom) else geom
+    wanted = zero if options.reg is None else zero + options.reg / problem.regularizer.q
+    limit = options.iterations or DEFAULT_MAX_ITERATIONS
+    arguments = problem, survey, wanted, zero + options.tolerance, limit, options.warm
     with progress.stage("converging"):
-        run, errors = working.run(converge, problem, duals, criteria)
-    support = working.support(run.duals)
-    stats = support.run(plan_stats, problem.regularizer, run.duals)
-    u, v, eps = run.duals
-    marginals = stats.row_mass, stats.column_mass
+        if is_numpy(a) and a.shape[0] == 1 and math.prod(geom.shape) > sizes_for(a).small_problem:
+            return _solve_distinct(geom, *arguments)
+        return geom.run(_solve, *arguments)
+
+
+def _solve(
+    geom: FullGeometry,
+    problem: Problem,
+    survey: Survey,
+    wanted: Array,
+    tolerance: Array,
+    limit: int,
+    warm: Pair | None,
+    coordinates: Pair | None = None,
+) -> Solution:
+    xp = namespace(wanted)
+    scales, widest = cost_scales(geom, problem, survey.lowest, survey.nearest)
+    criteria = StoppingCriteria(wanted, tolerance, limit, scales)
+    if coordinates is not None:
+        criteria = criteria._replace(most_pairs=FINE_PARTNERS * max(geom.shape))
+    if warm is not None:
+        start = warm_start(
+            geom, problem, (widened(warm[ROWS]), widened(warm[COLUMNS])), wanted, widest
+        )
+    elif coordinates is not None:
+        start = multiscale_start(geom, problem, coordinates, criteria, widest)
+    else:
+        start = cold_start(geom, problem, survey.nearest[ROWS], xp.maximum(widest, wanted))
+    # Traced values cannot raise an error, so a problem that would have comes out as NaN.
+    solvable = (
+        survey.valid & (start.eps < math.inf) & (wanted >= 0) & (total(problem.a.weights) > 0)
+    )
+    start = start._replace(eps=xp.where(solvable, start.eps, math.nan))
+
+    run, support, errors = converge(geom, problem, start, criteria)
+    point, (a, b) = run.point, problem.weights
+    stats = plan_stats(support, problem, point.duals)
+    error = residuals(problem, point, stats.masses).error
     # A run that was cut short still ends at a given reg, where its marginals may happen to hold.
-    solved = (wanted > 0) & (marginal_error(*marginals, a, b) < criteria.tolerance)
+    solved = (wanted > 0) & (error < tolerance)
     return Solution(
-        SmoothPlan(support, problem.regularizer, run.duals),
-        marginals,
+        SmoothPlan(support, problem.regularizer, point.duals),
+        stats.masses,
         stats.value,
         (a, b),
-        (u - eps, v),
-        (a < 0, b < 0),
-        eps * q,
+        (point.u - point.eps, point.v),
+        ((stats.masses[ROWS] == 0) & (a > 0), (stats.masses[COLUMNS] == 0) & (b > 0)),
+        point.eps * problem.regularizer.q,
         run.iterations,
-        run.running & ~solved,
-        tuple(errors),
+        xp.where(solved, float(Ending.CONVERGED), run.ending),
+        (*errors, error),
+        price=point.price,
+        bounds=problem.partial,
+    )
+
+
+def _solve_distinct(
+    geom: FullGeometry,
+    problem: Problem,
+    survey: Survey,
+    wanted: Array,
+    tolerance: Array,
+    limit: int,
+    warm: Pair | None,
+) -> Solution:
+    """Solve one large problem among its distinct points of positive weight, on the host."""
+    merged = merge_points(geom, problem, geom.coordinates() if geom.prunes else None)
+    coordinates = merged.geom.coordinates()
+    if math.prod(merged.geom.shape) <= sizes_for(wanted).small_problem:
+        coordinates = None
+    if coordinates is None and not merged.has_copies:
+        return _solve(geom, problem, survey, wanted, tolerance, limit, warm)
+    survey = survey._replace(nearest=merged.restricted(survey.nearest))
+    warm = warm and merged.restricted(warm)
+    return merged.expanded(
+        _solve(merged.geom, merged.problem, survey, wanted, tolerance, limit, warm, coordinates)
     )

@@ -1,86 +1,151 @@
-"""The second stage of "refit_exact": POT's network simplex, on the host."""
+"""Unregularized transport, on the host."""
 
-import warnings
-from typing import Any
+import math
 
 import numpy as np
 
-from .._backend.conversion import convert, to_host
-from .._backend.dispatch import Array
-from .._backend.ops import full, total
+from .._backend.conversion import convert, to_host, widened
+from .._backend.dispatch import Array, is_numpy, rounding
+from .._backend.memory import available_bytes
+from .._backend.ops import find, full, normalised, total
+from .._backend.pytrees import map_arrays
+from .._backend.sizes import sizes_for
 from .._geometry.base import COLUMNS, ROWS, FullGeometry
 from .._geometry.sparse import SparseCost
-from .plans import ListedPlan
+from .._geometry.survey import Survey
+from .annealing import Ending
+from .coupling import solve_converged
+from .merging import merge_points
+from .plan_stats import marginal_error
+from .plans import ListedPlan, SmoothPlan
+from .problem import Options, Problem, make_problem, typical_slack
+from .simplex import Vertex, dense_simplex, has_sparse_simplex, overlaps, sparse_simplex
 from .solution import Solution
+from .tuning import SIMPLEX_START
 
-_DEFAULT_MAX_PIVOTS = 2**31 - 1
-_OPTIMAL = 1
-
-
-class InfeasibleError(Exception):
-    """The pairs that are allowed cannot carry all the mass."""
+_BYTES_PER_PAIR = 48  # The costs, the plan and the dense simplex's own arrays.
 
 
-def solve_exactly(geom: FullGeometry, a: Array, b: Array, max_pivots: int | None) -> Solution:
-    """Exact transport between the points of positive weight."""
+class MatrixTooLargeError(Exception):
+    """The dense simplex is needed, and its argument in bytes does not fit."""
+
+
+def solve_exactly(
+    geom: FullGeometry, problem: Problem, options: Options, survey: Survey
+) -> Solution:
     batch, m, n = geom.shape
-    weights = [np.asarray(to_host(x), float) for x in (a, b)]
-    potentials = [np.full(x.shape, -np.inf) for x in weights]
-    entries, optimal = [], []
-    used = [np.flatnonzero(x.any(axis=0)) for x in weights]
-    for side in (ROWS, COLUMNS):
-        geom = geom.subset(convert(used[side], a, keep_dtype=True), side)
-    for k, costs in enumerate(to_host(geom.matrix())):
-        present = [x[k, kept] > 0 for x, kept in zip(weights, used, strict=True)]
-        rows, columns = (kept[mask] for kept, mask in zip(used, present, strict=True))
-        costs = costs[np.ix_(*present)]
-        plan, log = _simplex(weights[0][k, rows], weights[1][k, columns], costs, max_pivots)
-        potentials[ROWS][k, rows], potentials[COLUMNS][k, columns] = log["u"], log["v"]
-        i, j = np.nonzero(plan)
-        entries.append((k * m + rows[i], k * n + columns[j], costs[i, j], plan[i, j]))
-        optimal.append([log["result_code"] == _OPTIMAL])
+    a, b = problem.weights
+    vertex = None
+    large = is_numpy(a) and batch == 1 and m * n > sizes_for(a).small_problem
+    if large and problem.partial is None and has_sparse_simplex():
+        vertex = _on_working_set(geom, problem, options, survey)
+    vertices = _on_matrices(geom, problem, options) if vertex is None else [vertex]
 
-    rows, columns, costs, masses = map(np.concatenate, zip(*entries, strict=True))
-    rows, columns, flags = (convert(x, a, keep_dtype=True) for x in (rows, columns, optimal))
-    costs, masses, u, v = (convert(x, a) for x in (costs, masses, *potentials))
-    pairs, zero = SparseCost(rows, columns, costs, (batch, m, n)), full((batch, 1), 0, a)
+    problems = np.repeat(np.arange(batch), [len(x.rows) for x in vertices])
+    rows, columns, masses = (np.concatenate([x[k] for x in vertices]) for k in range(3))
+    problems, rows, columns = (convert(x, a, keep_dtype=True) for x in (problems, rows, columns))
+    pairs = SparseCost(
+        problems * m + rows,
+        problems * n + columns,
+        geom.costs_at(problems, rows, columns),
+        (batch, m, n),
+    )
+    masses, u, v = (
+        convert(x, a) for x in (masses, *(np.stack([x[k] for x in vertices]) for k in (3, 4)))
+    )
+    marginals = pairs.collect(masses, "sum", ROWS), pairs.collect(masses, "sum", COLUMNS)
+    zero = full((batch, 1), 0, a)
     return Solution(
         ListedPlan(pairs, masses),
-        (pairs.collect(masses, "sum", ROWS), pairs.collect(masses, "sum", COLUMNS)),
-        total(pairs.collect(masses * costs, "sum", ROWS)),
+        marginals,
+        total(pairs.collect(masses * pairs.costs, "sum", ROWS)),
         (a, b),
         (u, v),
-        (a < 0, b < 0),
+        ((marginals[ROWS] == 0) & (a > 0), (marginals[COLUMNS] == 0) & (b > 0)),
         zero,
         zero,
-        ~flags,
+        convert([[0 if x.optimal else Ending.OUT_OF_ITERATIONS] for x in vertices], a),
+        (marginal_error(marginals, (a, b)) if problem.partial is None else zero,),
     )
 
 
-def _simplex(a: Array, b: Array, costs: Array, max_pivots: int | None) -> tuple[Array, Any]:
-    # The simplex's tolerances are absolute and follow the largest cost, so costs are brought to
-    # about 1. Huge ones are cut down, and less so each time that the plan still uses one.
-    import ot
+def _on_working_set(
+    geom: FullGeometry, problem: Problem, options: Options, survey: Survey
+) -> Vertex | None:
+    a, b = (normalised(widened(x)) for x in problem.weights)
+    merged = merge_points(geom, make_problem(problem.regularizer, a, b))
+    distinct, (a, b) = merged.problem._replace(copies=((), ())), merged.problem.weights
+    vertex: Vertex | None
+    if math.prod(merged.geom.shape) <= sizes_for(a).small_problem:
+        vertex = dense_simplex(a[0], b[0], merged.geom.matrix()[0], options.iterations)
+    else:
+        survey = survey._replace(nearest=merged.restricted(survey.nearest))
+        smooth = solve_converged(
+            merged.geom, distinct, Options(tolerance=SIMPLEX_START), survey
+        ).plan
+        assert isinstance(smooth, SmoothPlan)
+        vertex = sparse_simplex(
+            merged.geom, a[0], b[0], smooth.duals, typical_slack(distinct), options.iterations
+        )
+    if vertex is None:
+        return None
+    ends, masses = [vertex.rows, vertex.columns], vertex.masses
+    for side, (weights, places) in enumerate(zip(merged.weights, merged.places, strict=True)):
+        if not merged.has_copies:
+            ends[side] = merged.points[side][ends[side]]
+            continue
+        # A merged point's pairs are dealt out among its copies.
+        present = find(weights[0] > 0)
+        copies, order = present[np.argsort(places[present])], np.argsort(ends[side])
+        i, j, masses = overlaps(masses[order], weights[0, copies])
+        same = ends[side][order[i]] == places[copies[j]]
+        ends[side], ends[1 - side], masses = (
+            copies[j][same],
+            ends[1 - side][order[i]][same],
+            masses[same],
+        )
+    u, v = merged.spread((vertex.u[None], vertex.v[None]), -math.inf)
+    keys, groups = np.unique(ends[ROWS] * geom.shape[2] + ends[COLUMNS], return_inverse=True)
+    rows, columns = np.divmod(keys, geom.shape[2])
+    return Vertex(rows, columns, np.bincount(groups, masses), u[0], v[0], vertex.optimal)
 
-    allowed = np.isfinite(costs)
-    lowest = costs.min()
-    highest = costs.max(where=allowed, initial=lowest) - lowest
-    above = costs[:: -(-len(a) // 256), :: -(-len(b) // 256)] - lowest
-    above = np.concatenate([above.ravel(), costs.min(axis=1) - lowest])
-    above = above[(above > 0) & (above < np.inf)]
-    unit = float(np.quantile(above, 0.02, method="lower")) if above.size else float(highest or 1)
-    ceiling = 1e5
-    while True:
-        scaled = np.minimum((costs.astype(float) - lowest) / unit, ceiling)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # The result code says the same, and we report it.
-            plan, log = ot.emd(
-                a / a.sum(), b / b.sum(), scaled, max_pivots or _DEFAULT_MAX_PIVOTS, log=True
-            )
-        capped = scaled == ceiling
-        if plan[capped].sum() < 1e-7:  # Rounded weights leave crumbs anywhere.
-            plan[capped] = 0
-            return plan, log | {"u": log["u"] * unit + lowest, "v": log["v"] * unit}
-        if ceiling / sum(costs.shape) > highest / unit:
-            raise InfeasibleError
-        unit *= 1e3
+
+def _on_matrices(geom: FullGeometry, problem: Problem, options: Options) -> list[Vertex]:
+    if (size := _BYTES_PER_PAIR * math.prod(geom.shape[1:])) > available_bytes():
+        raise MatrixTooLargeError(size)
+    weights = [np.asarray(to_host(x), float) for x in problem.weights]
+    bounds, vertices = map_arrays(to_host, problem.partial), []
+    for k, costs in enumerate(to_host(geom.matrix())):
+        rows, columns = (np.flatnonzero(x[k]) for x in weights)
+        a, b, costs = (
+            weights[ROWS][k, rows],
+            weights[COLUMNS][k, columns],
+            costs[np.ix_(rows, columns)],
+        )
+        if bounds is None:
+            vertex = dense_simplex(a / a.sum(), b, costs, options.iterations)
+        else:
+            cost, mass = (None if x is None else float(x[k, 0]) for x in bounds)
+            vertex = _partial_simplex(a, b, costs, cost, mass, options.iterations)
+        u, v = (np.full(x.shape[1], -np.inf) for x in weights)
+        u[rows], v[columns] = vertex.u, vertex.v
+        vertices.append(
+            vertex._replace(rows=rows[vertex.rows], columns=columns[vertex.columns], u=u, v=v)
+        )
+    return vertices
+
+
+def _partial_simplex(
+    a: Array, b: Array, costs: Array, cost: float | None, mass: float | None, max_pivots: int | None
+) -> Vertex:
+    """One more point on each side takes the mass that stays behind."""
+    padded = np.full((len(a) + 1, len(b) + 1), costs.min() if cost is None else cost, float)
+    padded[:-1, :-1] = costs if cost is None else np.where(costs < cost, costs, np.inf)
+    if mass is not None:
+        padded[-1, -1] = np.inf
+    spare = np.maximum(np.array([b.sum(), a.sum()]) - (mass or 0), 0)
+    rows, columns, masses, u, v, optimal = dense_simplex(
+        np.r_[a, spare[0]], np.r_[b, spare[1]], padded, max_pivots
+    )
+    real = (rows < len(a)) & (columns < len(b)) & (masses > 16 * rounding(masses))
+    return Vertex(rows[real], columns[real], masses[real], u[:-1], v[:-1], optimal)

@@ -1,40 +1,62 @@
-"""The step rule of the paper's appendix, NASA: a projection on one marginal."""
+"""The projection on one marginal, which the paper's appendix calls NASA."""
 
-from typing import Any
+import math
 
-from .._backend.dispatch import Array, namespace
-from .._backend.ops import total
-from .problem import Target
+from .._backend.dispatch import Array, any_concrete, any_or_traced, is_numpy, namespace
+from .._backend.ops import clip_min, find, ratio, scatter
+from .._geometry.base import COLUMNS, ROWS, FixedGeometry, FullGeometry
+from .problem import Point, Problem, Target, ceilings
 from .regularizer import BetaRegularizer
-from .tuning import LONGEST_LEAP, MISS_BRAKE, MISS_BRAKE_PER_POWER
 
 
 def projection_step(
-    regularizer: BetaRegularizer,
-    over_relaxation: Any,
-    damping: Any,
-    target: Target,
-    mass: Array,
-    slope: Array,
-    peak: Array,
+    regularizer: BetaRegularizer, target: Target, mass: Array, slope: Array, peak: Array
 ) -> Array:
-    """The projection, carried on by the share `over_relaxation` and scaled by `damping`.
-
-    ``mass ** q`` is nearly linear in the potential, so one Newton step on it all but projects.
-    """
+    """``mass ** q`` is nearly linear in the potential, so a Newton step on it all but projects."""
     xp = namespace(mass)
     room = target.cap - peak
     reached = mass**regularizer.q
     steepness = regularizer.q * slope * reached
     solvable = steepness > 0
     newton = (target.cap - reached) * mass / xp.where(solvable, steepness, 1.0)
-    # An empty point cannot tell how far it has to go, and a light one would crawl by its own cap.
-    leap = over_relaxation * xp.minimum(total(target.weights * peak) / 2, LONGEST_LEAP * target.cap)
-    step = xp.where(solvable, xp.minimum(newton, room), xp.maximum(room, leap))
-    # Far from its weight a point must overshoot less, or it would swing between flooded and empty.
-    miss = xp.abs(target.cap - reached) / xp.where(solvable, xp.minimum(reached, target.cap), 1.0)
-    return (
-        damping
-        * step
-        * (1 + over_relaxation / (1 + max(MISS_BRAKE, MISS_BRAKE_PER_POWER * regularizer.p) * miss))
-    )
+    return xp.where(solvable, xp.minimum(newton, room), clip_min(room, 0.0))
+
+
+def project(
+    geom: FullGeometry, local: FixedGeometry, problem: Problem, point: Point, side: int
+) -> Point:
+    """Give each point of `side` its weight, as far as its ceiling allows. `local` has the pairs."""
+    regularizer, target = problem.regularizer, problem.targets[side]
+    xp, own, eps = namespace(point.u), point[side], point.eps
+    ceiling = ceilings(problem, point)[side]
+    sums = regularizer.sums(local, point.duals, side, *problem.copies)
+    stride = problem.stride(side)
+    moved = own + eps * xp.minimum(projection_step(regularizer, target, *sums), stride)
+    empty = (sums[0] == 0) & (target.weights > 0) & (own < ceiling)
+    if any_or_traced(empty) if local is geom else any_concrete(empty):
+        # An empty point has no slope to tell how far it must rise.
+        touch = _touching(geom, point[1 - side], side, empty)
+        moved = xp.where(empty & (touch < math.inf), touch + eps * stride, moved)
+    if problem.partial is not None:
+        moved = xp.minimum(moved, ceiling + xp.zeros_like(eps))
+    return point._replace(u=moved) if side == ROWS else point._replace(v=moved)
+
+
+def trimmed(local: FixedGeometry, problem: Problem, point: Point) -> Point:
+    """Lower the potentials until no point has more than its weight."""
+    for side in (ROWS, COLUMNS):
+        mass, _, peak = problem.regularizer.sums(local, point.duals, side, *problem.copies)
+        # Taking a share off the peak takes at least that share off every other s.
+        excess = clip_min(1 - ratio(problem.targets[side].cap, mass**problem.regularizer.q), 0.0)
+        lowered = point[side] - point.eps * peak * excess
+        point = point._replace(u=lowered) if side == ROWS else point._replace(v=lowered)
+    return point
+
+
+def _touching(geom: FullGeometry, other: Array, side: int, wanted: Array) -> Array:
+    """The c-transform, at least for the `wanted` points."""
+    if not is_numpy(other) or other.shape[0] > 1:
+        return geom.c_transform(other, side)
+    indices = find(wanted)
+    touch = geom.subset(indices, side).c_transform(other, side)
+    return scatter(touch[0], indices, wanted.shape[1])[None]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from .._backend.dispatch import Array
 from .._backend.memory import buffered
 from .._backend.ops import power
-from .._geometry.base import Duals, Geometry
+from .._geometry.base import Duals, Geometry, Vectors
 
 
 class BetaRegularizer(NamedTuple):
@@ -14,18 +14,22 @@ class BetaRegularizer(NamedTuple):
     q: float
     p: float
 
-    def terms(self, s: Array, costs: Array) -> tuple[Array, Array, Array]:
+    def terms(self, s: Array, costs: Array, *copies: Array) -> tuple[Array, Array, Array]:
         """Each pair's share of its row's or column's mass, slope (over p) and peak."""
         lower = power(s, self.p - 1)
+        for count in copies:
+            lower = lower * count
         return buffered("multiply", lower, s), lower, s
 
     def plan(self, s: Array, costs: Array) -> tuple[Array]:
         return (power(s, self.p),)
 
-    def sums(self, geom: Geometry, duals: Duals, side: int) -> tuple[Array, Array, Array]:
+    def sums(
+        self, geom: Geometry, duals: Duals, side: int, *copies: Vectors
+    ) -> tuple[Array, Array, Array]:
         """Each point's mass, that mass's slope in `s`, and the peak of its `s`."""
         outputs = (("sum", side), ("sum", side), ("max", side))
-        mass, slope, peak = geom.map_reduce(self.terms, outputs, duals)
+        mass, slope, peak = geom.map_reduce(self.terms, outputs, duals, *copies)
         return mass, self.p * slope, peak
 
 

@@ -1,83 +1,158 @@
-"""Where the converged solver starts: a eps to anneal from, and potentials to go with it."""
+"""Where the converged solver starts: the scales of the costs, an `eps`, and potentials."""
 
 import math
 
-from .._backend.dispatch import Array, namespace
-from .._backend.ops import absent, clip_min, normalised, total, weighted_total
-from .._geometry.base import COLUMNS, ROWS, Duals, FullGeometry
-from .._geometry.cost_sample import CostSample, opposite
-from .._geometry.survey import Survey
-from .converged import eps_for, touching
-from .problem import Problem
-from .tuning import NARROW_START, SPARSE_SHARE
+from .._backend.dispatch import Array, namespace, rounding
+from .._backend.ops import (
+    absent,
+    arange,
+    as_counts,
+    clip_max,
+    clip_min,
+    largest,
+    least,
+    ratio,
+    total,
+    weighted_total,
+)
+from .._backend.ordering import (
+    arg_smallest,
+    distribution,
+    even_levels,
+    running_total,
+    search_rows,
+    sort,
+    take_along,
+)
+from .._geometry.base import COLUMNS, ROWS, FullGeometry
+from .._geometry.cost_sample import opposite, sample_costs, without_stand_ins
+from .annealing import CostScales
+from .problem import Pair, Point, Problem, typical_slack
+from .tuning import (
+    COST_JUMP,
+    NARROW_START,
+    SMALL_SPAN,
+    SPARSE_SHARE,
+    WARM_PARTNERS,
+    WARM_SAMPLE,
+    WIDEST_Q,
+)
 
 
-def starting_point(
-    geom: FullGeometry,
-    problem: Problem,
-    survey: Survey,
-    sample: CostSample,
-    wanted: Array,
-    warm: tuple[Array, Array] | None,
-) -> tuple[Duals, Array, Array]:
-    """Duals at which every point carries mass, and the mean and the contrast of the costs.
+def cost_scales(
+    geom: FullGeometry, problem: Problem, lowest: Array, nearest: Pair
+) -> tuple[CostScales, Array]:
+    """The scales, and the `eps` to anneal from. `nearest` has lower bounds on each point's costs."""
+    (a, b), xp = problem.weights, namespace(lowest)
+    sample = sample_costs(geom, a, b, lowest)
+    rows, columns = (
+        xp.where((w > 0) & (x < math.inf), x - lowest, 0.0)
+        for w, x in zip((a, b), nearest, strict=True)
+    )
+    drawn = xp.concat([sample.costs, sample.swapped], axis=1)
+    if problem.partial is not None and problem.partial.cost is not None:
+        drawn, rows, columns = (
+            xp.minimum(x, problem.partial.cost - lowest) for x in (drawn, rows, columns)
+        )
+    least_value = xp.maximum(total(a * rows), total(b * columns))
 
-    `wanted` is the final eps, or 0 if that is to be chosen.
-    """
-    a, b = problem.a.weights, problem.b.weights
-    xp = namespace(a)
-    cost_scale, mean_cost, contrast = _scales(survey, sample, a, b)
-    eps = eps_for(problem, cost_scale)
-    eps = xp.maximum(eps, wanted) if warm is None else xp.where(wanted > 0, wanted, eps)
-    # Traced values cannot raise an error, so a problem that would have comes out as NaN.
-    solvable = survey.valid & (eps < math.inf) & (wanted >= 0) & (total(a) > 0)
-    eps = xp.where(solvable, eps, math.nan)
+    drawn = without_stand_ins(drawn)
+    ordered = sort(xp.where(drawn < math.inf, drawn, 0.0))
+    lower, upper = ordered[:, :-1], ordered[:, 1:]
+    small = total(as_counts(a > 0, a)) * total(as_counts(b > 0, a)) <= SMALL_SPAN
+    jumps = small | (
+        (upper > COST_JUMP * lower) & (arange(lower.shape[1], a) > lower.shape[1] // 10)
+    )
+    least_positive = least(xp.where(ordered > 0, ordered, math.inf))
 
-    u = xp.where(a > 0, survey.nearest[ROWS], -math.inf)
-    if warm is None:
-        return touching(problem, u, geom.c_transform(u, COLUMNS), eps), mean_cost, contrast
-    # At a solution each point's peak is between 0 and its cap, so this changes only a poor start.
-    touch = geom.c_transform(warm[COLUMNS] + absent(b), ROWS)
-    u = _clipped(warm[ROWS] + eps, xp.where(touch < math.inf, touch, u), eps * problem.a.cap)
-    v = _clipped(warm[COLUMNS], geom.c_transform(u, COLUMNS), eps * problem.b.cap)
-    return Duals(u, v, eps), mean_cost, contrast
-
-
-def _scales(survey: Survey, sample: CostSample, a: Array, b: Array) -> tuple[Array, Array, Array]:
-    """The cost_scale to start from, the mean cost and the contrast."""
-    xp = namespace(a)
-
-    def at_sample(rows: Array, columns: Array) -> tuple[Array, Array]:
-        drawn = xp.take_along_axis(rows, sample.rows, axis=1)
-        return drawn, xp.take_along_axis(columns, sample.columns, axis=1)
-
-    counted = (sample.costs < math.inf) & (xp.minimum(*at_sample(a, b)) > 0)
-    shares = normalised(xp.astype(counted, a.dtype))
-    mean_cost = weighted_total(shares, sample.costs)
+    costs, swapped = xp.unstack(xp.reshape(drawn, (a.shape[0], 2, -1)), axis=1)
+    counted = costs < math.inf
+    shares = ratio(as_counts(counted, a), total(as_counts(counted, a)))
     # The sample can miss a few far points, whose least costs are known all the same.
-    rows, columns = (x - survey.lowest for x in survey.nearest)
-    least = xp.maximum(weighted_total(a, rows), weighted_total(b, columns))
-    mean_cost = xp.maximum(xp.where(mean_cost > 0, mean_cost, 0.0), least)
+    mean_cost = xp.maximum(weighted_total(shares, costs), least_value)
     mean_cost = xp.where(mean_cost > 0, mean_cost, 1.0)
-    spread = xp.maximum(mean_cost - xp.min(rows, axis=1, keepdims=True), mean_cost / 100)
-
+    spread = xp.maximum(mean_cost - least(xp.where(a > 0, rows, math.inf)), mean_cost / 100)
     # A wide start saves iterations, but in high dimension it would make a sparse plan dense.
     narrow = NARROW_START * spread
-    close = sample.costs < xp.maximum(*at_sample(rows, columns)) + narrow
+    close = (
+        costs
+        < xp.maximum(take_along(rows, sample.rows), take_along(columns, sample.columns)) + narrow
+    )
     sparse = total(xp.where(close, shares, 0.0)) < SPARSE_SHARE
-    return xp.where(sparse, narrow, spread), mean_cost, _contrast(sample, counted)
+    scales = CostScales(
+        lowest,
+        least_value,
+        xp.where(least_positive < math.inf, least_positive, 1.0),
+        ordered[:, -1:],
+        xp.where(largest(drawn) < math.inf, largest(xp.where(jumps, upper, 0.0)), math.inf),
+        _contrast(costs - swapped, counted),
+    )
+    return scales, _eps_for(problem, xp.where(sparse, narrow, spread))
 
 
-def _contrast(sample: CostSample, counted: Array) -> Array:
+def cold_start(geom: FullGeometry, problem: Problem, u: Array, eps: Array) -> Point:
+    """From the rows' least costs `u`, a point at which every row and column carries mass."""
+    (a, b), xp = problem.weights, namespace(eps)
+    u = xp.where(a > 0, xp.where(u < math.inf, u, 0.0), -math.inf)
+    v = geom.c_transform(u, COLUMNS)
+    v = xp.where(b > 0, xp.where(v < math.inf, v, 0.0), -math.inf)
+    lift = eps * typical_slack(problem) / 2
+    return under_ceilings(problem, u + lift, v + lift, eps)
+
+
+def warm_start(
+    geom: FullGeometry, problem: Problem, warm: Pair, wanted: Array, widest: Array
+) -> Point:
+    """At a solution each point's peak is between 0 and its cap, so this changes only a poor start."""
+    (a, b), xp = problem.weights, namespace(wanted)
+    v = warm[COLUMNS] + absent(b)
+    v = xp.where((b > 0) & (largest(v) == -math.inf), 0.0, v)
+    eps = xp.where(wanted > 0, wanted, xp.minimum(_eps_of(geom, problem, v), widest))
+    u = _clipped(warm[ROWS] + eps, geom.c_transform(v, ROWS), eps * problem.a.cap)
+    v = _clipped(v, geom.c_transform(u, COLUMNS), eps * problem.b.cap)
+    return under_ceilings(problem, xp.where(a > 0, u, -math.inf), v, eps)
+
+
+def under_ceilings(problem: Problem, u: Array, v: Array, eps: Array) -> Point:
+    xp = namespace(eps)
+    if problem.partial is None:
+        return Point(u, v, eps, xp.zeros_like(eps))
+    cost, mass = problem.partial
+    if mass is None:
+        price, shift = cost, xp.minimum(clip_min(largest(v), 0.0), clip_min(cost - largest(u), 0.0))
+    else:
+        price, shift = (
+            distribution(x, w).quantiles(clip_max(mass / total(w), 1 - rounding(w)))
+            for x, w in zip((u, v), problem.weights, strict=True)
+        )
+        price = price + shift
+    return Point(xp.minimum(u + shift, price), clip_max(v - shift, 0.0), eps, price)
+
+
+def _eps_for(problem: Problem, cost_scale: Array) -> Array:
+    """The `eps` at which pairs whose costs are within about `cost_scale` share a point's mass."""
+    return cost_scale * max(1.0, WIDEST_Q / problem.regularizer.q) / typical_slack(problem)
+
+
+def _eps_of(geom: FullGeometry, problem: Problem, v: Array) -> Array:
+    """The `eps` at which the usual row has a few partners, given the potential of the columns."""
+    xp, a = namespace(v), problem.a.weights
+    rows = search_rows(running_total(a), even_levels(WARM_SAMPLE, a) * total(a))
+    reduced = geom.drawn(clip_max(rows, a.shape[1] - 1), ROWS).matrix() - v[:, None, :]
+    reduced = take_along(reduced, arg_smallest(reduced, WARM_PARTNERS))
+    reach = sort(reduced[:, :, -1] - reduced[:, :, 0])[:, WARM_SAMPLE // 2, None]
+    return xp.where(reach > 0, _eps_for(problem, reach), math.inf)
+
+
+def _contrast(change: Array, counted: Array) -> Array:
     """The mean change in a pair's cost when two pairs swap partners, which no offset affects."""
     xp = namespace(counted)
-    change = sample.costs - sample.swapped
     change = xp.abs(change + opposite(change)) / 2
-    counted = counted & opposite(counted) & (change < math.inf)
-    shares = xp.astype(counted, change.dtype)
+    shares = as_counts(counted & opposite(counted) & (change < math.inf), change)
     return weighted_total(shares, change) / clip_min(total(shares), 1.0)
 
 
 def _clipped(potential: Array, touch: Array, room: Array) -> Array:
     xp = namespace(potential)
+    touch = xp.where(touch < math.inf, touch, 0.0)
     return xp.where(room > 0, xp.minimum(xp.maximum(potential, touch), touch + room), -math.inf)

@@ -5,29 +5,56 @@ DEFAULT_COUNT = 100  # From a few dozen on, the count hardly changes the plan.
 MOST_ITERATIONS = 100_000  # More than this means that reg was a mistake.
 
 # What an automatic reg promises.
-GAP_SHARE = 0.02  # An automatic reg keeps the duality gap under this share of the value,
-GAP_FLOOR = 1e-7  # or, since the value can be 0, under this share of the mean cost.
-CONTRAST_SHARE = 0.1  # It is under this share of the contrast too, as far as rounding allows.
-SHARPEST_GAP = 1e-6  # No gap is asked for under this share of the value,
+GAP_SHARE = 0.02  # The duality gap is under this share of the value,
+GAP_FLOOR = 1e-6  # or, since the value can be 0, under this share of the least positive cost.
+CONTRAST_SHARE = 0.1  # It is under this share of the contrast too, but is not asked to be
+SHARPEST_GAP = 1e-6  # under this share of the value,
 ROUNDING_GAP = 5e3  # or under this many roundings of it.
+MISPLACED_SHARE = 50.0  # Misplaced mass could add at most this many tolerances to the value.
+COST_JUMP = 4.0  # Costs beyond a jump by this factor may have to be paid in full by such mass,
+SMALL_SPAN = 2**14  # and so may any cost among this few pairs.
 
-# The converged solver. Chosen on `benchmarks.speed refit` and the tests' hard problems.
+# Annealing. Chosen on `benchmarks.low_dimension` and `benchmarks.hard`.
 DEFAULT_MAX_ITERATIONS = 20_000
-ROUND = 4  # Iterations between looks at the plan, each of which costs about one more.
-SHARPEST_CUT = 0.4  # No stage of the annealing narrows the eps by more than this factor.
-PATIENCE = 10  # Rounds without progress after which an error near the rounding is accepted.
-RAMP = 8.0  # The over_relaxation after k iterations is k / (k + RAMP).
-GAP_AIM = 0.85  # Annealing aims at this share of the gap that is allowed.
-SETTLED_ERROR = 0.15  # It goes on once the marginal error is under this,
-SETTLED_SHARE = 0.5  # and the misplaced mass costs under this share of the value.
-NOISE_FACTOR = 8  # Roundings by which the dual objective and the error may be off.
-DAMPING_CUT = 0.6  # The factor on the step after a fall of the dual objective,
-DAMPING_GROWTH = 1.15  # and after a rise.
+NARROW_START = 1 / 20  # The first eps follows the spread of the costs, or this share of it
+SPARSE_SHARE = 0.02  # if under this share of the pairs is then near.
 TYPICAL_PARTNERS = 16  # The pairs among which a point usually shares its weight.
 WIDEST_Q = 0.2  # Under this q most of the support carries next to nothing, so eps must be wider.
-LONGEST_LEAP = 100  # In caps: the farthest that an empty point moves in one step.
-MISS_BRAKE = 1.25  # How fast over-relaxation fades as a point's mass is further from its weight,
-MISS_BRAKE_PER_POWER = 0.25  # or this times p, if that is more.
-NARROW_START = 1 / 20  # A share of the spread of the costs.
-SPARSE_SHARE = 0.02  # The start is narrow if under this share of the pairs is then near.
-MOST_CG_STEPS = 5000
+SETTLED_ERROR = 0.15  # Eps is lowered once the marginal error is under this,
+SMOOTH_POWER = 5.0  # or less under this p,
+SETTLED_LEAP = 1e-6  # or as little as this if mass may have to leap,
+SHARPEST_CUT = 0.3  # by no more than this factor,
+GAP_AIM = 0.8  # and with this share of the allowed gap for its aim.
+WARM_SAMPLE = 64  # A warm start with no reg finds its eps from so many rows,
+WARM_PARTNERS = 8  # each of which is to reach so many columns.
+
+# Newton's method. Chosen on the same benchmarks.
+FIRST_DAMPING = 0.1
+LEAST_DAMPING = 32  # In roundings.
+DAMPING_FACTOR = 4.0  # The damping falls by this after a full step, and rises after a short one.
+STEP_CUT = 0.35  # The line search shortens a step by this factor,
+MOST_CUTS = 12  # at most so many times.
+CG_PRECISION = 0.05  # Newton's system is solved to this relative residual,
+NEWTON_CG_STEPS = 200  # or for this many steps.
+MOST_CG_STEPS = 5000  # The limit for a gradient's system.
+MARGIN = 0.15  # The working set reaches this share of the usual peak beyond each potential.
+NOISE_FACTOR = 8  # Roundings by which the dual objective and the error may be off.
+PATIENCE = 60  # Iterations without a lower error after which a run is given up,
+RISING_STALL = 0.2  # An iteration that raises the dual objective counts as this much of one.
+ROUNDING_PATIENCE = 4  # or this many if the error is near what rounding allows.
+
+# The sparse preconditioner. Chosen on `benchmarks.low_dimension` and `benchmarks.speed refit`.
+PLAIN_CG_STEPS = 20  # Tried with the diagonal alone, before groups of points are formed.
+FAINT_LINK = 0.01  # Groups ignore the links under this share of the weaker end's.
+FEWEST_GROUPS = 250  # Groups are merged until there are so many,
+MOST_GROUPS = 5000  # or up to so many if they are linked like a mesh, which factorizes cheaply:
+MESH_GROWTH = 1.35  # that is, if merging raised the links of each by less than this factor.
+
+# Coarse to fine. Chosen on `benchmarks.low_dimension`.
+COARSE_PARTNERS = 12.0  # A coarse level is done when its points have so many pairs each,
+COARSE_ERROR = 0.01  # and its marginal error is under this.
+FINE_PARTNERS = 40.0  # With no reg given, the last level has at most so many,
+DEGENERATE_GAP = 1e-3  # unless this share of the allowed gap is reached first, as with many ties.
+COARSE_ITERATIONS = 200
+
+SIMPLEX_START = 1e-2  # The tolerance of the plan whose pairs the sparse simplex starts from.

@@ -7,10 +7,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._api.calibrate import nearest_percentile
 from .._api.cost_checks import least_costs
 from .._api.errors import needs_extra, warn
-from .._api.methods import run_method
+from .._api.methods import make_task
 from .._api.metric import check_metric, fitted_metric
 from .._api.settings import (
     SOLVE_NAMES,
@@ -21,17 +20,17 @@ from .._api.settings import (
     check_settings,
 )
 from .._backend.conversion import to_host
-from .._backend.dispatch import is_numpy
+from .._backend.dispatch import is_numpy, is_scipy_sparse
 from .._backend.ops import ignore_fp_errors, random_generator
-from .._geometry.base import COLUMNS, ROWS
+from .._geometry.base import COLUMNS, ROWS, FullGeometry, Neighbours
 from .._geometry.dense import DenseCost
 from .._geometry.metrics import MetricLike
 from .._geometry.point_cloud import PointCloud
-from .._geometry.tiled import Tiled
-from .._rejection.calibration import halves
+from .._geometry.sparse_cloud import SPARSE_METRICS, sparse_cloud
+from .._rejection.calibration import halves, percentile_of
 from .._solvers.plans import SmoothPlan
 from . import _scores as scores
-from ._neighbours import Neighbours, nearest_columns
+from ._neighbours import among_others, lists_of, nearest_columns
 
 with needs_extra("sklearn"):
     from sklearn.base import BaseEstimator, OutlierMixin
@@ -42,7 +41,14 @@ with needs_extra("sklearn"):
 _FOLDS = 20  # A twentieth of the clean set is held out at a time,
 _FEWEST_CALIBRATED = 400  # until this many points have been.
 _FELLOWS = 20  # Without a clean set, this many nearest points may be fellow outliers.
-_SUSPECT = 3.0  # Standard deviations of the price beyond which a point is plainly odd.
+_SUSPECT = 3.0  # Standard deviations of the price beyond which a point is a gross outlier.
+_DISCRETE_LEVEL, _DISCRETE_FACTOR = (
+    0.9,
+    4.0,
+)  # On discrete data, it also costs 4 times this quantile.
+_TIE = 1e-9  # Prices and relative costs this close differ by rounding alone.
+_FEWEST_TIED = 10  # Fewer tied points are chance.
+_LARGEST = 1e30  # The cost of a clean set whose points are all one.
 _QUARTILE = 0.6745  # Of a normal distribution, in standard deviations.
 
 
@@ -126,7 +132,7 @@ class BetaOTDetector(OutlierMixin, BaseEstimator):
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn from the clean points `X`, of shape (n, d). `y` is ignored."""
         X = self._check(X, fitting=True)
-        return self._fit(X, np.arange(len(X)))
+        return self._fit(X, np.arange(X.shape[0]))
 
     def predict(self, X: Any) -> np.ndarray:
         """+1 for each inlier of `X`, and −1 for each outlier."""
@@ -146,21 +152,21 @@ class BetaOTDetector(OutlierMixin, BaseEstimator):
         return scores.p_values(*self._prices(self._neighbours(self._check(X))))
 
     def fit_predict(self, X: Any, y: Any = None) -> np.ndarray:
-        """The verdicts on `X` where there is no clean set. No point vouches for itself.
+        """The verdicts on `X` where there is no clean set. No point is its own reference.
 
-        ``"score"`` flags the plainly odd points and `false_alarm_rate` of the rest, and is left
+        ``"score"`` flags the gross outliers and `false_alarm_rate` of the rest, and is left
         fitted on the others. ``"zero_mass"`` judges each random half against the other. The
         scores are kept in `fit_scores_`. `y` is ignored.
         """
         X = self._check(X, fitting=True)
-        everyone = np.arange(len(X))
+        everyone = np.arange(X.shape[0])
         if self.rule == "score":
             self._trust(X, everyone)
             margins = self._own_margins(X)
             self._fit(X, everyone[margins >= 0] if (margins >= 0).sum() > 1 else everyone)
         else:
-            geom, margins = self._fit(X, everyone)._costs(X, transposed=True), np.empty(len(X))
-            for judged, clean in permutations(halves(len(X), False, self.random_state)):
+            geom, margins = self._fit(X, everyone)._costs(X, transposed=True), np.empty(X.shape[0])
+            for judged, clean in permutations(halves(X.shape[0], False, self.random_state)):
                 across = geom.subset(clean, ROWS).subset(judged, COLUMNS)
                 margins[judged] = self._mass_margins(across)
         self.fit_scores_ = margins
@@ -169,6 +175,7 @@ class BetaOTDetector(OutlierMixin, BaseEstimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.pairwise = self.metric == "precomputed"
+        tags.input_tags.sparse = self.metric in SPARSE_METRICS
         return tags
 
     def _check_has_p_values(self) -> bool:
@@ -188,6 +195,7 @@ class BetaOTDetector(OutlierMixin, BaseEstimator):
             self,
             X if is_numpy(X) else to_host(X),
             reset=fitting,
+            accept_sparse=False if precomputed else "csr",
             dtype=[np.float64, np.float32] if precomputed else np.float64,
             copy=fitting and not precomputed,
             ensure_all_finite=not precomputed,
@@ -221,7 +229,7 @@ class BetaOTDetector(OutlierMixin, BaseEstimator):
 
     def _trust(self, X: np.ndarray, trusted: np.ndarray) -> None:
         self.clean_indices_ = trusted
-        everything = len(trusted) == len(X)
+        everything = len(trusted) == X.shape[0]
         self.clean_ = None if self.metric == "precomputed" else X if everything else X[trusted]
 
     @ignore_fp_errors()
@@ -230,13 +238,25 @@ class BetaOTDetector(OutlierMixin, BaseEstimator):
         self.outlier_cost_ = math.inf if self.outlier_cost is None else float(self.outlier_cost)
         within = self._costs(X).subset(trusted, ROWS)
         if self.rule == "score":
-            self._calibrate(_among_others(within, scores.NEIGHBOURS))
+            self._calibrate(among_others(within, scores.NEIGHBOURS))
         elif self.outlier_cost is None:
-            first, second = halves(len(X), True, self.random_state)
+            first, second = halves(X.shape[0], True, self.random_state)
             across = within.subset(first, ROWS).subset(second, COLUMNS)
-            self.outlier_cost_ = nearest_percentile(across, self.percentile)
+            self.outlier_cost_ = self._calibrated_cost(least_costs(across)[ROWS])
         self.offset_ = 0.0
         return self
+
+    def _calibrated_cost(self, nearest: np.ndarray) -> float:
+        cost = percentile_of(nearest, self.percentile)
+        noise = _TIE * np.max(nearest, where=nearest < math.inf, initial=0)
+        tied = np.mean(np.abs(nearest - cost) <= noise)
+        if tied > max(1 - self.percentile / 100, _FEWEST_TIED / nearest.size):
+            warn(
+                f"{tied:.0%} of the clean points have the same least cost, at the percentile of "
+                f'{self.percentile:g}. On such discrete data rule="zero_mass" flags more good points '
+                f'than that suggests. Use rule="score", or give outlier_cost.'
+            )
+        return cost if cost > noise else np.min(nearest, where=nearest > noise, initial=_LARGEST)
 
     def _calibrate(self, own: Neighbours) -> None:
         n, needed = len(own.costs), math.ceil(1 / self.false_alarm_rate - 1 - 1e-9)
@@ -251,23 +271,30 @@ class BetaOTDetector(OutlierMixin, BaseEstimator):
         folds = folds[: math.ceil(max(_FEWEST_CALIBRATED, 2 * needed) / len(folds[-1]))]
         self.calibration_indices_ = np.concatenate(folds)
         self.calibration_folds_ = np.repeat(np.arange(len(folds)), list(map(len, folds)))
-        self.calibration_neighbours_, self.calibration_costs_ = own.of(self.calibration_indices_)
+        self.calibration_neighbours_, self.calibration_costs_ = lists_of(
+            own, self.calibration_indices_
+        )
 
     def _own_margins(self, X: np.ndarray) -> np.ndarray:
-        """Scores for points that are their own reference. The plainly odd set no threshold."""
-        fellows = min(_FELLOWS, len(X) // 5)
-        own = _among_others(self._costs(X), scores.NEIGHBOURS + fellows)
+        """Scores for points that are their own reference. The gross outliers set no threshold."""
+        fellows = min(_FELLOWS, X.shape[0] // 5)
+        own = among_others(self._costs(X), scores.NEIGHBOURS + fellows)
         beyond = Neighbours(*(x[:, fellows:] for x in own))
         # Outliers among the reference points must not be excused by their own wide spacing.
-        scales = scores.learn_scales(beyond)._replace(local=np.ones(len(X)))
+        scales = scores.learn_scales(beyond)._replace(local=np.ones(X.shape[0]))
         prices = scores.prices(scales, self.beta, self.reg, iterations=0, found=beyond)
         middle, upper = np.quantile(prices, [0.5, 0.75])
-        usual = prices[prices <= middle + _SUSPECT * (upper - middle) / _QUARTILE]
-        margins = np.quantile(usual, 1 - self.false_alarm_rate) - prices
+        ceiling = middle + _SUSPECT * (upper - middle) / _QUARTILE
+        if scores.is_discrete(beyond):  # Then the quartiles may be tied, and tell no spread.
+            ceiling = max(
+                ceiling, np.quantile(prices, _DISCRETE_LEVEL) + math.log(_DISCRETE_FACTOR)
+            )
+        margins = np.quantile(prices[prices <= ceiling], 1 - self.false_alarm_rate) - prices
+        margins[np.abs(margins) < _TIE] = 0
         return _negative_at(own.costs[:, 0] >= (self.outlier_cost or math.inf), margins)
 
     @ignore_fp_errors()
-    def _costs(self, X: np.ndarray, transposed: bool = False) -> Tiled:
+    def _costs(self, X: np.ndarray, transposed: bool = False) -> FullGeometry:
         """The costs from `X` to the clean set, or the other way."""
         if self.clean_ is None:
             chosen = None if len(self.clean_indices_) == X.shape[1] else self.clean_indices_
@@ -276,11 +303,13 @@ class BetaOTDetector(OutlierMixin, BaseEstimator):
                 if transposed
                 else DenseCost(X[None], columns=chosen)
             )
-        kind = check_metric(self.metric, X)
+        kind = check_metric(self.metric, self.clean_ if is_scipy_sparse(self.clean_) else X)
         if transposed and callable(kind):
             kind = partial(_transposed, kind)
-        metric = fitted_metric(kind, self.clean_)  # The batch must not change the metric.
+        metric = fitted_metric(kind, (self.clean_,))  # The batch must not change the metric.
         left, right = (self.clean_, X) if transposed else (X, self.clean_)
+        if is_scipy_sparse(left) or is_scipy_sparse(right):
+            return sparse_cloud(kind, left, right)
         return PointCloud(metric, metric.features(left, ROWS), metric.features(right, COLUMNS))
 
     def _neighbours(self, X: np.ndarray) -> Neighbours:
@@ -297,7 +326,9 @@ class BetaOTDetector(OutlierMixin, BaseEstimator):
             return price(found), price(calibration)
         for fold in range(self.calibration_folds_[-1] + 1):
             chosen = self.calibration_folds_ == fold
-            both = Neighbours(*map(np.concatenate, zip(found, calibration.of(chosen), strict=True)))
+            both = Neighbours(
+                *map(np.concatenate, zip(found, lists_of(calibration, chosen), strict=True))
+            )
             # A calibration point that stayed in the clean set would lower prices around it.
             both.costs[np.isin(both.indices, self.calibration_indices_[chosen])] = math.inf
             runs.append(price(both))
@@ -312,23 +343,20 @@ class BetaOTDetector(OutlierMixin, BaseEstimator):
         return _negative_at(found.costs[:, 0] >= self.outlier_cost_, margins)
 
     @ignore_fp_errors()
-    def _mass_margins(self, geom: Tiled) -> np.ndarray:
+    def _mass_margins(self, geom: FullGeometry) -> np.ndarray:
         """By how much cost each column has mass, or falls short of it."""
         _, m, n = geom.shape
         if not self.batch:
             margins = self.outlier_cost_ - least_costs(geom)[COLUMNS][0]
             return _negative_at(margins <= 0, margins)
         a, b = (np.ones((1, size), geom.like.dtype) for size in (m, n))
-        rejection, solution = run_method(geom, a, b, self._settings(self.outlier_cost_), None, True)
+        _, rejection, solution, _ = make_task(
+            geom, a, b, self._settings(self.outlier_cost_), True
+        ).solve()
         assert isinstance(solution.plan, SmoothPlan)
         u, v, _ = solution.plan.duals
         margins, empty = (v - geom.c_transform(u, COLUMNS))[0], rejection.outliers[COLUMNS][0]
         return _negative_at(empty, np.where(empty, margins, np.maximum(margins, 0)))
-
-
-def _among_others(within: Tiled, count: int) -> Neighbours:
-    found = nearest_columns(within, count + 1)
-    return found.without(found.indices == np.arange(len(found.costs))[:, None])
 
 
 def _negative_at(flags: np.ndarray, margins: np.ndarray) -> np.ndarray:

@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backend.ops import ignore_fp_errors
-from .._geometry.base import COLUMNS, Duals
+from .._geometry.base import COLUMNS, Duals, Neighbours
 from .._geometry.sparse import SparseCost
 from .._solvers.early_stop import capped_newton_step
 from .._solvers.problem import iterate, make_problem
 from .._solvers.projection import projection_step
 from .._solvers.regularizer import beta_regularizer
-from ._neighbours import Neighbours
+from ._neighbours import one_fewer
 
 _LINKS = 27  # The clean points that each point may draw on.
 _ITERATIONS = 30
@@ -51,6 +51,13 @@ def learn_scales(own: Neighbours) -> Scales:
     return Scales(lowest, unit, local / unit)
 
 
+def is_discrete(lists: Neighbours) -> bool:
+    """Whether most points have several neighbours at one and the same cost."""
+    costs = lists.costs[:, :_SCALE_NEIGHBOURS]
+    noise = _SAME * np.max(lists.costs, where=lists.costs < math.inf, initial=0) * _SAME
+    return bool(np.mean(np.diff(costs, axis=1) <= noise) > 0.5)
+
+
 def iterations_for(batch_size: int, clean_size: int) -> int:
     """A small batch cannot take up the clean set's mass, and its crowding is mostly chance."""
     return min(_ITERATIONS, _ITERATIONS * batch_size // clean_size)
@@ -64,7 +71,7 @@ def prices(
     With no `iterations`, no point bears on another's price.
     """
     relative = (found.costs.astype(float) - scales.lowest) / scales.unit
-    rows, relative = Neighbours(found.indices, relative).without(relative < _SAME)
+    rows, relative = one_fewer(Neighbours(found.indices, relative), relative < _SAME)
     costs = np.log(np.clip(relative, 0, _CEILING) + _FLOOR)
     costs -= _SCALE_POWER * np.log(scales.local + _FLOOR)[rows]
     m, n = len(scales.local), len(costs)
@@ -79,7 +86,7 @@ def prices(
         v = (costs - u[0, rows]).min(axis=1) + eps * problem.b.cap
         for _ in range(3):
             sums = problem.regularizer.sums(pairs, Duals(u, v, eps), COLUMNS)
-            v = v + eps * projection_step(problem.regularizer, 0.0, 1.0, problem.b, *sums)
+            v = v + eps * projection_step(problem.regularizer, problem.b, *sums)
         return Duals(u, v, eps)
 
     with ignore_fp_errors():

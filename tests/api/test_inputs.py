@@ -221,7 +221,7 @@ def test_a_plan_too_large_for_memory_points_to_the_sparse_one(monkeypatch):
     assert result.sparse_plan.sum() == pytest.approx(1)
     with pytest.raises(ValueError, match="sparse_plan"):
         _ = result.plan
-    monkeypatch.setattr(ot_beta._api.outcome, "run_method", None)  # It must come before the work.
+    monkeypatch.setattr(ot_beta._api.outcome, "make_task", None)  # It must come before the work.
     with pytest.raises(ValueError, match="sparse_plan"):
         beta_ot([], [], SMALL)
 

@@ -29,7 +29,13 @@ def test_points_give_what_their_matrix_gives(backend, tiling, metric, method):
     X_a, X_b = clouds(20, 30, 4)
     a, b = weights(20), weights(30)
     settings = {"method": method, "max_iter": 20 if method == "early_stop" else None, "tol": 1e-2}
-    expected = solve(ot.dist(X_a, X_b, metric), a, b, **settings)
+    # A standardized metric takes its scale from the points that are kept.
+    kept = np.r_[X_a, X_b if method == "converged" else X_b[:-2]]
+    scale = {
+        "seuclidean": {"V": kept.var(axis=0, ddof=1)},
+        "mahalanobis": {"VI": np.linalg.inv(np.cov(kept.T))},
+    }
+    expected = solve(cdist(X_a, X_b, metric, **scale.get(metric, {})), a, b, **settings)
     result = solve_sample(*map(backend, (X_a, X_b, a, b)), metric, **settings)
     assert float(result.value) == pytest.approx(expected.value, rel=1e-6)
     assert (host(result.outliers_b) == expected.outliers_b).all()
@@ -120,7 +126,7 @@ def test_a_cloud_is_at_no_distance_from_itself(backend, metric):
         ([[0, 0], [1, np.nan]], "sqeuclidean", "X_b has NaN or infinity in row 1"),
         ([[np.inf, 0]], "sqeuclidean", "X_b has NaN or infinity in row 0"),
         ([[0, 0, 0]], "sqeuclidean", "X_a has 2 but X_b has 3"),
-        (np.zeros((2, 2, 2)), "sqeuclidean", "Flatten images"),
+        (np.zeros((2, 2, 2, 2)), "sqeuclidean", "Flatten images"),
         ([[1, 1], [0, 0]], "cosine", "point 1 of the second"),
         ([[1, 1]], "l2", "Unknown metric 'l2'. Choose from"),
         ([[1, 1]], lambda x, y: 0.0, "metric returned shape"),
@@ -138,9 +144,10 @@ def test_data_frames_must_have_the_same_columns():
         solve_sample(X_a, X_b[list("yxz")])
 
 
-def test_an_exact_refit_that_cannot_fit_says_so_at_once():
+def test_an_exact_refit_that_needs_a_matrix_too_large_says_so(monkeypatch):
+    monkeypatch.setattr("ot_beta._solvers.exact.available_bytes", lambda: 10)
     with pytest.raises(ValueError, match='Use method="refit"'):
-        solve_sample(np.zeros(10**6), np.zeros(10**6), method="refit_exact")
+        solve_sample(*clouds(), method="refit_exact")
 
 
 def test_calibration_is_a_percentile_of_nearest_neighbour_costs(any_backend, tiling):

@@ -1,0 +1,150 @@
+"""Whole jobs: a test for drift, a barycentre, a registration, and label transfer."""
+
+import warnings
+from argparse import Namespace
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import ot
+from scipy.spatial.transform import Rotation
+from sklearn.datasets import load_digits
+
+from ot_beta import drift_test, free_support_barycenter, solve_sample
+from ot_beta.da import BetaTransport
+
+from .harness import command_line, read_table, seconds, table, timed
+from .peers import exact
+
+DRAWS = 200
+RESAMPLES = 19  # The fewest at which a p-value can be 5%.
+
+
+def plain_pvalue(X_a: np.ndarray, X_b: np.ndarray, generator: np.random.Generator) -> float:
+    M, m = ot.dist(np.r_[X_a, X_b]), len(X_a)
+    orders = [np.arange(len(M)), *(generator.permutation(len(M)) for _ in range(RESAMPLES))]
+    costs = np.array([exact(M[np.ix_(x[:m], x[m:])]) for x in orders])
+    return float(np.mean(costs >= costs[0]))
+
+
+def drift(options: Namespace) -> None:
+    generator = np.random.default_rng(options.first_seed)
+    sources = {"Gaussian, 5-D": generator.normal(size=(20_000, 5))}
+    for name in ("28_pendigits", "22_magic.gamma"):
+        rows, labels = read_table(options.data / "adbench" / f"{name}.npz")
+        sources[name.split("_")[1]] = rows[labels == 0] / rows[labels == 0].std(axis=0)
+    results = []
+    for name, rows in sources.items():
+        rejects = np.zeros((DRAWS, 2, 2))
+        for draw, drifts in np.ndindex(DRAWS, 2):
+            X_a, X_b = np.split(generator.choice(rows, 400, replace=False), 2)
+            X_b = X_b + 0.5 * drifts
+            X_b[:10] += 30 * generator.normal(size=X_b[:10].shape) + 30
+            ours = drift_test(
+                X_a, X_b, n_resamples=RESAMPLES, random_state=generator, verbose=False
+            )
+            rejects[draw, :, drifts] = (
+                ours.pvalue <= 0.05,
+                plain_pvalue(X_a, X_b, generator) <= 0.05,
+            )
+        results.append((name, *(f"{x:.1%}" for x in rejects.mean(axis=0).ravel())))
+    header = "Data", "Junk only", "Junk and drift", "ot.emd2, junk only", "ot.emd2, junk and drift"
+    table(f"How often drift_test rejects at the 5% level, in {DRAWS} draws", header, results)
+
+
+def outlines(generator: np.random.Generator, n: int) -> list[np.ndarray]:
+    """A ring, a square, a cross and a disc, at the corners of a square."""
+    turn, along = generator.uniform(0, 2 * np.pi, n), generator.uniform(-1, 1, n)
+    ring = np.c_[np.cos(turn), np.sin(turn)]
+    shapes = (
+        ring,
+        ring / np.abs(ring).max(1, keepdims=True),
+        along[:, None] * np.sign(ring),
+        ring * np.abs(along[:, None]) ** 0.5,
+    )
+    corners = 3 * np.array([[0, 0], [0, 1], [1, 0], [1, 1]])
+    return [
+        x + generator.normal(corner, 0.03, x.shape)
+        for x, corner in zip(shapes, corners, strict=True)
+    ]
+
+
+def barycenter(options: Namespace) -> None:
+    generator, n = np.random.default_rng(options.first_seed), 2000
+    clean = outlines(generator, n)
+    polluted = [np.r_[x, generator.uniform(-15, 15, (n // 9, 2))] for x in clean]
+    start, rows, reference = generator.normal(size=(n, 2)), [], None
+    pots = partial(ot.lp.free_support_barycenter, numThreads=1)
+    for name, solver, clouds in (
+        ("POT, clean clouds", pots, clean),
+        ("Ours, clean clouds", free_support_barycenter, clean),
+        ("Ours, 10% of clutter", free_support_barycenter, polluted),
+    ):
+        with warnings.catch_warnings(action="ignore"):
+            time, X = timed(partial(solver, clouds, [ot.unif(len(x)) for x in clouds], start), 1)
+        cost = np.mean([exact(ot.dist(X, x)) for x in clean])
+        reference = reference or cost
+        rows.append((name, seconds(time), f"{cost / reference - 1:+.2%}"))
+    header = "Barycentre", "Time", "Cost to the clean clouds, against the first"
+    table("Four outlines of 2,000 points", header, rows)
+
+
+def registered(X: np.ndarray, Y: np.ndarray, couple: Callable[..., np.ndarray]) -> Rotation:
+    rotation, shift = Rotation.identity(), np.zeros(3)
+    for _ in range(15):
+        plan = couple(rotation.apply(X) + shift, Y)
+        from_mean, to_mean = plan.sum(axis=1) @ X, plan.sum(axis=0) @ Y
+        i, j = plan.nonzero()
+        rotation = Rotation.align_vectors(Y[j] - to_mean, X[i] - from_mean, plan[i, j])[0]
+        shift = to_mean - rotation.apply(from_mean)
+    return rotation
+
+
+def registration(options: Namespace) -> None:
+    couplings = {
+        "solve_sample": lambda x, y: solve_sample(x, y, tol=1e-2).plan,
+        "ot.emd": lambda x, y: ot.emd([], [], ot.dist(x, y)),
+    }
+    errors: dict[str, list[str]] = {name: [] for name in couplings}
+    seeds = range(options.first_seed, options.first_seed + 5)
+    for generator in map(np.random.default_rng, seeds):
+        t = generator.uniform(0, 1, (2, 500))
+        curves = np.stack([2 * t * np.cos(7 * t), np.sin(7 * t), 3 * t - 1.5], axis=2)
+        X, Y = (
+            np.r_[x + generator.normal(0, 0.05, x.shape), generator.uniform(-10, 10, (100, 3))]
+            for x in curves
+        )
+        axis = generator.normal(size=3)
+        turn = Rotation.from_rotvec(np.radians(30) * axis / np.linalg.norm(axis))
+        for name, couple in couplings.items():
+            miss = registered(X, turn.apply(Y), couple) * turn.inv()
+            errors[name].append(f"{np.degrees(miss.magnitude()):.1f}")
+    rows = [(name, *degrees) for name, degrees in errors.items()]
+    table(
+        "A spiral turned by 30°, with a sixth of clutter: the error in degrees",
+        ("Draw", *range(1, 6)),
+        rows,
+    )
+
+
+def labels(options: Namespace) -> None:
+    X, y = load_digits(return_X_y=True)
+    generator, caught, lost = np.random.default_rng(options.first_seed), [], []
+    for missing in range(10):
+        source, target = np.array_split(generator.permutation(np.flatnonzero(y != missing)), 2)
+        target = np.r_[
+            target, generator.choice(np.flatnonzero(y == missing), len(target) // 9, False)
+        ]
+        transport = BetaTransport(trusted="a").fit(Xs=X[source], Xt=X[target])
+        unlabelled = transport.transform_labels(y[source]).sum(axis=1) == 0
+        caught.append(unlabelled[y[target] == missing].mean())
+        lost.append(unlabelled[y[target] != missing].mean())
+    rows = [
+        (name, *(f"{100 * x:.0f}" for x in (*shares, np.median(shares))))
+        for name, shares in (("Of that class", caught), ("Of the others", lost))
+    ]
+    table("Digits that get no label, in %", ("Missing class", *range(10), "Median"), rows)
+
+
+if __name__ == "__main__":
+    command_line(__doc__, [drift, barycenter, registration, labels])

@@ -1,0 +1,232 @@
+"""A barycentre of point clouds that their outliers do not move."""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from scipy.sparse import coo_array
+
+from .._backend import progress
+from .._backend.autodiff import detach
+from .._backend.conversion import adopted, can_lend, convert, to_host
+from .._backend.dispatch import Array, any_concrete, is_distributed, is_numpy, is_traced, namespace
+from .._backend.ops import full, ignore_fp_errors, matmul, normalised, ratio, total
+from .._backend.ordering import distribution
+from .._backend.pytrees import map_arrays
+from .._geometry.base import COLUMNS, ROWS
+from .._solvers.annealing import Ending
+from .._solvers.coupling import solve_converged
+from .._solvers.plans import Plan
+from .._solvers.problem import Options, make_problem
+from .._solvers.regularizer import beta_regularizer
+from .errors import warn
+from .methods import make_task
+from .metric import read_points
+from .outcome import whole_outliers
+from .settings import DEFAULT_BETA, SOLVE_NAMES, Settings, check_count, check_number, check_settings
+from .validate import as_numbers, check_points, common_array, is_blank
+from .weights import check_side
+
+_TOLERANCE = 1e-2  # Of each plan. Each point goes to a mean, which a closer fit would hardly move.
+_LEAST_GAIN = 1e-4  # The iteration has settled when the objective falls by less than this share.
+
+
+def free_support_barycenter(
+    measures_locations: Sequence[Any],
+    measures_weights: Sequence[Any] | None,
+    X_init: Any,
+    b: Any = None,
+    weights: Any = None,
+    numItermax: int = 100,
+    stopThr: float = 1e-7,
+    verbose: bool = False,
+    log: bool = False,
+    *,
+    outlier_cost: float | None = None,
+    contamination: float | None = None,
+    max_contamination: float | None = None,
+) -> Any:
+    """The Wasserstein barycentre of clouds without their outliers, for the squared distance.
+
+    It runs the fixed-point iteration of :func:`ot.lp.free_support_barycenter`. Each cloud is first
+    judged against the next, so that a poor `X_init` costs no good point. Once the barycentre has
+    settled, each cloud is judged against that, and the iteration goes on if the verdicts changed.
+    Clouds are compared with their medians laid together, since a shift makes no point an outlier.
+
+    Parameters
+    ----------
+    measures_locations : list of array-like of shapes (n_k, d)
+        The clouds, as NumPy, Torch or JAX arrays.
+    measures_weights : list of array-like of shapes (n_k,), or None
+        The weights of their points. None means uniform.
+    X_init : array-like of shape (n, d)
+        The points of the barycentre to start from.
+    b : array-like of shape (n,), optional
+        Their weights, which stay fixed, and are by default uniform.
+    weights : array-like, optional
+        The weight of each cloud, by default uniform.
+    numItermax : int, default 100
+        The most iterations.
+    stopThr : float, default 1e-7
+        Stop when the squared displacements of the points sum to no more than this. The iteration
+        also stops when the objective falls by less than one part in 10,000.
+    verbose : bool, default False
+        Show progress.
+    log : bool, default False
+        Return the log too.
+    outlier_cost, contamination, max_contamination
+        As in :func:`solve_sample`, for each cloud against the barycentre, which is trusted.
+
+    Returns
+    -------
+    X : array of shape (n, d)
+        The points of the barycentre. They carry no gradient.
+    log : dict
+        Only with ``log=True``. It has ``outliers``, a mask for each cloud, and POT's
+        ``displacement_square_norms``, one for each iteration.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import ot_beta
+    >>> x = np.linspace(0, 1, 20)[:, None]
+    >>> clouds = [x, np.r_[x + 2, [[500.0]]]]
+    >>> X = ot_beta.free_support_barycenter(clouds, None, x - 100)
+    >>> print(f"{X.mean():.2f}")
+    1.50
+    """
+    judging = check_settings(
+        SOLVE_NAMES,
+        method="refit",
+        beta=DEFAULT_BETA,
+        reg=None,
+        outlier_cost=outlier_cost,
+        trusted="a",
+        contamination=contamination,
+        max_contamination=max_contamination,
+    )
+    count, threshold = check_count("numItermax", numItermax), check_number("stopThr", stopThr)
+    X, b, clouds, masses, shares = _checked(
+        measures_locations, measures_weights, X_init, b, weights
+    )
+    like = X
+    if can_lend((X, b, clouds, masses)):
+        X, b, clouds, masses = map_arrays(to_host, (X, b, clouds, masses))
+
+    with ignore_fp_errors():
+        bound = judging.max_contamination or judging.contamination
+        first = judging._replace(
+            trusted=None,
+            outlier_cost=None,
+            contamination=None,
+            max_contamination=bound and (0.5, bound[COLUMNS]),
+            warns=False,
+        )
+        outliers = [
+            _outliers(clouds[k - 1], masses[k - 1], clouds[k], masses[k], first)
+            for k in range(len(clouds))
+        ]
+        moves: list[float] = []
+        for is_last in (False, True):
+            kept = [
+                normalised(namespace(w).where(mask, 0.0, w))
+                for mask, w in zip(outliers, masses, strict=True)
+            ]
+            steps = progress.over_steps(range(count - len(moves)), "barycentre", verbose)
+            X = _iterated(X, b, clouds, kept, shares, steps, threshold, moves)
+            if is_last:
+                break
+            before, outliers = (
+                outliers,
+                [_outliers(X, b, *x, judging) for x in zip(clouds, masses, strict=True)],
+            )
+            if not any(any_concrete(x != y) for x, y in zip(before, outliers, strict=True)):
+                break
+            count = max(count, len(moves) + 1)  # The last verdicts must bear on the result.
+    X = convert(X, like)
+    masks = [adopted(x, like)[0, :] for x in outliers]
+    return (X, {"displacement_square_norms": moves, "outliers": masks}) if log else X
+
+
+def _checked(locations: Any, masses: Any, X_init: Any, b: Any, weights: Any) -> tuple[Any, ...]:
+    """The start and its weights, the clouds and theirs, and each cloud's share."""
+    named = {f"measures_locations[{k}]": x for k, x in enumerate(locations)}
+    masses = [None] * len(named) if masses is None else list(masses)
+    if not named or len(masses) != len(named):
+        raise ValueError(
+            f"measures_locations has {len(named)} clouds and measures_weights has {len(masses)}. "
+            f"Give at least one cloud, and weights for each or None."
+        )
+    named["X_init"] = X_init
+    *clouds, X = (detach(x) for x in check_points(common_array(**named), batches=False, **named))
+    if any(is_distributed(x) or is_traced(x) for x in (*clouds, X)):
+        raise ValueError("free_support_barycenter takes clouds in memory: no Dask or traced array.")
+
+    def probabilities(name: str, given: Any, size: int) -> Array:
+        if is_blank(given):
+            return full((1, size), 1 / size, X)
+        return normalised(detach(check_side(name, convert(as_numbers(name, given), X), (), size)))
+
+    masses = [
+        probabilities(f"measures_weights[{k}]", w, clouds[k].shape[0]) for k, w in enumerate(masses)
+    ]
+    shares = to_host(probabilities("weights", weights, len(clouds)))[0].tolist()
+    return X, probabilities("b", b, X.shape[0]), tuple(clouds), tuple(masses), shares
+
+
+def _outliers(reference: Array, a: Array, cloud: Array, b: Array, settings: Settings) -> Array:
+    xp, centred = namespace(cloud), []
+    for points, w in ((reference, a), (cloud, b)):
+        columns = distribution(points.T, xp.broadcast_to(w, points.T.shape))
+        centred.append(points - columns.quantiles(full((points.shape[1], 1), 0.5, points)).T)
+    geom = read_points("sqeuclidean", *centred)
+    return whole_outliers(make_task(geom, a, b, settings, from_points=True))[COLUMNS]
+
+
+def _iterated(
+    X: Array,
+    b: Array,
+    clouds: Sequence[Array],
+    masses: Sequence[Array],
+    shares: Sequence[float],
+    steps: Iterable[int],
+    threshold: float,
+    moves: list[float],
+) -> Array:
+    """Move each point to the mean of where its mass goes. `moves` gains each step's size."""
+    xp, regularizer = namespace(X), beta_regularizer(DEFAULT_BETA)
+    options, last = [Options(tolerance=_TOLERANCE)] * len(clouds), math.inf
+    for step in steps:
+        solutions = [
+            solve_converged(read_points("sqeuclidean", X, Y), make_problem(regularizer, b, w), x)
+            for Y, w, x in zip(clouds, masses, options, strict=True)
+        ]
+        if any(any_concrete(x.ending != float(Ending.CONVERGED)) for x in solutions):
+            warn("A plan of the barycentre did not converge, so it may be rough. Use float64.")
+        images = [_mean_destinations(x.plan, X, Y) for x, Y in zip(solutions, clouds, strict=True)]
+        moved = sum(share * image for share, image in zip(shares, images, strict=True))
+        # The first plans, from an arbitrary start, say nothing about the later ones.
+        for k, (solution, image) in enumerate(zip(solutions, images, strict=True)) if step else ():
+            u, v = solution.potentials
+            change = total((moved - image) ** 2 - (X - image) ** 2).T
+            options[k] = options[k]._replace(reg=solution.reg, warm=(u + change, v))
+        moves.append(float(xp.sum((moved - X) ** 2)))
+        objective = sum(
+            share * float(x.value[0, 0]) for share, x in zip(shares, solutions, strict=True)
+        )
+        X, gain, last = moved, last - objective, objective
+        if moves[-1] <= threshold or gain < _LEAST_GAIN * objective:
+            break
+    return X
+
+
+def _mean_destinations(plan: Plan, X: Array, Y: Array) -> Array:
+    """A point of no weight stays where it is."""
+    xp = namespace(X)
+    pairs, masses = plan.listed(xp.ones_like(X[:1, :1]))
+    mass = pairs.collect(masses, "sum", ROWS).T
+    if is_numpy(X):
+        sums = coo_array((masses, (pairs.rows, pairs.columns)), pairs.shape[1:]) @ Y
+    else:
+        sums = matmul(pairs.dense(masses)[0, ...], Y)
+    return convert(xp.where(mass > 0, ratio(sums, mass), X), X)

@@ -1,0 +1,111 @@
+"""The debiased loss between the points that are kept."""
+
+from dataclasses import replace
+from typing import Any
+
+from .._backend.autodiff import detach
+from .._backend.dispatch import Array
+from .._backend.loops import uncompiled
+from .._backend.ops import as_counts, normalised, ratio, total
+from .._geometry.base import COLUMNS, ROWS
+from .._geometry.metrics import MetricLike
+from .inputs import point_inputs
+from .outcome import Outcome
+from .settings import SOLVE_NAMES, Gradient, Method, Share, Side, check_settings
+
+
+@uncompiled
+def divergence(
+    X_a: Any,
+    X_b: Any,
+    a: Any = None,
+    b: Any = None,
+    metric: MetricLike = "sqeuclidean",
+    reg: float | None = None,
+    *,
+    beta: float = 1.2,
+    outlier_cost: float | None = None,
+    method: Method | None = "refit",
+    max_iter: int | None = None,
+    tol: float | None = 1e-4,
+    potentials_init: tuple[Any, Any] | None = None,
+    grad: Gradient = "autodiff",
+    verbose: bool = False,
+    trusted: Side | None = None,
+    contamination: Share | None = None,
+    max_contamination: Share | None = None,
+    p: float = 2,
+    w: Any = None,
+) -> Any:
+    r"""The value of :func:`solve_sample`, less the bias that the regularization adds to it.
+
+    .. math::
+        D(a, b) = W(a, b) - \tfrac12 W(a, a) - \tfrac12 W(b, b)
+
+    All three terms are converged values at one `reg`, between the points that `method` keeps. So
+    the divergence of a sample from itself is 0 at any `reg`, and a model that is trained at a
+    large `reg` does not shrink towards its mean.
+
+    Parameters
+    ----------
+    X_a, X_b, a, b, metric, reg, beta, outlier_cost, method, max_iter, tol, potentials_init
+        As in :func:`solve_sample`.
+    grad, verbose, trusted, contamination, max_contamination, p, w
+        As in :func:`solve_sample`.
+
+    Returns
+    -------
+    scalar, or array of shape (B,)
+        In the library, on the device and in the precision of the points.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import ot_beta
+    >>> X = np.random.default_rng(0).normal(size=(50, 2))
+    >>> print(f"{ot_beta.solve_sample(X, X, reg=5).value:.1f}")
+    0.9
+    >>> print(f"{abs(ot_beta.divergence(X, X, reg=5)):.6f}")
+    0.000000
+    """
+    settings = check_settings(
+        SOLVE_NAMES,
+        method=method,
+        beta=beta,
+        reg=reg,
+        outlier_cost=outlier_cost,
+        iterations=max_iter,
+        tolerance=tol,
+        grad=grad,
+        warm=potentials_init is not None,
+        trusted=trusted,
+        contamination=contamination,
+        max_contamination=max_contamination,
+    )
+    across = Outcome(point_inputs(X_a, X_b, a, b, metric, p, w), settings, potentials_init, verbose)
+    inputs, solution = across.inputs, across.solution
+    is_coupling = solution.schedule is None and method != "partial" and contamination is None
+    plain = settings._replace(
+        method="converged",
+        reg=settings.reg if settings.is_exact or reg is not None else across.adopt(solution.reg),
+        iterations=settings.iterations if solution.schedule is None else None,
+        outlier_cost=None,
+        trusted=None,
+        contamination=None,
+        max_contamination=None,
+    )
+    kept = []
+    for side, weights in enumerate((inputs.a, inputs.b)):
+        share = as_counts(~across.adopt(across.rejection.outliers[side]), weights)
+        if solution.schedule is None and not is_coupling:
+            share = ratio(across.adopt(solution.marginals[side]), detach(weights))
+        kept.append(normalised(share * weights) * total(inputs.a))
+
+    def value(first: int, second: int) -> Array:
+        clouds = inputs.data[first], inputs.data[second]
+        reference = inputs.data if inputs.counted else ()
+        between = replace(inputs, data=clouds, a=kept[first], b=kept[second], reference=reference)
+        return Outcome(between, plain, verbose=verbose).value()
+
+    cross = across.value() if is_coupling else value(ROWS, COLUMNS)
+    return cross - (value(ROWS, ROWS) + value(COLUMNS, COLUMNS)) / 2

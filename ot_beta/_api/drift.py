@@ -1,0 +1,173 @@
+"""A permutation test of whether the good points of two samples have one law."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.sparse import vstack
+
+from .._backend import progress
+from .._backend.autodiff import detach
+from .._backend.conversion import adopted, convert, to_host
+from .._backend.dispatch import Array, is_distributed, is_scipy_sparse, is_traced, namespace
+from .._backend.ops import full, gather, ignore_fp_errors, random_generator
+from .._geometry.base import COLUMNS, ROWS, FullGeometry
+from .._geometry.metrics import MetricLike
+from .._solvers.coupling import solve_converged
+from .._solvers.problem import Options, make_problem
+from .._solvers.solution import Solution
+from .calibrate import rows_of
+from .errors import warn
+from .inputs import point_inputs
+from .methods import Task
+from .outcome import prepared, whole_outliers
+from .settings import DEFAULT_BETA, SOLVE_NAMES, Share, Side, check_count, check_settings
+
+_TOLERANCE = 1e-2  # Every split is solved alike, so the test's level does not depend on this.
+
+
+@dataclass
+class DriftTestResult:
+    """The result of :func:`drift_test`, with the names of :func:`scipy.stats.permutation_test`.
+
+    Attributes
+    ----------
+    statistic : float
+        The cost of transport between the points that were kept.
+    pvalue : float
+        The share of splits of those points, the observed one included, that cost at least as much.
+    null_distribution : array of shape (n_resamples,)
+        The cost of each random split.
+    outliers_a, outliers_b : array of bool
+        The points that were set aside.
+    """
+
+    __module__ = "ot_beta"  # Pickles name the public class.
+
+    statistic: float
+    pvalue: float
+    null_distribution: Array
+    outliers_a: Array
+    outliers_b: Array
+
+
+def drift_test(
+    X_a: Any,
+    X_b: Any,
+    *,
+    n_resamples: int = 199,
+    metric: MetricLike = "sqeuclidean",
+    random_state: Any = None,
+    outlier_cost: float | None = None,
+    contamination: Share | None = None,
+    max_contamination: Share | None = None,
+    trusted: Side | None = None,
+    verbose: bool | None = None,
+) -> DriftTestResult:
+    """Did the good points change, or is it only junk?
+
+    The outliers are set aside once. The cost of transport between the other points is then ranked
+    among the costs between random splits of them.
+
+    Parameters
+    ----------
+    X_a, X_b : array-like of shapes (m, d) and (n, d)
+        Two samples of independent points, as NumPy, Torch or JAX arrays, data frames or SciPy
+        sparse matrices.
+    n_resamples : int, default 199
+        The number of random splits. The least p-value is ``1 / (n_resamples + 1)``.
+    metric : str or callable, default "sqeuclidean"
+        As in :func:`solve_sample`.
+    random_state : int or numpy.random.Generator, optional
+        The seed of the splits.
+    outlier_cost, contamination, max_contamination, trusted
+        Which points are set aside, as in :func:`solve_sample`.
+    verbose : bool, optional
+        Whether to show progress. By default it is shown once a run has taken a few seconds.
+
+    Returns
+    -------
+    DriftTestResult
+        The statistic, its p-value and the outliers.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import ot_beta
+    >>> before, after = np.random.default_rng(0).normal(size=(2, 60, 3))
+    >>> after[:3] += 50
+    >>> junk_only = ot_beta.drift_test(before, after, n_resamples=39, random_state=0)
+    >>> junk_only.pvalue > 0.05, int(junk_only.outliers_b.sum())
+    (True, 3)
+    >>> ot_beta.drift_test(before, after + 1, n_resamples=39, random_state=0).pvalue
+    0.025
+    """
+    settings = check_settings(
+        SOLVE_NAMES,
+        method="refit",
+        beta=DEFAULT_BETA,
+        reg=None,
+        outlier_cost=outlier_cost,
+        trusted=trusted,
+        contamination=contamination,
+        max_contamination=max_contamination,
+    )
+    n_resamples = check_count("n_resamples", n_resamples)
+    inputs = point_inputs(X_a, X_b, None, None, metric)
+    if inputs.batched or any(is_distributed(x) or is_traced(x) for x in inputs.data):
+        raise ValueError("drift_test takes two samples in memory: no batch, Dask or traced array.")
+    with ignore_fp_errors():
+        fixed, task, _ = prepared(inputs, settings)
+        outliers = whole_outliers(task)
+        kept = [convert(np.flatnonzero(~to_host(x)[0]), fixed.a, keep_dtype=True) for x in outliers]
+        pool = _stacked([rows_of(x, k) for x, k in zip(fixed.data, kept, strict=True)])
+        geom = replace(fixed, data=(pool, pool), reference=fixed.data).read(detach(inputs.a))
+        costs = _split_costs(geom, task, kept[ROWS].shape[0], n_resamples, random_state, verbose)
+    statistic, null = float(costs[0]), costs[1:]
+    as_high = np.sum(null >= statistic - 1e-9 * abs(statistic))  # Equal splits differ by rounding.
+    return DriftTestResult(
+        statistic,
+        float(1 + as_high) / (1 + n_resamples),
+        convert(null, inputs.a),
+        *(adopted(x, inputs.a)[0, :] for x in outliers),
+    )
+
+
+def _stacked(clouds: Sequence[Array]) -> Array:
+    return (
+        vstack(clouds, "csr") if is_scipy_sparse(clouds[0]) else namespace(clouds[0]).concat(clouds)
+    )
+
+
+def _split_costs(
+    pooled: FullGeometry, task: Task, m: int, count: int, random_state: Any, verbose: bool | None
+) -> np.ndarray:
+    """The cost between the first `m` points and the rest, and between `count` random such parts."""
+    size, generator, like = pooled.shape[1], random_generator(random_state), task.problem.a.weights
+    weights = (full((1, k), 1 / k, like) for k in (m, size - m))
+    problem, pooled = make_problem(task.problem.regularizer, *weights), pooled.compact()
+
+    def solved(order: np.ndarray, reg: Any = None, potential: Array | None = None) -> Solution:
+        parts = [convert(np.sort(x), like, keep_dtype=True) for x in (order[:m], order[m:])]
+        geom = pooled.subset(parts[ROWS], ROWS).subset(parts[COLUMNS], COLUMNS).compact()
+        warm = (
+            None
+            if potential is None
+            else (gather(potential, parts[0], 1), gather(potential, parts[1], 1))
+        )
+        return solve_converged(geom, problem, Options(reg, None, _TOLERANCE, warm=warm))
+
+    # The reg and the start must not favour the observed split, so they come from the pool alone.
+    reg = solved(generator.permutation(size)).reg
+    nearest = pooled.neighbours(2, (ROWS,))[0].costs[:, :, 1]
+    start = nearest / 2
+    orders = [np.arange(size), *(generator.permutation(size) for _ in range(count))]
+    shown = progress.over_steps(orders, "splits", verbose)
+    solutions = (solved(order, reg, start) for order in shown)
+    costs, endings = np.array([(float(x.value[0, 0]), float(x.ending[0, 0])) for x in solutions]).T
+    if endings.any():
+        warn(
+            f"The solver did not converge on {np.count_nonzero(endings)} splits, so the p-value is rough."
+        )
+    return costs

@@ -1,0 +1,110 @@
+"""Sorting, selecting and quantiles, along the last axis."""
+
+import functools
+import math
+import sys
+from typing import NamedTuple
+
+import numpy as np
+
+from .conversion import convert
+from .dispatch import Array, library, namespace
+from .lazy import torch_tools
+from .ops import clip_max
+
+
+def sort(x: Array) -> Array:
+    """Sort the last axis. Asking for a stable sort would make NumPy's ten times slower."""
+    return namespace(x).sort(x, axis=-1, stable=False)
+
+
+def search_rows(rising: Array, values: Array, side: str = "right") -> Array:
+    """`searchsorted` in each row of `rising`, for that row of `values`."""
+    xp = namespace(rising)
+    if library(rising) == "Torch":
+        return xp.searchsorted(rising.contiguous(), values.contiguous(), side=side)
+    search = functools.partial(xp.searchsorted, side=side)
+    if library(rising) == "JAX":
+        return sys.modules["jax"].vmap(search)(rising, values)
+    return xp.stack([search(rising[k, :], values[k, :]) for k in range(rising.shape[0])])
+
+
+def argsort(x: Array) -> Array:
+    return namespace(x).argsort(x, axis=-1, stable=False)
+
+
+def take_along(x: Array, indices: Array) -> Array:
+    """For each row of `x`, its entries at that row of `indices`, which may have more axes."""
+    xp = namespace(x)
+    if indices.ndim > x.ndim:
+        return xp.reshape(take_along(x, xp.reshape(indices, (x.shape[0], -1))), indices.shape)
+    if xp is np and x.shape[:-1] == (1,):
+        return x[0].take(indices)
+    if library(x) == "Torch":
+        return x.gather(-1, indices)
+    return xp.take_along_axis(x, indices, axis=-1)
+
+
+def arg_smallest(x: Array, count: int) -> Array:
+    """Where the `count` smallest entries are, the least first."""
+    if library(x) == "Torch":
+        return x.topk(min(count, x.shape[-1]), largest=False).indices
+    if library(x) == "JAX":
+        return sys.modules["jax"].lax.top_k(-x, min(count, x.shape[-1]))[1]
+    if library(x) != "NumPy" or x.shape[-1] <= 4 * count:
+        return argsort(x)[..., : min(count, x.shape[-1])]
+    chosen = np.argpartition(x, count - 1, axis=-1)[..., :count]
+    return take_along(chosen, argsort(take_along(x, chosen)))
+
+
+def running_total(x: Array) -> Array:
+    if library(x) == "Torch":
+        return torch_tools().running_total(x)
+    return namespace(x).cumulative_sum(x, axis=-1)
+
+
+class Distribution(NamedTuple):
+    """Weighted values for each problem of a batch, ready for questions about their ranks."""
+
+    order: Array
+    values: Array
+    """In rising order."""
+    beyond: Array
+    """The weight from each value on, and last a 0. Summed from the top, a light tail is exact."""
+
+    @property
+    def mass(self) -> Array:
+        return self.beyond[:, :1]
+
+    def mass_from(self, cuts: Array) -> Array:
+        """The weight of the values that are at least each of `cuts`."""
+        return take_along(self.beyond, search_rows(self.values, cuts, "left"))
+
+    def ranks(self, levels: Array) -> Array:
+        """The places in `values` of the quantiles at `levels`, which are under 1."""
+        ranks = search_rows(-self.beyond[:, 1:], (levels - 1) * self.mass)
+        return clip_max(ranks, self.values.shape[1] - 1)
+
+    def quantiles(self, levels: Array) -> Array:
+        return take_along(self.values, self.ranks(levels))
+
+
+def distribution(values: Array, weights: Array) -> Distribution:
+    xp, order = namespace(values), argsort(values)
+    falling = running_total(xp.flip(take_along(weights, order), axis=1))
+    beyond = xp.concat([xp.flip(falling, axis=1), xp.zeros_like(falling[:, :1])], axis=1)
+    return Distribution(order, take_along(values, order), beyond)
+
+
+def even_levels(count: int, like: Array) -> Array:
+    """Levels for `count` quantiles. The offset is irrational, so none falls between two points."""
+    return convert((np.arange(count)[None, :] + math.sqrt(0.24)) / count, like)
+
+
+def arg_segment_min(values: np.ndarray, segments: np.ndarray, count: int) -> np.ndarray:
+    """On the host, the place of each segment's least value, and -1 for an empty segment."""
+    minima, places = np.full(count, np.inf), np.full(count, -1)
+    np.minimum.at(minima, segments, values)
+    reached = np.flatnonzero(values == minima[segments])
+    places[segments[reached]] = reached
+    return places

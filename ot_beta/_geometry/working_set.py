@@ -1,0 +1,35 @@
+"""The pairs that carry mass or are about to, for a solver that takes few and long steps."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+from .._backend.conversion import widened
+from .._backend.dispatch import Array, is_mutable
+from .._backend.sizes import sizes_for
+from .base import COLUMNS, ROWS, Duals, FixedGeometry, FullGeometry
+from .screened import Screened, size_limit
+
+
+class WorkingSet:
+    """Gives a list of pairs where that is short, and else the whole geometry."""
+
+    def __init__(self, geom: FullGeometry, slack: Array) -> None:
+        """`slack` is the usual peak of `s`."""
+        self.geom = geom
+        self.lists = (
+            is_mutable(geom.like) and math.prod(geom.shape[1:]) > sizes_for(geom.like).small_problem
+        )
+        # Where each search is a long scan, a larger set is kept, from which the lists are cut.
+        self.spare = Screened(geom, slack) if self.lists and not geom.is_cheap_to_search else None
+
+    def around(self, duals: Duals, margins: Sequence[Array] = (0.0, 0.0)) -> FixedGeometry:
+        """Every pair that would carry mass with the potentials higher by `margins`."""
+        if not self.lists:
+            return self.geom
+        u, v = duals.u + margins[ROWS], duals.v + margins[COLUMNS]
+        source = self.geom if self.spare is None else self.spare.covering(Duals(u, v, duals.eps))
+        if self.spare is not None and source.as_list() is None:
+            return self.geom
+        pairs = source.pairs_below(u, v, size_limit(self.geom))
+        return self.geom if pairs is None else replace(pairs, costs=widened(pairs.costs))

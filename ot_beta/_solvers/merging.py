@@ -1,0 +1,86 @@
+"""Leave out the points of no weight, and let one point stand for its duplicates. On the host."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._backend.dispatch import Array
+from .._backend.ops import find, scatter
+from .._geometry.base import COLUMNS, ROWS, Duals, FixedGeometry, FullGeometry
+from .._geometry.grouping import nested_cells
+from .._geometry.sparse import SparseCost
+from .._geometry.tuning import FEWEST_DUPLICATES, LEAF_SIZE
+from .plans import SmoothPlan
+from .problem import Pair, Problem, make_problem
+from .solution import Solution
+
+
+class Merged(NamedTuple):
+    whole: FullGeometry
+    weights: Pair
+    geom: FullGeometry
+    problem: Problem
+    points: Sequence[Array]
+    """For each side, the points that are left."""
+    places: Sequence[Array]
+    """For each point of the whole, which of those stands for it."""
+
+    @property
+    def has_copies(self) -> bool:
+        return bool(self.problem.copies[ROWS])
+
+    def restricted(self, vectors: Pair) -> Pair:
+        return vectors[ROWS][:, self.points[ROWS]], vectors[COLUMNS][:, self.points[COLUMNS]]
+
+    def expanded(self, solution: Solution) -> Solution:
+        assert isinstance(solution.plan, SmoothPlan)
+        support, regularizer, duals = solution.plan
+        counts = [x[0] if x else 1 for x in self.problem.copies]
+        masses = [x / count for x, count in zip(solution.marginals, counts, strict=True)]
+        geom: FixedGeometry = self.whole
+        if (pairs := support.as_list()) is not None and not self.has_copies:
+            ends = self.points[ROWS][pairs.rows], self.points[COLUMNS][pairs.columns]
+            geom = SparseCost(*ends, pairs.costs, self.whole.shape)
+        return solution._replace(
+            plan=SmoothPlan(
+                geom, regularizer, Duals(*self.spread(duals[:2], -math.inf), duals.eps)
+            ),
+            marginals=self.spread(masses, 0.0),
+            targets=self.weights,
+            potentials=self.spread(solution.potentials, -math.inf),
+            empty=self.spread(solution.empty, False),
+        )
+
+    def spread(self, vectors: Sequence[Array], filling: Any) -> Pair:
+        rows, columns = (
+            np.where(w > 0, x[:, places], filling)
+            for w, x, places in zip(self.weights, vectors, self.places, strict=True)
+        )
+        return rows, columns
+
+
+def merge_points(geom: FullGeometry, problem: Problem, coordinates: Pair | None = None) -> Merged:
+    """With `coordinates`, near points are put near in memory, which makes lists of pairs faster."""
+    points, places, counts, smaller = [], [], [], geom
+    for side, weights in enumerate(problem.weights):
+        present, firsts = weights[0] > 0, geom.duplicates(weights, side)
+        everyone = np.arange(len(present))
+        if firsts is None or np.mean((firsts != everyone)[present]) < FEWEST_DUPLICATES:
+            firsts = everyone
+        stands = present & (firsts == everyone)
+        points.append(find(stands))
+        if coordinates is not None:
+            (cells,) = nested_cells(coordinates[side][stands], [len(points[side]) / LEAF_SIZE])
+            points[side] = points[side][np.argsort(cells, kind="stable")]
+        places.append(scatter(np.arange(len(points[side])), points[side], len(stands))[firsts])
+        counts.append(np.bincount(places[side][present])[None].astype(float))
+        if not np.array_equal(points[side], everyone):
+            smaller = smaller.subset(points[side], side)
+    a, b = (w[:, k] * count for w, k, count in zip(problem.weights, points, counts, strict=True))
+    merged = make_problem(problem.regularizer, a, b)._replace(partial=problem.partial)
+    if max(x.max() for x in counts) > 1:
+        merged = merged._replace(copies=((counts[ROWS],), (counts[COLUMNS],)))
+        smaller = smaller.compact()
+    return Merged(geom, problem.weights, smaller, merged, points, places)

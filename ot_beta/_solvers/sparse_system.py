@@ -1,0 +1,143 @@
+"""Newton's system for a list of pairs on the host, by SciPy's sparse matrices.
+
+With the sign of one side flipped the system is a graph Laplacian. Its slow modes move whole groups
+of strongly linked points, so the preconditioner corrects such groups, at every scale.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.sparse import coo_array, csr_array, diags_array
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import LinearOperator, cg, splu
+
+from .._backend.dispatch import rounding
+from .._backend.ops import find
+from .._geometry.base import COLUMNS, ROWS
+from .._geometry.sparse import SparseCost
+from .problem import Pair
+from .tuning import FAINT_LINK, FEWEST_GROUPS, MESH_GROWTH, MOST_GROUPS, PLAIN_CG_STEPS
+
+
+class SparseSystem:
+    def __init__(self, pairs: SparseCost, links: np.ndarray) -> None:
+        self.batch, m, n = pairs.shape
+        used = find(links > 0)
+        self.rows, self.columns, self.links = pairs.rows[used], pairs.columns[used], links[used]
+        shape = self.batch * m, self.batch * n
+        ends = self.rows.astype(np.int32), self.columns.astype(np.int32)
+        self.matrix = coo_array((self.links, ends), shape)
+        self.transposed = self.matrix.T
+
+    def times(self, x: np.ndarray, side: int) -> np.ndarray:
+        matrix = self.matrix if side == ROWS else self.transposed
+        return (matrix @ x.ravel()).reshape(self.batch, -1)
+
+    def solve(self, free: Pair, diagonal: Pair, right: Pair, precision: Any, steps: int) -> Pair:
+        if self.batch > 1:
+            return self._solve_each(free, diagonal, right, precision, steps)
+        (free_rows, free_columns), (row_sums, column_sums) = (
+            [x[0] for x in y] for y in (free, diagonal)
+        )
+        inverse, scale = free_rows / row_sums, free_columns / np.sqrt(column_sums)
+        matrix, transposed, size = self.matrix, self.transposed, len(scale)
+
+        def multiply(y: np.ndarray) -> np.ndarray:
+            return y - scale * (transposed @ (inverse * (matrix @ (scale * y))))
+
+        reduced = scale * (right[COLUMNS][0] - transposed @ (inverse * right[ROWS][0]))
+        unit = np.abs(reduced).max() or 1.0
+        system = LinearOperator((size, size), multiply, dtype=float)
+        run = partial(cg, system, reduced / unit, rtol=float(np.max(precision)))
+        y, unfinished = run(maxiter=PLAIN_CG_STEPS)
+        if unfinished:
+            correct = self._group_correction(free_rows, free_columns, row_sums, column_sums)
+            root = free_columns * np.sqrt(column_sums)
+            improved = LinearOperator(
+                (size, size), lambda r: r + root * correct(root * r), dtype=float
+            )
+            y, _ = run(y, maxiter=steps, M=improved)
+        y = unit * scale * y
+        return (inverse * (right[ROWS][0] - matrix @ y))[None], y[None]
+
+    def _solve_each(
+        self, free: Pair, diagonal: Pair, right: Pair, precision: Any, steps: int
+    ) -> Pair:
+        """The problems of a batch may differ in scale, and each is to go as it would alone."""
+        m, n, solved = free[ROWS].shape[1], free[COLUMNS].shape[1], []
+        for k in range(self.batch):
+            own = find(self.rows // m == k)
+            pairs = SparseCost(
+                self.rows[own] % m, self.columns[own] % n, self.links[own], (1, m, n)
+            )
+            sides = [(x[k : k + 1], y[k : k + 1]) for x, y in (free, diagonal, right)]
+            solved.append(
+                SparseSystem(pairs, pairs.costs).solve(
+                    sides[0], sides[1], sides[2], precision, steps
+                )
+            )
+        rows, columns = map(np.concatenate, zip(*solved, strict=True))
+        return rows, columns
+
+    def _group_correction(
+        self,
+        free_rows: np.ndarray,
+        free_columns: np.ndarray,
+        row_sums: np.ndarray,
+        column_sums: np.ndarray,
+    ) -> Callable[[np.ndarray], np.ndarray]:
+        """From the columns' residuals to the moves of their groups, summed over the scales."""
+        m, n = len(row_sums), len(column_sums)
+        # Links that are faint for both of their ends are most of the list, and shape no group.
+        faint = FAINT_LINK * np.minimum(row_sums[self.rows], column_sums[self.columns])
+        movable = free_rows[self.rows] & free_columns[self.columns]
+        linked = np.r_[
+            free_columns * (self.transposed @ free_rows), free_rows * (self.matrix @ free_columns)
+        ]
+        used = find(movable & (self.links > faint))
+        first, second, links = self.columns[used], self.rows[used] + n, self.links[used]
+        sums = np.r_[column_sums, row_sums]
+        # What holds a point in place besides its links: the damping, and points that are not free.
+        anchors = np.maximum(sums - linked, rounding(sums) * sums)
+        levels: list[tuple[np.ndarray, np.ndarray]] = []
+        size = m + n
+        while True:
+            count, groups = _strongest_groups(first, second, links, size)
+            first, second = groups[first], groups[second]
+            across = find(first != second)
+            first, second, before = first[across], second[across], len(links) / size
+            ends = np.minimum(first, second), np.maximum(first, second)
+            merged = csr_array((links[across], ends), (count, count)).tocoo()
+            (first, second), links = merged.coords, merged.data
+            anchors = np.bincount(groups, anchors, count)
+            sums = anchors + np.bincount(first, links, count) + np.bincount(second, links, count)
+            levels.append((groups[:n] if not levels else groups, 1 / sums))
+            mesh = len(levels) > 1 and len(links) / count < MESH_GROWTH * before
+            if count <= (MOST_GROUPS if mesh else FEWEST_GROUPS) or len(links) < count / 2:
+                break
+            size = count
+        laplacian = (diags_array(sums * (1 + 8 * rounding(sums))) - merged - merged.T).tocsc()
+        factors = splu(laplacian, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+
+        def correct(residual: np.ndarray, depth: int = 0) -> np.ndarray:
+            groups, inverse = levels[depth]
+            summed = np.bincount(groups, residual, len(inverse))
+            if depth + 1 == len(levels):
+                return factors.solve(summed)[groups]
+            return (inverse * summed + correct(summed, depth + 1))[groups]
+
+        return correct
+
+
+def _strongest_groups(
+    first: np.ndarray, second: np.ndarray, links: np.ndarray, size: int
+) -> tuple[int, np.ndarray]:
+    """The groups that form when each point joins the one that it is most strongly linked to."""
+    strongest = np.zeros(size)
+    np.maximum.at(strongest, first, links)
+    np.maximum.at(strongest, second, links)
+    chosen = find((links == strongest[first]) | (links == strongest[second]))
+    graph = coo_array((links[chosen], (first[chosen], second[chosen])), (size, size))
+    return connected_components(graph, directed=False)

@@ -1,0 +1,86 @@
+"""A plan as a function of the caller's costs and weights, for weights that sum to 1."""
+
+from functools import partial
+from typing import Any
+
+from .._backend.autodiff import detach, implicit_zero
+from .._backend.dispatch import Array, any_or_traced, namespace, rounding
+from .._backend.ops import absent, as_counts, largest, power, total
+from .._geometry.base import COLUMNS, ROWS, Duals, FixedGeometry, Vectors
+from .early_stop import early_stop
+from .hessian import hessian, least_damping, solve_newton
+from .plans import SmoothPlan
+from .problem import Pair, make_problem
+from .regularizer import BetaRegularizer
+from .schedule import Schedule
+from .sensitivity import linearized
+from .solution import Solution
+from .tuning import MOST_CG_STEPS
+
+
+def replayed_plan(
+    geom: FixedGeometry, regularizer: BetaRegularizer, schedule: Schedule, weights: Pair
+) -> SmoothPlan:
+    """Run the early stop again. The geometries keep only vectors for the backward pass."""
+    lowest, eps, counts, longest, _ = schedule
+    if any_or_traced(lowest < 0):
+        start = Duals(
+            lowest + eps + absent(detach(weights[ROWS])), absent(detach(weights[COLUMNS])), eps
+        )
+        (depths,) = geom.map_reduce(_depth, (("max", ROWS),), start)
+        lowest = -largest(depths)
+    duals = early_stop(geom, make_problem(regularizer, *weights), lowest, eps, counts, longest)
+    return SmoothPlan(geom, regularizer, duals)
+
+
+def plan_value(plan: SmoothPlan) -> Array:
+    terms = partial(_value_terms, plan.regularizer)
+    return total(plan.geom.map_reduce(terms, (("sum", ROWS),), plan.duals)[0])
+
+
+def implicit_plan(
+    geom: FixedGeometry, solution: Solution, weights: Pair, tolerance: Any
+) -> SmoothPlan:
+    """A converged plan, with the derivative that keeps its marginals true as the inputs move."""
+    problem, point, stats, free = linearized(solution)
+    assert isinstance(solution.plan, SmoothPlan)
+    xp, m, regularizer = namespace(point.eps), point.u.shape[1], problem.regularizer
+    system = hessian(solution.plan.geom, problem, point.duals, stats.slopes)
+    held = as_counts(~free[ROWS], point.eps) * (problem.slack is not None)
+
+    def packed(rows: Array, columns: Array) -> Array:
+        """A residual for each free point, and last the price's."""
+        masked = (xp.where(mask, x, 0.0) for mask, x in zip(free, (rows, columns), strict=True))
+        return xp.concat([*masked, total(held * rows)], axis=1)
+
+    def moves(x: Array) -> Pair:
+        return xp.where(free[ROWS], x[:, :m], held * x[:, -1:]), xp.where(
+            free[COLUMNS], x[:, m:-1], 0.0
+        )
+
+    def solve(right: Array) -> Array:
+        border = None if problem.slack is None else (right[:, -1:], xp.zeros_like(point.eps))
+        precision = tolerance + 64 * rounding(right)
+        sides, damping = (right[:, :m], right[:, m:-1]), least_damping(stats.slopes)
+        (x, y), price = solve_newton(system, free, damping, sides, border, precision, MOST_CG_STEPS)
+        return xp.concat([xp.where(free[ROWS], x, 0.0), y, price], axis=1)
+
+    outputs = ("sum", ROWS), ("sum", COLUMNS)
+    masses = geom.map_reduce(partial(_mass_terms, regularizer), outputs, point.duals)
+    residual = packed(masses[ROWS] - weights[ROWS], masses[COLUMNS] - weights[COLUMNS])
+    x, y = moves(
+        point.eps * implicit_zero(residual, lambda x: packed(*system.multiply(moves(x))), solve)
+    )
+    return SmoothPlan(geom, regularizer, Duals(point.u - x, point.v - y, point.eps))
+
+
+def _value_terms(regularizer: BetaRegularizer, s: Array, costs: Array) -> Vectors:
+    return (power(s, regularizer.p) * namespace(s).where(s > 0, costs, 0.0),)
+
+
+def _mass_terms(regularizer: BetaRegularizer, s: Array, costs: Array) -> Vectors:
+    return regularizer.plan(s, costs) * 2
+
+
+def _depth(s: Array, costs: Array) -> Vectors:
+    return (namespace(s).where((s > 0) & (costs < 0), -costs, 0.0),)
