@@ -77,7 +77,7 @@ def grid(**choices: list[Any]) -> list[dict[str, Any]]:
 def contenders(n: int) -> dict[str, tuple[Callable[..., Step], list[dict[str, Any]]]]:
     """Each library with the settings to try, from loose to tight stopping rules for all."""
     fast = grid(reg=[8, 12, 16], max_iter=[4, 6, 12], method=["early_stop"], grad=["envelope"])
-    fast += grid(reg=[2, 4, 8], tol=[0.5, 0.3, 0.1], grad=["envelope", "autodiff"])
+    fast += grid(reg=[2, 4, 8], tol=[0.5, 0.3, 0.1], grad=["envelope"], method=["converged"])
     pot = grid(
         reg=[1.5, 2], stopThr=[round(x / n**0.5, 4) for x in (0.1, 0.02)], method=["sinkhorn_log"]
     )
@@ -146,6 +146,7 @@ def minibatches(options: Namespace) -> None:
         batches = [draw(*sets, n, n, 0, seed, np.float32)[:2] for seed in range(BATCHES)]
         truths = [exact(*batch) for batch in batches]
         default = Trial({}, ours(on_torch)).judge(batches, truths)
+        simplex = Trial({}, exact)
         costs_alone = Trial({}, on_torch(lambda x, y: ot.dist(x, y).sum()))
         finalists = {}
         with warnings.catch_warnings(action="ignore"):
@@ -153,18 +154,24 @@ def minibatches(options: Namespace) -> None:
                 tried = [Trial(x, make(**x)).judge(batches, truths) for x in candidates]
                 for standard, meets in STANDARDS.items():
                     finalists[standard, name] = sorted(filter(meets, tried), key=by_time)[:3]
-            race([default, costs_alone, *set(itertools.chain(*finalists.values()))], batches)
+            race(
+                [default, simplex, costs_alone, *set(itertools.chain(*finalists.values()))], batches
+            )
         units: dict[str, float] = {}
         for (standard, name), trials in finalists.items():
             best = min(trials, key=by_time, default=None)
             cells = best and best.cells(units.setdefault(standard, best.time))
             rows[standard].append((n, name, *(cells or ("none of those tried", *"––––"))))
         time, _, *accuracy = default.cells(1)[1:]
-        plain.append((n, time, *accuracy, seconds(costs_alone.time)))
-    header = "n", "Loss", "Settings", "Time", "Over ours", "Error", "Cosine"
+        plain.append((n, time, *accuracy, seconds(simplex.time), seconds(costs_alone.time)))
+    header = "n", "Loss", "Settings", "Time", "Relative time", "Error", "Cosine"
     for standard, found in rows.items():
         table(f"The fastest settings for {standard}", header, found)
-    table("Ours with no settings, Torch", ("n", "Time", "Error", "Cosine", "ot.dist alone"), plain)
+    table(
+        "Ours with no settings, Torch",
+        ("n", "Time", "Error", "Cosine", "ot.emd2", "ot.dist alone"),
+        plain,
+    )
 
 
 def resident_growth(grad: str, count: str, inliers: str, outliers: str) -> None:
@@ -202,12 +209,22 @@ def batch(options: Namespace) -> None:
     M = np.stack([ot.dist(*draw(*sets, 128, 128, 0.05, k, np.float32)[::2]) for k in range(64)])
     M = torch.tensor(M, requires_grad=True)
     rows = []
-    for name, settings in (("No settings", {}), ("Early stop", {"reg": 2, "outlier_cost": 100})):
+    for name, settings in (
+        ("Images, no settings", {}),
+        ("Images, early stop", {"reg": 2, "outlier_cost": 100}),
+    ):
         loss = functools.partial(beta_ot2, [], [], **settings)
         together = timed(lambda f=loss: f(M).sum().backward())[0]
         loop = timed(lambda f=loss: sum(map(f, M.unbind())).backward())[0]
         rows.append((name, seconds(together), seconds(loop), f"{loop / together:.1f}×"))
-    table("64 problems of 128 images, Torch", ("Call", "Batched", "Loop", "Speed-up"), rows)
+    X, Y = torch.tensor(np.random.default_rng(0).normal(size=(2, 64, 128, 3)), dtype=M.dtype)
+    X.requires_grad_()
+    together = timed(lambda: solve_sample(X, Y).value.sum().backward())[0]
+    loop = timed(lambda: sum(solve_sample(*x).value for x in zip(X, Y, strict=True)).backward())[0]
+    rows.append(
+        ("Clouds in 3-D, no settings", seconds(together), seconds(loop), f"{loop / together:.1f}×")
+    )
+    table("64 problems of 128 points a side, Torch", ("Call", "Batched", "Loop", "Speed-up"), rows)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Copy the module for POT, its tests and its example into a checkout of POT."""
+"""Copy the module for POT, its tests, its example and its texts into a checkout of POT."""
 
 import argparse
 import shutil

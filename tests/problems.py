@@ -1,10 +1,8 @@
 """Problems that several test files use."""
 
-import array_api_strict
 import numpy as np
 import ot
 from scipy.spatial.distance import cdist
-from sklearn.datasets import load_digits
 
 SMALL = np.array([[0.0, 1, 4], [1, 0, 1], [4, 1, 0]])
 METHODS = ["early_stop", "converged", "refit", "refit_exact"]
@@ -12,8 +10,8 @@ METHODS = ["early_stop", "converged", "refit", "refit_exact"]
 
 def host(x):
     if type(x).__module__.startswith("array_api_strict"):
-        return np.from_dlpack(x.to_device(array_api_strict.Device("CPU_DEVICE")))
-    return np.asarray(x.detach() if hasattr(x, "detach") else x)
+        return np.from_dlpack(x.to_device(type(x.device)("CPU_DEVICE")))
+    return np.asarray(x.detach().cpu() if hasattr(x, "detach") else x)
 
 
 def costs(X_a, X_b):
@@ -39,6 +37,8 @@ def weights(size, seed=0, even=False):
 
 def digit_halves(size=600, seed=0):
     """Two disjoint samples of digits, with their labels."""
+    from sklearn.datasets import load_digits
+
     X, y = load_digits(return_X_y=True)
     order = np.random.default_rng(seed).permutation(len(X))
     first, second = order[:size], order[size : 2 * size]
@@ -54,3 +54,11 @@ def with_noise(images, share, seed=0):
 
 def l1(x, y):
     return np.abs(host(x) - host(y)).sum()
+
+
+def two_clusters(n, extra, gap, d=2):
+    """Two clusters `gap` apart, of which the second sample has `extra` more points in one."""
+    X_a, X_b = np.random.default_rng(0).normal(size=(2, n, d))
+    X_a[: n // 2] += gap
+    X_b[: n // 2 + extra] += gap
+    return X_a, X_b

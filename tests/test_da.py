@@ -6,11 +6,13 @@ import dask.array
 import numpy as np
 import ot
 import pytest
+import torch
 from sklearn.neighbors import KNeighborsClassifier
 
+from ot_beta import BetaOTWarning
 from ot_beta.da import BetaTransport
 
-from .problems import METHODS, clouds, digit_halves, host, l1, with_noise
+from .problems import METHODS, clouds, digit_halves, host, l1, weights, with_noise
 
 XS, XT = clouds(40, 50, far=0)
 YS, YT = np.arange(40) % 2, np.arange(50) % 2
@@ -103,3 +105,33 @@ def test_a_fitted_transport_pickles_as_plain_data():
 def test_misuse_is_explained(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call(BetaTransport())
+
+
+@pytest.mark.parametrize("norm", [None, "median", "log"])
+def test_it_takes_the_weights_and_the_norm_that_pot_takes(norm):
+    given = {"norm": norm, "distribution_estimation": lambda X: weights(len(X)), "log": True}
+    ours = BetaTransport(method="refit_exact", max_iter=10**6, tol=1e-9, **given).fit(Xs=XS, Xt=XT)
+    pots = ot.da.EMDTransport(**given).fit(Xs=XS, Xt=XT)
+    assert l1(ours.coupling_, pots.coupling_) + l1(ours.cost_, pots.cost_) < 1e-9
+
+
+def test_it_owns_its_fitted_points():
+    Xs, Xt = XS.copy(), XT.copy()
+    fitted = BetaTransport().fit(Xs=torch.from_numpy(Xs), Xt=torch.from_numpy(Xt))
+    before = fitted.transform(Xs=torch.tensor(XS))
+    Xs *= 9
+    Xt *= 9
+    assert l1(fitted.transform(Xs=torch.tensor(XS)), before) == 0
+
+
+def test_a_class_of_minus_one_is_warned_of():
+    with pytest.warns(BetaOTWarning, match="-1 is read as unlabelled"):
+        BetaTransport().fit(XS, 2 * YS - 1, XT, 2 * YT - 1)
+
+
+@pytest.mark.parametrize("given", [{}, {"max_contamination": 0.2}])
+def test_a_class_that_the_source_lacks_gets_no_label(given):
+    Xs, Xt, ys, yt = digit_halves(800)
+    fitted = BetaTransport(trusted="a", **given).fit(Xs=Xs[ys != 4], Xt=Xt)
+    unlabelled = fitted.transform_labels(ys[ys != 4]).sum(axis=1) == 0
+    assert unlabelled[yt == 4].mean() > 0.7 and unlabelled[yt != 4].mean() < 0.05

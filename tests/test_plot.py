@@ -5,7 +5,7 @@ import pytest
 from matplotlib.figure import Figure
 
 from ot_beta import solve_sample
-from ot_beta.plot import plot_links, plot_plan
+from ot_beta.plot import plot_links, plot_plan, plot_scores
 
 from .problems import clouds, host
 
@@ -40,3 +40,11 @@ def test_links_join_the_points_that_share_mass(form, max_links):
 def test_points_that_are_not_in_the_plane_are_refused():
     with pytest.raises(ValueError, match="to the plane"):
         plot_links(*clouds(), np.ones((30, 40)), ax=Figure().subplots())
+
+
+def test_scores_are_drawn_in_order_with_the_outliers_marked(backend):
+    result, ax = solve_sample(backend(X_A), backend(X_B)), Figure().subplots()
+    assert plot_scores(result, ax) is ax
+    _, second, outliers = (x.get_offsets()[:, 1] for x in ax.collections)
+    assert np.array_equal(second, np.sort(host(result.scores_b)))
+    assert np.array_equal(outliers, second[-2:])

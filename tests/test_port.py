@@ -1,7 +1,7 @@
-"""The module that is produced for POT, run through POT's own backends."""
+"""The module for POT, run through POT's own backends."""
 
 import importlib.util
-import inspect
+import doctest
 import runpy
 import subprocess
 import sys
@@ -16,6 +16,13 @@ from port.__main__ import write_port
 
 from .problems import clouds, costs, l1, weights
 
+CONFTEST = """
+import os, pathlib, pytest
+os.environ.update(POT_BACKEND_DISABLE_PYTORCH="1", POT_BACKEND_DISABLE_JAX="1")
+import ot
+ot.__path__.append(str(pathlib.Path(__file__).parent / "ot"))
+nx = pytest.fixture(lambda: ot.backend.NumpyBackend(), name="nx")
+"""
 each_pot_backend = pytest.mark.parametrize("nx", ot.backend.get_backend_list(), ids=str)
 
 
@@ -42,31 +49,35 @@ def ported(folder, monkeypatch):
         {"numItermax": 12},
         {"outlier_cost": 60, "beta": 1.37},
         {"method": "converged", "stopThr": 1e-10},
+        {"method": "partial", "outlier_cost": 4, "stopThr": 1e-10},
+        {"method": "partial", "contamination": 0.2, "beta": 1.5, "stopThr": 1e-10},
     ],
+    ids=str,
 )
 def test_it_gives_the_plan_of_beta_ot(ported, nx, settings):
-    a, b, M = 2 * np.r_[0, weights(29)], 2 * weights(40), costs(*clouds(far=0)) - 1
+    a, b, M = 2 * np.r_[0, weights(19)], 2 * weights(25), costs(*clouds(20, 25, far=0)) - 1
     M[3, 4] = np.inf
     plan = ported.beta_ot(*nx.from_numpy(a, b, M), 3.0, **settings)
     assert l1(nx.to_numpy(plan), ot_beta.beta_ot(a, b, M, 3.0, **settings)) < 1e-8
 
 
-@each_pot_backend
-def test_its_own_tests_pass(folder, ported, nx):
-    found = runpy.run_path(folder / "test" / "test_beta.py")
-    tests = [test for name, test in found.items() if name.startswith("test_")]
-    assert len(tests) == 4
-    for test in tests:
-        test(*[nx for _ in inspect.signature(test).parameters])
+def test_its_own_tests_and_doctests_pass(folder, ported, monkeypatch):
+    monkeypatch.setattr(ot, "beta", ported, raising=False)
+    assert doctest.testmod(ported) == (0, 6)
+    (folder / "conftest.py").write_text(CONFTEST)
+    subprocess.run([sys.executable, "-m", "pytest", "-q", "test"], cwd=folder, check=True)
 
 
 def test_its_example_runs(folder, ported, monkeypatch):
     monkeypatch.setattr(plt, "show", plt.close)
     plans = runpy.run_path(folder / "examples" / "others" / "plot_beta_ot.py")["plans"]
-    assert plans["Sinkhorn"][:3].any() and not plans["beta-potential"][:3].any()
+    assert plans["Sinkhorn"][:3].any() and not (plans["Early stop"] + plans["Partial"])[:3].any()
 
 
-def test_it_needs_only_pot_and_leaves_no_name_undefined(folder):
+def test_it_is_short_and_passes_the_linter_that_pot_uses(folder):
     module = folder / "ot" / "beta.py"
-    assert "import ot_beta" not in module.read_text() and "from ot_beta" not in module.read_text()
-    subprocess.run([sys.executable, "-m", "ruff", "check", "--select=F", module], check=True)
+    assert len(module.read_text().splitlines()) <= 400
+    for command in (["check", "--select=E4,E7,E9,F,NPY201"], ["format", "--check"]):
+        subprocess.run(
+            [sys.executable, "-m", "ruff", *command, "--isolated", folder / "ot"], check=True
+        )

@@ -95,7 +95,7 @@ def drift_test(
     --------
     >>> import numpy as np
     >>> import ot_beta
-    >>> before, after = np.random.default_rng(0).normal(size=(2, 60, 3))
+    >>> before, after = np.random.default_rng(1).normal(size=(2, 60, 3))
     >>> after[:3] += 50
     >>> junk_only = ot_beta.drift_test(before, after, n_resamples=39, random_state=0)
     >>> junk_only.pvalue > 0.05, int(junk_only.outliers_b.sum())

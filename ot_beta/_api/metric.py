@@ -112,11 +112,12 @@ def _checked_call(
     function: Callable[..., Any], like: Array | None, left: Array, right: Array
 ) -> Array:
     blocks = (x if like is None else convert(x, like) for x in (left, right))
-    costs = convert(function(*blocks), left)
+    costs = function(*blocks)
+    costs = convert(costs if like is None else detach(costs), left)
     expected = left.shape[0], right.shape[0]
     if tuple(costs.shape) != expected:
         raise ValueError(
             f"metric returned shape {tuple(costs.shape)} for blocks of {expected[0]} and "
             f"{expected[1]} points. It takes two blocks and must return a cost for each pair."
         )
-    return costs if like is None else detach(costs)
+    return costs

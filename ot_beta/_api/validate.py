@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from .._backend.autodiff import detach
-from .._backend.conversion import as_floating, convert
+from .._backend.conversion import as_floating, can_lend, convert, to_host
 from .._backend.dispatch import (
     Array,
     any_concrete,
@@ -139,7 +139,9 @@ def _check_cloud(name: str, x: Any, like: Array | None, batches: bool) -> Array:
             f"{tuple(x.shape)}. {_FLATTEN}"
         )
     x = x[:, None] if x.ndim == 1 else x
-    xp, values = namespace(x), detach(x)
+    values = detach(x)
+    values = to_host(values) if can_lend(values) else values
+    xp = namespace(values)
     with ignore_fp_errors():
         suspect = any_concrete(~xp.isfinite(xp.sum(values)))  # Faster than a look at each number.
     if suspect and any_concrete(bad := ~xp.all(xp.isfinite(values), axis=-1)):

@@ -6,7 +6,7 @@ from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
 from .conversion import to_host
-from .dispatch import Array, any_or_traced, is_tracer, library
+from .dispatch import Array, any_concrete, any_or_traced, is_traced, is_tracer, library
 from .lazy import jax_tools
 from .pytrees import flatten
 
@@ -40,7 +40,7 @@ def repeat_while(
         return sys.modules["jax"].lax.while_loop(lambda s: running(s).any(), body, state)
     if library(flags) == "Torch" and flags.is_meta:
         return body(state)  # A meta tensor has only a shape and a device to find.
-    while to_host(flags).any():
+    while _any_in_batch(flags):
         state = body(state)
         flags = running(state)
     return state
@@ -51,6 +51,11 @@ def either(flags: Array, if_any: Callable[[], State], otherwise: Callable[[], St
     if is_tracer(flags):
         return sys.modules["jax"].lax.cond(flags.any(), if_any, otherwise)
     return if_any() if any_or_traced(flags) else otherwise()
+
+
+def _any_in_batch(flags: Array) -> bool:
+    """Under `torch.func.vmap`, all problems go on while any does."""
+    return bool(to_host(flags).any()) if is_traced(flags) else any_concrete(flags)
 
 
 def _most(count: Any) -> int:

@@ -9,6 +9,13 @@ import torch.utils.checkpoint
 from .dispatch import Array, unwrapped
 
 
+def _linked(gradient: Array | None, cotangents: Sequence[Array]) -> Array | None:
+    """`gradient`, tied to its cotangents so that a second derivative meets `FirstOrder`."""
+    if gradient is None or not torch.is_grad_enabled():
+        return gradient
+    return gradient + 0 * sum(x.sum() for x in cotangents)
+
+
 class _Checkpoint(torch.autograd.Function):
     """Torch's own checkpoint keeps the graph of every tile and imports its compiler."""
 
@@ -27,8 +34,8 @@ class _Checkpoint(torch.autograd.Function):
             outputs = context.call(*leaves)
             total = sum((y * c).sum() for y, c in zip(outputs, cotangents, strict=True))
         wanted = [x for x in leaves if x.requires_grad]
-        found = iter(torch.autograd.grad(total, wanted, allow_unused=True))
-        return None, *(next(found) if need else None for need in needs)
+        gradients = iter(torch.autograd.grad(total, wanted, allow_unused=True))
+        return None, *(_linked(next(gradients), cotangents) if need else None for need in needs)
 
 
 class ImplicitZero(torch.autograd.Function):
@@ -46,7 +53,7 @@ class ImplicitZero(torch.autograd.Function):
 
     @staticmethod
     def backward(context: Any, cotangent: Array) -> Any:
-        return None, context.solve(cotangent.detach())
+        return None, _linked(context.solve(cotangent.detach()), [cotangent])
 
     @staticmethod
     def jvp(context: Any, _: None, tangent: Array) -> Array:

@@ -6,6 +6,7 @@ from typing import Any
 
 from .._backend.dispatch import Array, namespace
 from .._backend.loops import compiled, scan_strips
+from .._backend.ops import arange
 from .._backend.sizes import sizes_for
 from .base import COLUMNS, ROWS, Neighbours, Outputs, PairFn, Result, Vectors, merge
 from .neighbours import nearest_of
@@ -47,11 +48,13 @@ class CompiledCloud(PointCloud):
     def least_reduced(
         self, count: int, sides: Sequence[int], rows: Vectors, columns: Vectors
     ) -> list[Neighbours]:
+        zero = arange(1, self.left)  # It gives the indices of every strip one type.
+
         def read(start: Array, costs: Array, *vectors: Array) -> Any:
             lists = dict(zip(sides, search_tile(count, sides, costs, *vectors), strict=True))
             lists = {side: x.filled_to(count) for side, x in lists.items()}
             down = lists.get(COLUMNS)
-            return lists.get(ROWS), down and down._replace(indices=down.indices + start)
+            return lists.get(ROWS), down and down._replace(indices=down.indices + start + zero)
 
         def merged(first: Neighbours | None, second: Neighbours | None) -> Neighbours | None:
             return first and second and nearest_of(first, second, count)

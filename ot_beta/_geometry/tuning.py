@@ -24,7 +24,7 @@ LEVEL_GROWTH = 3.0  # Each level of a hierarchy has at least this many times the
 COARSEST_LEVEL = 48  # and the first has about this many.
 FEWEST_DUPLICATES = 0.1  # A smaller share of duplicates is not worth merging.
 EMBEDDING_POINTS = 24  # A matrix is searched for coordinates through so many rows and columns,
-EMBEDDED_SHARE = 0.9  # of whose variation three dimensions must hold this share.
+EMBEDDED_SHARE = 0.99  # of whose variation three dimensions must hold this share.
 
 # Dask's blocks must outweigh a task's overhead, yet be shared out: `benchmarks.scale workers`.
 SMALLEST_BLOCK = 1024

@@ -4,8 +4,10 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-from .._backend.conversion import widened
-from .._backend.dispatch import Array, is_mutable
+import numpy as np
+
+from .._backend.conversion import convert, widened
+from .._backend.dispatch import Array, is_mutable, rounding
 from .._backend.sizes import sizes_for
 from .base import COLUMNS, ROWS, Duals, FixedGeometry, FullGeometry
 from .screened import Screened, size_limit
@@ -28,6 +30,16 @@ class WorkingSet:
         if not self.lists:
             return self.geom
         u, v = duals.u + margins[ROWS], duals.v + margins[COLUMNS]
+        if u.dtype != (like := self.geom.like).dtype and self.geom.is_stored:
+            # A scan in mixed precision is slow. Rounding upwards loses no pair.
+            u, v = (
+                convert(
+                    x * (1 + np.sign(x) * 4 * rounding(like))
+                    + np.finfo(like.dtype).smallest_subnormal,
+                    like,
+                )
+                for x in (u, v)
+            )
         source = self.geom if self.spare is None else self.spare.covering(Duals(u, v, duals.eps))
         if self.spare is not None and source.as_list() is None:
             return self.geom

@@ -37,10 +37,11 @@ def reject_automatically(
         for k in (ROWS, COLUMNS)
     ):
         # Points that had far ones for neighbours are judged without them.
+        leaned = [take_along(far[1 - k], lists[k].indices[:, :, 0]) for k in (ROWS, COLUMNS)]
         lists = tuple(geom.neighbours(NEIGHBOURS, (ROWS, COLUMNS), without(weights, far)))
         reach = _at_least_nearest(reach, lists, lowest, far)
         stranded = [
-            far[k] | (lists[k].costs[:, :, 0] - lowest >= found.cut) for k in (ROWS, COLUMNS)
+            far[k] | (leaned[k] & (GAP_RATIO * reach[k] >= found.cut)) for k in (ROWS, COLUMNS)
         ]
         far = judged(stranded, survey, weights, trusted)
 

@@ -62,7 +62,9 @@ def near_outliers(
         needed = _needed_separation(fit, other) - (TRUSTED_RELIEF if trusted else 0.0)
         plain = (evidence > PLAIN_EVIDENCE) & (fit.separation > PLAIN_SEPARATION)
         believed = plain | ((evidence > EVIDENCE) & (fit.separation > needed))
-        cut = xp.where(believed & (fit.share < HEAVIEST_MODE), _cut(judged, fit.share), math.inf)
+        cut = xp.where(
+            believed & (fit.share < HEAVIEST_MODE), _cut(judged, fit.share, sizes[k]), math.inf
+        )
         informed = (judged.mass > FEWEST_SCORED * total(weights[k])) & (
             xp.minimum(*sizes) >= FEWEST_POINTS
         )
@@ -101,12 +103,12 @@ def _gaps(judged: Distribution) -> tuple[Array, Array, Array]:
     return values, values - judged.values[:, :-1], ratio(judged.mass_from(values), judged.mass)
 
 
-def _cut(judged: Distribution, share: Array) -> Array:
+def _cut(judged: Distribution, share: Array, size: Array) -> Array:
     """Rejecting as much as the mode weighs, and not all that is odd, leaves a distance unbiased."""
     xp = namespace(share)
     values, gaps, shares = _gaps(judged)
     miss = xp.abs(shares - share)
-    gaps = xp.where(miss <= least(miss) + CUT_SLACK, gaps, 0.0)
+    gaps = xp.where(miss <= least(miss) + CUT_SLACK + 1 / size, gaps, 0.0)
     return least(xp.where((gaps > 0) & (gaps == largest(gaps)), values, math.inf))
 
 

@@ -43,7 +43,7 @@ NARROWEST_MODE = 0.6  # In spreads of the good scores.
 TESTED_PARTS = (1.0, 0.75, 0.5)  # The top parts of the mode that the other side is searched for.
 HEAVIEST_MODE = 0.38  # A heavier mode is more likely the wider of two clean samples.
 FEWEST_SCORED = 0.6  # With more copies than this leaves, the data is discrete or of low dimension.
-CUT_SLACK = 0.015  # The cut moves by up to this share of the weight, to fall in a gap.
+CUT_SLACK = 0.015  # The cut moves by up to this share and one point, to fall in a gap.
 
 # When the mode is believed. Its separation from the good scores is in their spreads.
 EVIDENCE = 3.5  # Standard errors by which the mode must outweigh the other side's scores there,

@@ -5,7 +5,7 @@ from enum import IntEnum
 from typing import NamedTuple
 
 from .._backend.dispatch import Array, namespace, rounding
-from .._backend.ops import clip_max, clip_min, ratio, total
+from .._backend.ops import clip_max, clip_min, ratio, total, weighted_total
 from .._geometry.base import ROWS
 from .newton import dual_noise
 from .plan_stats import PlanStats, Residuals
@@ -16,8 +16,10 @@ from .tuning import (
     GAP_AIM,
     GAP_FLOOR,
     GAP_SHARE,
+    HARMLESS_BLUR,
     MISPLACED_SHARE,
     NOISE_FACTOR,
+    RESOLVED_POTENTIALS,
     ROUNDING_GAP,
     SETTLED_ERROR,
     SETTLED_LEAP,
@@ -119,6 +121,11 @@ def check_convergence(
     floor = problem.regularizer.p * dual_noise(problem, point) / (eps * typical_slack(problem))
     # Rounding may excuse an error above the stricter tolerance, but never one above the given one.
     accurate = error < xp.maximum(tolerance, xp.minimum(floor, criteria.tolerance))
+    if criteria.is_final:
+        sides = zip(gradient.missing, point[:2], strict=True)
+        unpaid = xp.abs(sum(weighted_total(missing, potential) for missing, potential in sides))
+        trusted = unpaid <= MISPLACED_SHARE * criteria.tolerance * (value + scales.least_positive)
+        accurate = accurate & (trusted | (criteria.eps > 0) | (problem.partial is not None))
     leaps_are_paid = (scales.beyond_jump == 0) | (
         error < clip_min(xp.maximum(harmless, floor), SETTLED_LEAP)
     )
@@ -133,3 +140,14 @@ def check_convergence(
     return Verdict(
         xp.where(settled, xp.minimum(lower, eps), eps), accurate & (wanted >= eps), error < floor
     )
+
+
+def resolvable(problem: Problem, point: Point, dual: Array, criteria: StoppingCriteria) -> Point:
+    """Raise an automatic `eps` that the potentials have outgrown, as when a huge cost is needed."""
+    if problem.partial is not None:
+        return point
+    xp = namespace(dual)
+    size = dual_noise(problem, point) / (NOISE_FACTOR * rounding(dual))
+    blur = xp.minimum(RESOLVED_POTENTIALS * size, HARMLESS_BLUR * (dual - criteria.scales.lowest))
+    eps = xp.maximum(point.eps, blur / typical_slack(problem))
+    return point._replace(eps=xp.where(criteria.eps > 0, point.eps, eps))

@@ -10,7 +10,7 @@ from .._backend.loops import repeat_while
 from .._backend.ops import as_counts, clip_max, clip_min, largest, weighted_total
 from .._geometry.base import COLUMNS, ROWS, FixedGeometry, FullGeometry
 from .._geometry.working_set import WorkingSet
-from .annealing import Ending, StoppingCriteria, Verdict, check_convergence
+from .annealing import Ending, StoppingCriteria, Verdict, check_convergence, resolvable
 from .newton import Step, dual_noise, newton_step
 from .plan_stats import PlanStats, Residuals, dual_objective, plan_stats, residuals
 from .problem import Point, Problem, chosen, typical_slack
@@ -48,9 +48,10 @@ def converge(
     working, errors = WorkingSet(geom, slack), []
 
     def iterate(run: Run) -> Run:
-        margin = MARGIN * slack * run.point.eps
-        local = working.around(run.point.duals, (margin, margin))
-        point = before = _recentred(problem, run.point)
+        before = resolvable(problem, _recentred(problem, run.point), run.fallback_dual, criteria)
+        margin = MARGIN * slack * before.eps
+        local = working.around(before.duals, (margin, margin))
+        point = before
         for side in (ROWS, COLUMNS):
             point = project(geom, local, problem, point, side)
         stats, gradient, verdict = _examined(local, problem, point, criteria)

@@ -17,7 +17,7 @@ from .linalg import conjugate_gradients
 from .problem import Pair, Problem
 from .regularizer import BetaRegularizer
 from .sparse_system import SparseSystem
-from .tuning import LEAST_DAMPING
+from .tuning import GRADIENT_DAMPING, LEAST_DAMPING
 
 
 class Hessian(NamedTuple):
@@ -91,9 +91,12 @@ def solve_newton(
     return (x + price * (held - dx), y - price * dy), price
 
 
-def least_damping(slopes: Pair) -> Pair:
-    """The Hessian is singular, since ``u + c`` and ``v - c`` give one plan."""
-    share = LEAST_DAMPING * rounding(slopes[ROWS])
+def least_damping(slopes: Pair, tolerance: Any = 0.0) -> Pair:
+    """The Hessian is singular, since ``u + c`` and ``v - c`` give one plan.
+
+    A gradient need not follow the modes that are too soft to show within the `tolerance`.
+    """
+    share = LEAST_DAMPING * rounding(slopes[ROWS]) + tolerance * GRADIENT_DAMPING
     return share * slopes[ROWS], share * slopes[COLUMNS]
 
 

@@ -60,7 +60,7 @@ def true_sensitivity(solution: Solution, tolerance: Any) -> Sensitivity:
     elif problem.partial is not None:
         held = xp.where(free[ROWS] | (problem.a.weights == 0), 0.0, -point.price / point.eps)
         right[COLUMNS] = right[COLUMNS] - system.times(held, COLUMNS)
-    damping = least_damping(stats.slopes)
+    damping = least_damping(stats.slopes, tolerance)
     precision = tolerance + 64 * rounding(point.eps)
     (x, y), price = solve_newton(
         system, free, damping, (right[0], right[1]), border, precision, MOST_CG_STEPS

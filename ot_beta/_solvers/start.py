@@ -65,7 +65,7 @@ def cost_scales(
     )
     least_positive = least(xp.where(ordered > 0, ordered, math.inf))
 
-    costs, swapped = xp.unstack(xp.reshape(drawn, (a.shape[0], 2, -1)), axis=1)
+    costs, swapped = drawn[:, : sample.costs.shape[1]], drawn[:, sample.costs.shape[1] :]
     counted = costs < math.inf
     shares = ratio(as_counts(counted, a), total(as_counts(counted, a)))
     # The sample can miss a few far points, whose least costs are known all the same.

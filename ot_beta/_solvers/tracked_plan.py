@@ -61,7 +61,7 @@ def implicit_plan(
     def solve(right: Array) -> Array:
         border = None if problem.slack is None else (right[:, -1:], xp.zeros_like(point.eps))
         precision = tolerance + 64 * rounding(right)
-        sides, damping = (right[:, :m], right[:, m:-1]), least_damping(stats.slopes)
+        sides, damping = (right[:, :m], right[:, m:-1]), least_damping(stats.slopes, tolerance)
         (x, y), price = solve_newton(system, free, damping, sides, border, precision, MOST_CG_STEPS)
         return xp.concat([xp.where(free[ROWS], x, 0.0), y, price], axis=1)
 

@@ -25,12 +25,15 @@ SMOOTH_POWER = 5.0  # or less under this p,
 SETTLED_LEAP = 1e-6  # or as little as this if mass may have to leap,
 SHARPEST_CUT = 0.3  # by no more than this factor,
 GAP_AIM = 0.8  # and with this share of the allowed gap for its aim.
+RESOLVED_POTENTIALS = 1e-8  # Eps is raised until the blur is this share of the potentials,
+HARMLESS_BLUR = 1e-7  # but to no more than this share of the value.
 WARM_SAMPLE = 64  # A warm start with no reg finds its eps from so many rows,
 WARM_PARTNERS = 8  # each of which is to reach so many columns.
 
 # Newton's method. Chosen on the same benchmarks.
 FIRST_DAMPING = 0.1
 LEAST_DAMPING = 32  # In roundings.
+GRADIENT_DAMPING = 0.1  # In tolerances.
 DAMPING_FACTOR = 4.0  # The damping falls by this after a full step, and rises after a short one.
 STEP_CUT = 0.35  # The line search shortens a step by this factor,
 MOST_CUTS = 12  # at most so many times.

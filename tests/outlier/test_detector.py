@@ -1,10 +1,12 @@
 """`BetaOTDetector`, mostly on scikit-learn's digits."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.sparse import csr_array
 from sklearn.base import clone
 from sklearn.metrics import roc_auc_score
 from sklearn.neighbors import LocalOutlierFactor
@@ -184,3 +186,37 @@ def test_the_fitted_state_is_plain_and_pickles(variant):
 def test_bad_settings_and_costs_are_refused(settings, X, message):
     with pytest.raises(ValueError, match=message):
         detector(**settings).fit(X)
+
+
+DISCRETE = {
+    "sparse bits": lambda generator: generator.random((1200, 30)) < 0.03,
+    "bits": lambda generator: generator.random((1200, 8)) < 0.5,
+    "counts": lambda generator: generator.poisson(1, (1200, 3)),
+    "half zeros": lambda generator: (
+        generator.normal(size=(1200, 5)) * (generator.random((1200, 1)) < 0.4)
+    ),
+}
+
+
+@pytest.mark.parametrize("kind", DISCRETE)
+@pytest.mark.parametrize("batch", [True, False])
+def test_the_false_alarm_rate_holds_on_tied_data(kind, batch):
+    clean, fresh = np.split(1.0 * DISCRETE[kind](np.random.default_rng(0)), 2)
+    assert np.mean(detector(batch=batch).fit(clean).predict(fresh) == -1) < 0.08
+    assert np.mean(detector(batch=batch).fit_predict(clean) == -1) < 0.08
+
+
+@pytest.mark.parametrize("kind", ["sparse bits", "bits", "counts"])
+def test_the_papers_rule_holds_on_tied_data_or_says_so_at_fit(kind):
+    clean, fresh = np.split(1.0 * DISCRETE[kind](np.random.default_rng(0)), 2)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        fitted = detector(rule="zero_mass").fit(clean)
+    flagged = np.mean(fitted.predict(fresh) == -1)
+    assert flagged < 0.1 or "On such discrete data" in str(caught[0].message)
+
+
+@each_variant
+def test_sparse_rows_get_the_scores_of_dense_ones(variant):
+    clean, batch = (x[:150] * np.random.default_rng(0).random((150, 64)) for x in (CLEAN, BATCH))
+    expected = pytest.approx(detector(**variant).fit(clean).score_samples(batch), abs=1e-6)
+    assert detector(**variant).fit(csr_array(clean)).score_samples(csr_array(batch)) == expected

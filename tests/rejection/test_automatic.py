@@ -3,11 +3,14 @@
 import numpy as np
 import ot
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.spatial.distance import cdist
 
-from ot_beta import beta_ot, beta_ot2
+from ot_beta import BetaOTWarning, beta_ot, beta_ot2, solve, solve_sample
 from ot_beta.datasets import make_toy_1d, make_toy_2d
 
-from ..problems import SMALL, clouds, costs, digit_halves, exact, l1, with_noise
+from ..problems import SMALL, clouds, costs, digit_halves, exact, host, l1, weights, with_noise
 
 
 @pytest.mark.parametrize("settings", [{}, {"numItermax": 30}, {"method": "refit_exact"}])
@@ -61,8 +64,8 @@ def test_a_point_at_the_median_cost_is_no_outlier(M):
 def test_stand_ins_for_most_pairs_leave_the_defaults_alone(stand_ins):
     M = costs(*clouds(100, 100, far=5))
     draw = np.random.default_rng(0).random(M.shape)
-    given = np.select([draw < 0.35, draw < 0.7], stand_ins, M)
-    assert l1(beta_ot([], [], given), beta_ot([], [], np.where(draw < 0.7, np.inf, M))) < 1e-8
+    huge = np.select([draw < 0.35, draw < 0.7], stand_ins, M)
+    assert l1(beta_ot([], [], huge), beta_ot([], [], np.where(draw < 0.7, np.inf, M))) < 1e-8
 
 
 @pytest.mark.parametrize("size", [100, 600])
@@ -98,3 +101,131 @@ def test_the_toy_problem_gives_its_clean_value(seed, count):
     X_a, X_b, outliers, _ = make_toy_2d(n_outliers=count, random_state=seed)
     M = costs(X_a, X_b)
     assert beta_ot2([], [], M) == pytest.approx(exact(M[~outliers]), rel=0.03)
+
+
+def verdicts(M, a=None, b=None, **settings):
+    result = solve(M, a, b, reg=M.max() + 1, max_contamination=0.5, **settings)
+    return result.outliers_a, result.outliers_b
+
+
+def mixed_problem(seed, d, discrete):
+    """Samples with some far points on one side, and some near ones on the other."""
+    generator = np.random.default_rng(seed)
+    X_a, X_b = generator.normal(size=(80, d)), generator.normal(0.3, size=(110, d))
+    X_a[: seed % 7] *= 3 + seed % 20
+    X_b[: seed % 19] *= 1.8
+    return costs(X_a.round(), X_b.round()) if discrete else costs(X_a, X_b)
+
+
+@given(
+    seed=st.integers(0, 999),
+    d=st.sampled_from([1, 2, 10, 60]),
+    even=st.booleans(),
+    discrete=st.booleans(),
+)
+def test_verdicts_ignore_the_order_of_rows_the_side_and_the_unit(seed, d, even, discrete):
+    M, a, b = mixed_problem(seed, d, discrete), weights(80, seed, even), weights(110, seed, even)
+    in_a, in_b = verdicts(M, a, b)
+    rows, columns = (np.random.default_rng(seed).permutation(size) for size in M.shape)
+    shuffled = verdicts(M[np.ix_(rows, columns)], a[rows], b[columns])
+    for found, expected in (
+        (shuffled, (in_a[rows], in_b[columns])),
+        (verdicts(M.T, b, a), (in_b, in_a)),
+        (verdicts(M * 10.0 ** (seed % 13 - 6), a, b), (in_a, in_b)),
+    ):
+        assert all(map(np.array_equal, found, expected))
+
+
+@pytest.mark.parametrize("trusted", [None, "a"])
+def test_a_class_that_one_side_lacks_is_rejected(trusted):
+    X_a, X_b, labels_a, labels_b = digit_halves(800)
+    X_a, new = X_a[labels_a != 6], labels_b == 6
+    result = solve_sample(X_a, X_b, trusted=trusted)
+    assert result.value == pytest.approx(exact(costs(X_a, X_b[~new])), rel=0.04)
+    assert result.outliers_b[new].mean() > 0.8 and not result.outliers_a.any()
+    assert result.rejected_b == pytest.approx(result.outliers_b.mean())
+    assert result.scores_b[result.outliers_b].min() > result.scores_b[~result.outliers_b].max()
+
+
+@pytest.mark.parametrize("metric", ["sqeuclidean", "euclidean"])
+@pytest.mark.parametrize("shared", [120, 200])
+def test_rows_that_both_sides_have_are_no_evidence(metric, shared):
+    X = np.random.default_rng(0).normal(size=(400 - shared, 100))
+    result = solve_sample(X[:200], X[-200:], metric=metric)
+    assert not result.outliers_a.any() and not result.outliers_b.any()
+    assert result.value == pytest.approx(
+        exact(cdist(X[:200], X[-200:], metric)), rel=0.02, abs=1e-6
+    )
+
+
+@pytest.mark.parametrize("outlier_cost", [None, 50])
+@pytest.mark.parametrize("counts", [(1, 10), (6, 40), (2, 60)])
+def test_a_few_far_rows_do_not_cover_for_many(outlier_cost, counts):
+    X_a, X_b = np.random.default_rng(0).normal(size=(2, 300, 5))
+    X_a[: counts[0], 0] = X_b[: counts[1], 0] = -999
+    result = solve_sample(X_a, X_b, outlier_cost=outlier_cost)
+    assert result.outliers_a[: counts[0]].all() and result.outliers_b[: counts[1]].all()
+    assert result.value == pytest.approx(exact(costs(X_a[counts[0] :], X_b[counts[1] :])), rel=0.03)
+
+
+@pytest.mark.parametrize("outlier_cost", [None, 50])
+def test_a_point_of_next_to_no_weight_covers_for_none(outlier_cost):
+    X_a, X_b = clouds(100, 100, 2, far=10)
+    a = np.r_[np.full(100, 0.01), 1e-300]
+    result = solve_sample(np.r_[X_a, [[30, 30]]], X_b, a, outlier_cost=outlier_cost)
+    assert result.outliers_b[-10:].all()
+
+
+@pytest.mark.parametrize("d", [2, 30])
+@pytest.mark.parametrize("counts", [(20, 24), (24, 36)])
+def test_a_small_cluster_that_both_sides_have_is_kept(d, counts):
+    X_a, X_b = np.random.default_rng(0).normal(size=(2, 400, d))
+    X_a[: counts[0]] += 30
+    X_b[: counts[1]] += 30
+    assert not np.any(verdicts(costs(X_a, X_b)))
+
+
+def test_a_decaying_histogram_is_clean():
+    x = np.arange(100.0)[:, None]
+    a, b = 1.0 * (x[:, 0] == 0), np.exp(-x[:, 0] / 10) / np.exp(-x / 10).sum()
+    assert solve(costs(x, x), a, b).value == pytest.approx(b @ x[:, 0] ** 2, rel=1e-3)
+
+
+@pytest.mark.parametrize("size", [2, 3, 6, 20])
+def test_small_clean_samples_seldom_lose_a_point(size):
+    x, y = np.random.default_rng(size).normal(size=(2, 400, size))
+    in_a, in_b = verdicts((x[:, :, None] - y[:, None]) ** 2)
+    assert np.mean(in_a.any(axis=1) | in_b.any(axis=1)) < 0.01
+
+
+def test_dropping_over_a_fifth_is_warned_of_unless_it_was_allowed():
+    X_a, X_b = clouds(100, 100, far=45)
+    with pytest.warns(BetaOTWarning, match="dropped 45% of the weight of b"):
+        solve_sample(X_a, X_b)
+    assert solve_sample(X_a, X_b, max_contamination=0.5).rejected_b == pytest.approx(0.45)
+
+
+def test_a_bound_on_the_share_drops_the_most_outlying_first(backend):
+    X_a, X_b = clouds(100, 100, far=25)
+    X_b[:5] -= 300
+    result = solve_sample(backend(X_a), backend(X_b), max_contamination=(0, 0.1))
+    assert host(result.outliers_b)[:5].all() and host(result.outliers_b).sum() == 10
+
+
+def test_a_generator_keeps_the_small_one_of_two_modes_under_a_bound():
+    generator = np.random.default_rng(0)
+    modes = np.repeat([[0, 0], [12, 0], [0, 200]], [143, 47, 10], axis=0)
+    data, model = modes + generator.normal(size=(200, 2)), generator.normal(size=(200, 2))
+    for _ in range(8):
+        plan = solve_sample(model, data, max_contamination=0.1, trusted="a", tol=1e-2).plan
+        model = model + 0.5 * (plan @ data / plan.sum(axis=1, keepdims=True) - model)
+    assert np.mean(model[:, 0] > 6) == pytest.approx(0.25, abs=0.03) and model[:, 1].max() < 5
+
+
+@pytest.mark.parametrize("metric", ["seuclidean", "mahalanobis"])
+@pytest.mark.parametrize("columns", [1, 20])
+def test_outliers_do_not_set_the_scale_of_a_metric(metric, columns):
+    X_a, X_b = clouds(200, 220, 20, far=0)
+    X_b[200:, :columns] -= 999
+    expected = exact(cdist(X_a, X_b[:200], metric))
+    assert solve_sample(X_a, X_b, metric=metric).value == pytest.approx(expected, rel=0.02)

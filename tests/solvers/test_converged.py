@@ -4,9 +4,11 @@ import numpy as np
 import ot
 import pytest
 
-from ot_beta import BetaOTWarning, beta_ot, beta_ot2, solve
+from benchmarks.hard import trial
+from ot_beta import BetaOTWarning, beta_ot, beta_ot2, solve, solve_sample
+from ot_beta._solvers.simplex import has_sparse_simplex
 
-from ..problems import SMALL, clouds, costs, exact, host, l1, weights
+from ..problems import SMALL, clouds, costs, exact, host, l1, two_clusters, weights
 
 A, B, M = weights(30, 1), weights(40, 2), costs(*clouds(far=0))
 POLLUTED = costs(*clouds())
@@ -59,7 +61,7 @@ def test_running_out_of_iterations_is_reported():
 def test_a_short_run_is_judged_by_where_it_ends():
     assert solve(SMALL, reg=1e-3, max_iter=1).status == "Converged"
     with pytest.warns(BetaOTWarning, match="before the value had settled"):
-        solve(1 - np.eye(3), max_iter=4)
+        solve(M, max_iter=1, tol=0.9)
 
 
 @pytest.mark.parametrize(("shift", "dtype"), [(10, np.float32), (100, np.float64)])
@@ -123,3 +125,49 @@ def test_rejecting_everything_is_an_error():
 def test_float32_converges_at_a_small_reg(backend):
     value = beta_ot2([], [], backend((M + 20).astype(np.float32)), 0.01, method="converged")
     assert float(value) == pytest.approx(exact(M + 20), rel=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_a_hard_small_problem_converges_to_the_exact_value(seed):
+    found = trial(seed)
+    assert found.converged and found.error < 0.025
+
+
+@pytest.mark.parametrize(("size", "gap"), [(20, 300), (20, 1e5), (400, 300)])
+def test_mass_crosses_between_far_clusters(size, gap):
+    X_a, X_b = two_clusters(size, 1, gap)
+    assert solve_sample(X_a, X_b).value == pytest.approx(exact(costs(X_a, X_b)), rel=0.02)
+
+
+@pytest.mark.parametrize(("needed", "huge"), [(0.4, 1e6), (0.4, 1e20), (1e-6, 1e6)])
+def test_a_huge_cost_is_paid_where_a_coupling_needs_it(needed, huge):
+    result = solve(
+        [[1, huge], [huge, 1]], [0.3 + needed, 0.7 - needed], [0.3, 0.7], method="converged"
+    )
+    assert result.value == pytest.approx(1 + needed * (huge - 1), rel=0.02)
+
+
+def test_costs_of_any_magnitude_give_their_value():
+    x, y = np.sort(np.random.default_rng(0).random((2, 40)))
+    steep = solve(np.abs(x[:, None] - y) ** 16, method="converged").value
+    assert steep == pytest.approx(np.mean(np.abs(x - y) ** 16), rel=0.02, abs=0)
+    assert solve((1e-40 * M).astype("f")).value == pytest.approx(1e-40 * exact(M), rel=0.02, abs=0)
+
+
+def test_a_problem_with_no_coupling_ends_soon_and_says_why():
+    with pytest.warns(BetaOTWarning, match="stopped making progress.*forbidden pairs"):
+        result = solve([[0, np.inf], [np.inf, 0]], [0.7, 0.3], [0.3, 0.7])
+    assert result.status == "Not converged: no progress" and not result.converged
+    assert result.log["niter"] < 500
+
+
+@pytest.mark.parametrize("kind", ["plane", "many dimensions", "duplicates"])
+def test_a_large_exact_refit_needs_no_matrix(monkeypatch, kind):
+    X_a, X_b = clouds(500, 600, 20 if kind == "many dimensions" else 2, far=5)
+    X_a, X_b = (x.round(1) if kind == "duplicates" else x for x in (X_a, X_b))
+    b = weights(600, even=kind == "duplicates")
+    if has_sparse_simplex():
+        monkeypatch.setattr("ot_beta._solvers.exact._on_matrices", None)
+    result, kept = solve_sample(X_a, X_b, b=b, reg=0), b[:-5] / b[:-5].sum()
+    assert result.value == pytest.approx(exact(costs(X_a, X_b[:-5]), b=kept), rel=1e-9)
+    assert l1(result.marginal_a, ot.unif(500)) + l1(result.marginal_b[:-5], kept) < 1e-9

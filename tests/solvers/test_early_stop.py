@@ -152,3 +152,10 @@ def test_the_compiled_plan_is_the_printed_one_whether_or_not_runs_divide_the_sid
     assert np.abs(compiled(M) - algorithm_1(a, b, M, 2, 1.2, 15)).sum() < 1e-8
     M[3, 4] = np.nan
     assert np.isnan(compiled(M)).any()
+
+
+def test_a_run_long_enough_to_reach_gross_outliers_is_warned_of():
+    M = costs(*clouds(100, 100, 2, far=5))
+    beta_ot([], [], M, 2, 1.2, 30)
+    with pytest.warns(BetaOTWarning, match="give mass to 5 far outliers"):
+        beta_ot([], [], M, 2, 1.2, 1000)

@@ -7,7 +7,7 @@ import ot
 import pytest
 import torch
 
-from ot_beta import beta_ot, beta_ot2, solve, solve_sample
+from ot_beta import beta_ot, beta_ot2, divergence, solve, solve_sample
 
 from ..problems import SMALL, clouds, costs, host, l1, weights
 
@@ -51,6 +51,8 @@ def assert_matches_finite_differences(function, arguments, found):
 @FIXED
 @pytest.mark.parametrize(("size", "shift"), [(12, 0), (12, -3), (200, 0)])
 def test_gradients_in_costs_and_weights_match_finite_differences(gradients, settings, size, shift):
+    if gradients is jitted_gradients and (size, shift) != (12, -3):
+        pytest.skip("Under jit these take the same path, and compiling it again is slow.")
     arguments = costs(*clouds(size, size + 3, 6)) + shift, 2 * weights(size), 2 * weights(size + 3)
 
     def value(M, a, b):
@@ -235,3 +237,23 @@ def test_a_batch_gives_each_problems_own_gradient(gradients, settings):
     M = np.stack([costs(*clouds(130, 140, 8, seed=seed)) for seed in range(2)])
     (together,) = gradients(lambda M: solve(M, **settings).value.sum(), M)
     assert l1(together[1], torch_gradients(lambda M: solve(M, **settings).value, M[1])[0]) < 1e-7
+
+
+@EACH_LIBRARY
+@pytest.mark.parametrize("output", ["value", "plan"])
+@pytest.mark.parametrize(
+    "given",
+    [{"method": "partial", "outlier_cost": 6.0}, {"contamination": (0.1, 0.25)}],
+    ids=["cost", "share"],
+)
+def test_partial_transport_is_differentiable(gradients, output, given):
+    def loss(M, a, b):
+        return (getattr(solve(M, a, b, **REFIT, **given), output) ** 2).sum()
+
+    arguments = costs(*clouds(12, 15)), 2 * weights(12), 2 * weights(15)
+    assert_matches_finite_differences(loss, arguments, gradients(loss, *arguments))
+
+
+def test_the_divergence_is_differentiable():
+    arguments, loss = clouds(12, 15), lambda x, y: divergence(x, y, **REFIT)
+    assert_matches_finite_differences(loss, arguments, torch_gradients(loss, *arguments))

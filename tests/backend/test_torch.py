@@ -1,0 +1,169 @@
+"""Torch as people train with it, on the host's path and on an accelerator's."""
+
+import numpy as np
+import pytest
+from scipy.spatial.distance import cdist
+
+from ot_beta import beta_ot, beta_ot2, divergence, solve, solve_sample
+
+from ..problems import clouds, costs, exact, host, l1, two_clusters
+
+torch = pytest.importorskip("torch")
+
+REFIT = {"reg": 2.0, "tol": 1e-10}
+EARLY = {"method": "early_stop", "reg": 0.5, "max_iter": 10}
+each_loss = pytest.mark.parametrize("settings", [REFIT, EARLY], ids=["refit", "early_stop"])
+
+
+def gradient_of(loss, x):
+    x = x.clone().requires_grad_()
+    return torch.autograd.grad(loss(x), x)[0]
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{}, EARLY, {"outlier_cost": 50}, {"method": "partial", "contamination": 0.1}, {"reg": 0}],
+)
+@pytest.mark.parametrize("d", [2, 20])
+def test_a_result_is_numpys_and_stays_on_the_device(tensor, settings, d):
+    X_a, X_b = clouds(60, 70, d)
+    expected, x = solve_sample(X_a, X_b, **settings), tensor(X_a)
+    result = solve_sample(x, tensor(X_b), **settings)
+    assert result.plan.device == result.value.device == result.scores_b.device == x.device
+    assert l1(result.plan, expected.plan) < 1e-6
+    assert np.array_equal(host(result.outliers_b), expected.outliers_b)
+
+
+def test_a_working_set_on_the_device_gives_the_same_plan_and_gradient(tensor, resize):
+    X_a, X_b = clouds(200, 220, 20)
+    y = tensor(X_b)
+    expected = gradient_of(lambda x: solve_sample(x, y, **REFIT).value, tensor(X_a))
+    resize(tile=2**13, single_tile=2**13, small_problem=2**10, direct_solve=10)
+    assert (
+        l1(gradient_of(lambda x: solve_sample(x, y, **REFIT).value, tensor(X_a)), expected) < 1e-6
+    )
+
+
+@pytest.mark.parametrize("metric", ["sqeuclidean", "euclidean"])
+@pytest.mark.parametrize("d", [3, 8])
+def test_autocast_lowers_neither_the_value_nor_the_gradient(tensor, metric, d):
+    X_a, noise = np.random.default_rng(0).normal(size=(2, 100, d))
+    X_b = X_a + 0.1 * noise
+    x, y = tensor(X_a).float(), tensor(X_b).float()
+    expected = gradient_of(lambda x: solve_sample(x, y, metric=metric).value, x)
+    with torch.autocast(x.device.type, torch.bfloat16):
+        value = solve_sample(x, y, metric=metric).value
+        gradient = gradient_of(lambda x: solve_sample(x, y, metric=metric).value, x)
+        assert torch.is_autocast_enabled(x.device.type)
+    assert float(value) == pytest.approx(exact(cdist(X_a, X_b, metric)), rel=0.02)
+    assert l1(gradient, expected) < 1e-3 * float(expected.abs().sum())
+
+
+def test_a_lowered_matmul_precision_is_neither_used_nor_changed(tensor):
+    X_a, X_b = clouds(100, 100, 64, far=0)
+    before = torch.get_float32_matmul_precision()
+    torch.set_float32_matmul_precision("medium")
+    try:
+        value = solve_sample(tensor(X_a).float(), tensor(X_b).float(), reg=0).value
+        assert torch.get_float32_matmul_precision() == "medium"
+    finally:
+        torch.set_float32_matmul_precision(before)
+    assert float(value) == pytest.approx(exact(costs(X_a, X_b)), rel=2e-6)
+
+
+def test_float32_clusters_far_apart_keep_their_costs(tensor):
+    X_a, X_b = (x.astype("f") for x in two_clusters(64, 0, 1e4, d=6))
+    value = solve_sample(tensor(X_a), tensor(X_b), reg=0).value
+    assert float(value) == pytest.approx(exact(costs(X_a, X_b)), rel=1e-3)
+
+
+@each_loss
+def test_the_functional_transforms_agree_with_backward(tensor, settings):
+    X = tensor(np.stack([clouds(12, 15, 5, seed=seed)[0] for seed in range(3)]))
+    y = tensor(clouds(12, 15, 5)[1])
+
+    def loss(x):
+        return solve_sample(x, y, **settings).value
+
+    expected = torch.stack([gradient_of(loss, x) for x in X])
+    assert l1(torch.func.grad(loss)(X[0]), expected[0]) < 1e-8
+    slope = torch.func.jvp(loss, (X[0],), (X[1],))[1]
+    assert float(slope) == pytest.approx(float((expected[0] * X[1]).sum()))
+    assert host(torch.func.vmap(loss)(X)) == pytest.approx([float(loss(x)) for x in X])
+    assert l1(torch.func.vmap(torch.func.grad(loss))(X), expected) < 1e-6
+
+
+def test_adding_to_every_cost_adds_as_much_in_forward_mode(tensor):
+    M = tensor(costs(*clouds()))
+    with torch.autograd.forward_ad.dual_level():
+        value = beta_ot2([], [], torch.autograd.forward_ad.make_dual(M, torch.ones_like(M)))
+        assert float(torch.autograd.forward_ad.unpack_dual(value).tangent) == pytest.approx(1, 1e-3)
+
+
+def test_vmap_applies_the_automatic_rule_to_each_problem(tensor):
+    M = np.stack([costs(*clouds(far=k, seed=k)) for k in range(3)])
+    values = torch.func.vmap(lambda x: beta_ot2([], [], x))(tensor(M))
+    assert host(values) == pytest.approx([exact(M[k, :, : 40 - k].copy()) for k in range(3)], 0.02)
+
+
+@each_loss
+@pytest.mark.parametrize("output", ["value", "plan"])
+def test_a_second_derivative_raises(tensor, settings, output):
+    x, y = map(tensor, clouds(12, 15))
+    loss = getattr(solve_sample(x.requires_grad_(), y, **settings), output).square().sum()
+    (gradient,) = torch.autograd.grad(loss, x, create_graph=True)
+    with pytest.raises(NotImplementedError, match="first derivatives only"):
+        gradient.square().sum().backward()
+
+
+@each_loss
+@pytest.mark.parametrize("moving", [False, True])
+@pytest.mark.parametrize("size", [12, 200])
+def test_a_callable_metric_passes_gradients_to_its_parameters(
+    tensor, resize, settings, moving, size
+):
+    resize(tile=2**13, single_tile=2**13)
+    x, y = map(tensor, clouds(size, size, 4, far=0))
+
+    def learnt(scale):
+        def metric(p, q):
+            return ((scale * (p[:, None] - q)) ** 2).sum(-1)
+
+        return solve_sample(x.clone().requires_grad_(moving), y, metric=metric, **settings).value
+
+    scale = tensor([1.0, 0.5, 2.0, 1.0])
+    expected = gradient_of(lambda s: solve_sample(s * x, s * y, **settings).value, scale)
+    assert l1(gradient_of(learnt, scale), expected) < 1e-6
+
+
+def test_a_ragged_batch_of_clouds_gives_each_its_own_value_and_gradient(tensor):
+    X = np.stack([clouds(30, 40, 5, seed=seed)[0] for seed in range(3)])
+    y, sizes = tensor(clouds(30, 40, 5)[1]), (30, 22, 9)
+    a = tensor([(np.arange(30) < size) / size for size in sizes])
+    together = gradient_of(lambda x: solve_sample(x, y, a).value.sum(), tensor(X))
+    for k, size in enumerate(sizes):
+        alone = gradient_of(lambda x: solve_sample(x, y).value, tensor(X[k, :size]))
+        assert l1(together[k, :size], alone) < 1e-6 and not together[k, size:].any()
+
+
+def test_deterministic_algorithms_give_one_result(on_accelerator):
+    M = on_accelerator("torch")(costs(*clouds(100, 120)))
+    torch.use_deterministic_algorithms(True)
+    try:
+        first, second = beta_ot([], [], M), beta_ot([], [], M)
+    finally:
+        torch.use_deterministic_algorithms(False)
+    assert torch.equal(first, second)
+    assert l1(first, solve(host(M)).plan) < 1e-6
+
+
+@pytest.mark.parametrize("loss", [lambda x, y: solve_sample(x, y).value, divergence])
+def test_under_torch_compile_the_loss_is_one_graph_break(loss):
+    graphs, (x, y) = [], map(torch.tensor, clouds())
+
+    def model(x):
+        return loss(2 * x, y).sqrt()
+
+    compiled = torch.compile(model, backend=lambda graph, _: graphs.append(graph) or graph)
+    assert l1(gradient_of(compiled, x), gradient_of(model, x)) < 1e-12
+    assert len(graphs) == 2
