@@ -108,7 +108,7 @@ def registration(options: Namespace) -> None:
     errors: dict[str, list[str]] = {name: [] for name in couplings}
     seeds = range(options.first_seed, options.first_seed + 5)
     for generator in map(np.random.default_rng, seeds):
-        t = generator.uniform(0, 1, (2, 500))
+        t = np.tile(generator.uniform(0, 1, 500), (2, 1))
         curves = np.stack([2 * t * np.cos(7 * t), np.sin(7 * t), 3 * t - 1.5], axis=2)
         X, Y = (
             np.r_[x + generator.normal(0, 0.05, x.shape), generator.uniform(-10, 10, (100, 3))]

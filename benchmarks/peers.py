@@ -59,7 +59,7 @@ def partial_at_knee(M: np.ndarray) -> float:
     The idea is that of Phatak, Raghvendra, Tripathy and Zhang (ICLR 2023). The knee is taken where
     the marginal cost of moving more mass lies farthest under its chord, from half of the mass on.
     """
-    masses = np.linspace(0.5, 1 - 1e-9, 21)
+    masses = np.linspace(0.5, 1 - 1e-9, 11)
     costs = np.array(
         [ot.partial.partial_wasserstein2(*uniform(M), M, x, numItermax=NO_LIMIT) for x in masses]
     )

@@ -28,7 +28,7 @@ from .harness import command_line, megabytes, seconds, table, timed
 from .images import draw
 
 BATCHES = 3
-TURNS = 3
+TURNS = 2
 
 Step: TypeAlias = Callable[..., tuple[Any, ...]]
 """From two clouds to the loss and its gradient in the first."""

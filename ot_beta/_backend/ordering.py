@@ -10,7 +10,7 @@ import numpy as np
 from .conversion import convert
 from .dispatch import Array, library, namespace
 from .lazy import torch_tools
-from .ops import clip_max
+from .ops import clip_max, ratio
 
 
 def sort(x: Array) -> Array:
@@ -84,6 +84,11 @@ class Distribution(NamedTuple):
         """The places in `values` of the quantiles at `levels`, which are under 1."""
         ranks = search_rows(-self.beyond[:, 1:], (levels - 1) * self.mass)
         return clip_max(ranks, self.values.shape[1] - 1)
+
+    def gaps(self) -> tuple[Array, Array, Array]:
+        """All values but the lowest, the gap under each, and the share of weight from each on."""
+        values = self.values[:, 1:]
+        return values, values - self.values[:, :-1], ratio(self.mass_from(values), self.mass)
 
     def quantiles(self, levels: Array) -> Array:
         return take_along(self.values, self.ranks(levels))

@@ -15,7 +15,8 @@ from .._geometry.survey import Survey
 from .._solvers.problem import Pair
 from .cover import in_shared_cluster
 from .far import far_fence
-from .near import lone_points, near_outliers
+from .lone import lone_points, snapped
+from .near import near_outliers
 from .scores import score_points
 from .tuning import GAP_RATIO, NEIGHBOURS, SPACING_NEIGHBOURS
 from .verdicts import Rejection, judged, without
@@ -50,6 +51,7 @@ def reject_automatically(
     far = judged([x | y for x, y in zip(far, lone, strict=True)], survey, weights, trusted)
     rest = _among_rest(weights, far)
     near, scores = near_outliers(score_points(lists, rest, lowest), rest, trusted)
+    near = [snapped(near[k], lists[k], rest[k], lowest) for k in (ROWS, COLUMNS)]
     near = [near[k] | _leans_on(near[1 - k], lists[k]) for k in (ROWS, COLUMNS)]
     outliers = []
     for k in (ROWS, COLUMNS):

@@ -7,12 +7,11 @@ from .._backend.conversion import convert
 from .._backend.dispatch import Array, namespace
 from .._backend.ops import clip_max, clip_min, largest, least, ratio, total
 from .._backend.ordering import Distribution, distribution, even_levels
-from .._geometry.base import COLUMNS, ROWS, Neighbours
+from .._geometry.base import COLUMNS, ROWS
 from .._solvers.problem import Pair
 from .mixture import Mixture, fit_mixture
-from .scores import Scores, spacing_of
+from .scores import Scores
 from .tuning import (
-    COPY_RATIO,
     CUT_SLACK,
     EVIDENCE,
     FEWEST_POINTS,
@@ -20,11 +19,6 @@ from .tuning import (
     FIT_POINTS,
     HEAVIEST_MODE,
     HEAVY_MODE,
-    LONE_GAP,
-    LONE_RATIO,
-    LONE_SCORE,
-    LONE_SHARE,
-    LONE_WIDEST_SPREAD,
     NULL_POINTS,
     PLAIN_EVIDENCE,
     PLAIN_SEPARATION,
@@ -97,45 +91,10 @@ def _needed_separation(fit: Mixture, other: Mixture) -> Array:
     return SEPARATION + sum(rate * clip_min(x - start, 0.0) for x, (start, rate) in unlike)
 
 
-def _gaps(judged: Distribution) -> tuple[Array, Array, Array]:
-    """The scores but the lowest, the gap under each, and the share of the weight from each on."""
-    values = judged.values[:, 1:]
-    return values, values - judged.values[:, :-1], ratio(judged.mass_from(values), judged.mass)
-
-
 def _cut(judged: Distribution, share: Array, size: Array) -> Array:
     """Rejecting as much as the mode weighs, and not all that is odd, leaves a distance unbiased."""
     xp = namespace(share)
-    values, gaps, shares = _gaps(judged)
+    values, gaps, shares = judged.gaps()
     miss = xp.abs(shares - share)
     gaps = xp.where(miss <= least(miss) + CUT_SLACK + 1 / size, gaps, 0.0)
     return least(xp.where((gaps > 0) & (gaps == largest(gaps)), values, math.inf))
-
-
-def lone_points(lists: Neighbours, weights: Array, lowest: Array) -> Array:
-    """Points too few to make a mode, whose spacing lies beyond a wide gap from all the others'."""
-    xp, spacing = namespace(weights), spacing_of(lists, lowest)
-    if weights.shape[1] < FEWEST_POINTS:
-        return weights < 0
-    known = (spacing < math.inf) & (lists.costs[:, :, 0] - lowest > COPY_RATIO * spacing)
-    logs, weights = xp.log(xp.where(known, spacing, 1.0)), xp.where(known, weights, 0.0)
-    ranked = distribution(xp.where(weights > 0, logs, least(logs)), weights)
-    quartiles = ranked.quantiles(convert([[0.249, 0.499, 0.749]], weights))
-    centre, spread = (
-        quartiles[:, 1:2],
-        (quartiles[:, 2:] - quartiles[:, :1]) / 1.349,
-    )  # As if normal.
-    values, gaps, shares = _gaps(ranked)
-    lone = (
-        (values > centre + LONE_SCORE * spread)
-        & (gaps > LONE_GAP * spread)
-        & (shares <= LONE_SHARE)
-    )
-    size = ratio(total(weights) ** 2, total(weights * weights))
-    informed = (
-        (ranked.mass > FEWEST_SCORED)
-        & (size >= FEWEST_POINTS)
-        & (values > centre + math.log(LONE_RATIO))
-    )
-    lone = lone & informed & (spread < LONE_WIDEST_SPREAD)
-    return (weights > 0) & (logs >= least(xp.where(lone, values, math.inf)))

@@ -57,9 +57,9 @@ HEAVY_MODE = (0.15, 2.0)  # the mode is heavy, as the outer half of a wider samp
 UNLIKE_CENTRE = (0.5, 0.4)  # or the good scores lie above the other side's, in spreads.
 
 # Lone points, by the log of their spacing.
-LONE_SCORE = 3.5  # They lie this many spreads out,
-LONE_GAP = 1.5  # this many beyond all the others,
-LONE_RATIO = 2.0  # and at this multiple of the median spacing.
-LONE_SHARE = 0.12  # They weigh no more than this,
+LONE = (3.5, 1.5, 0.12)  # The least spreads out and beyond all others, and the most weight.
+MODE_APART = (2.5, 0.8, HEAVIEST_MODE)  # The same for the gap that a mode's edge is moved to,
+MODE_MISMATCH = 0.4  # if that changes its weight by less than this share.
+LONE_RATIO = 2.0  # They are at this multiple of the median spacing or more,
 LONE_WIDEST_SPREAD = 0.5  # and are not in low dimension, where clean tails look the same.
 FEWEST_POINTS = 25  # Fewer points on either side tell nothing about the shape of good scores.

@@ -72,6 +72,11 @@ def converge(
         rose = dual > run.fallback_dual + dual_noise(problem, point)
         stalls = xp.where(better, 0.0, xp.where(rose, run.stalls + RISING_STALL, run.stalls + 1))
         ending = _ending(verdict, error, stalls, run.iterations + 1 >= criteria.max_iterations)
+        # Where forbidden pairs leave no coupling, the potentials grow until they round too.
+        hopeless = (criteria.scales.beyond_jump == math.inf) & (error > criteria.tolerance)
+        ending = xp.where(
+            hopeless & (ending == float(Ending.ROUNDING)), float(Ending.STALLED), ending
+        )
         running = run.running & (ending < 0)
         stepping = running & ~fell
         eps = xp.where(stepping, verdict.eps, point.eps)
