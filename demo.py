@@ -1,4 +1,4 @@
-"""Compare two samples of scikit-learn's digits, before and after some images are corrupted."""
+"""Compare two samples of digits, before and after one gets a class that the other lacks."""
 
 import numpy as np
 import ot
@@ -6,26 +6,20 @@ from sklearn.datasets import load_digits
 
 import ot_beta
 
-generator = np.random.default_rng(0)
-digits = generator.permutation(load_digits().data) / 16
-reference, clean = digits[:400], digits[400:800]
-corrupted = np.sort(generator.choice(400, 20, replace=False))
-polluted = clean.copy()
-polluted[corrupted] = generator.integers(0, 2, (20, 64))  # Black and white noise.
+images, labels = load_digits(return_X_y=True)
+known = np.random.default_rng(0).permutation(images[labels != 4]) / 16
+reference, clean, fours = known[:800], known[800:1600], images[labels == 4][:120] / 16
+polluted = np.concatenate([clean, fours])
 
-uniform = ot.unif(400)
 solvers = {
-    "exact OT": lambda X: ot.emd2(uniform, uniform, ot.dist(reference, X)),
-    "ot.sinkhorn": lambda X: ot.sinkhorn2(
-        uniform, uniform, ot.dist(reference, X), 0.2, stopThr=1e-5
-    ),
+    "exact OT": lambda X: ot.emd2([], [], ot.dist(reference, X)),
+    "ot.sinkhorn": lambda X: ot.solve_sample(reference, X, reg=0.2, tol=1e-4).value_linear,
     "ot_beta": lambda X: ot_beta.solve_sample(reference, X).value,
 }
-print(f"{'':12}{'clean':>8}{'polluted':>10}{'change':>8}")
+print(f"{'':12}{'clean':>8}{'with fours':>12}{'change':>8}")
 for name, distance in solvers.items():
     before, after = distance(clean), distance(polluted)
-    print(f"{name:12}{before:8.2f}{after:10.2f}{after / before - 1:+8.0%}")
+    print(f"{name:12}{before:8.2f}{after:12.2f}{after / before - 1:+8.0%}")
 
-rejected = np.flatnonzero(ot_beta.solve_sample(reference, polluted).outliers_b)
-print("corrupted:", *corrupted)
-print("rejected: ", *rejected)
+rejected = ot_beta.solve_sample(reference, polluted).outliers_b
+print(f"Rejected: {rejected[800:].sum()} of 120 fours, and {rejected[:800].sum()} of 800 others.")

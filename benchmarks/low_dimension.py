@@ -80,9 +80,8 @@ def large(options: Namespace) -> None:
     for name, draw in LARGE.items():
         generator = np.random.default_rng(options.first_seed)
         peer = timed(partial(theirs, *draw(generator, 10_000)), 1)[0]
-        time, (peak, result) = timed(
-            partial(traced, partial(solve_sample, *polluted(*draw(generator, 100_000)))), 1
-        )
+        call = partial(solve_sample, *polluted(*draw(generator, 100_000)))
+        (time, result), peak = timed(call, 1), traced(call)[0]  # Tracing slows it.
         rows.append(
             (
                 name,

@@ -80,10 +80,13 @@ def dense(options: Namespace) -> None:
 
 def refit(options: Namespace) -> None:
     M = image_costs(options, 4000)
-    exact_time, truth = timed(lambda: exact(M), 1)
     time, (value, log) = timed(lambda: beta_ot2([], [], M, log=True))
+    kept = M[np.ix_(~log["outliers_a"], ~log["outliers_b"])]  # The peers are told our verdicts.
+    exact_time, truth = timed(lambda: exact(kept), 1)
     # POT measures the marginal error in L2; this is about our 1e-4 in L1.
-    sinkhorn = partial(ot.sinkhorn2, *uniform(M), M, numItermax=10**5, stopThr=1e-4 / np.sqrt(4000))
+    sinkhorn = partial(
+        ot.sinkhorn2, *uniform(kept), kept, numItermax=10**5, stopThr=1e-4 / np.sqrt(4000)
+    )
     for reg in 2 * 0.85 ** np.arange(20):
         peer_time, peer = timed(partial(sinkhorn, reg), 1)
         if abs(peer - truth) <= abs(value - truth):

@@ -77,7 +77,7 @@ def grid(**choices: list[Any]) -> list[dict[str, Any]]:
 def contenders(n: int) -> dict[str, tuple[Callable[..., Step], list[dict[str, Any]]]]:
     """Each library with the settings to try, from loose to tight stopping rules for all."""
     fast = grid(reg=[8, 12, 16], max_iter=[4, 6, 12], method=["early_stop"], grad=["envelope"])
-    fast += grid(reg=[2, 4, 8], tol=[0.5, 0.3, 0.1], grad=["envelope"], method=["converged"])
+    fast += grid(reg=[4, 8], tol=[0.3, 0.1], grad=["envelope"], method=["converged"])
     pot = grid(
         reg=[1.5, 2], stopThr=[round(x / n**0.5, 4) for x in (0.1, 0.02)], method=["sinkhorn_log"]
     )

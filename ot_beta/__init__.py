@@ -9,7 +9,7 @@ from ._api.calibrate import calibrate_outlier_cost
 from ._api.classic import beta_ot, beta_ot2
 from ._api.divergence import divergence
 from ._api.drift import DriftTestResult, drift_test
-from ._api.errors import BetaOTWarning
+from ._api.errors import BetaOTWarning, TooLargeError
 from ._api.format_1 import install_stand_ins as _install_stand_ins
 from ._api.solve import solve, solve_sample
 
@@ -21,6 +21,7 @@ __all__ = [
     "BetaOTResult",
     "BetaOTWarning",
     "DriftTestResult",
+    "TooLargeError",
     "beta_ot",
     "beta_ot2",
     "calibrate_outlier_cost",

@@ -128,6 +128,18 @@ class BetaTransport(BaseTransport):
 
         If both `ys` and `yt` are given, points of different labels are kept apart as far as the
         sizes of the classes allow. The label −1 marks an unlabelled point.
+
+        Parameters
+        ----------
+        Xs, Xt : array-like of shapes (n_source, d) and (n_target, d)
+            The points of each domain.
+        ys, yt : array-like, optional
+            Their labels.
+
+        Returns
+        -------
+        BetaTransport
+            The transport itself.
         """
         settings = check_settings(
             SOLVE_NAMES,
@@ -166,6 +178,23 @@ class BetaTransport(BaseTransport):
         self.columns_ = next((list(x.columns) for x in given if hasattr(x, "columns")), None)
         return self
 
+    def fit_transform(
+        self, Xs: Any = None, ys: Any = None, Xt: Any = None, yt: Any = None
+    ) -> Array:
+        """Couple the domains, and move the source points to the target.
+
+        Parameters
+        ----------
+        Xs, ys, Xt, yt
+            As in `fit`.
+
+        Returns
+        -------
+        array of shape (n_source, d)
+            The moved points.
+        """
+        return self.fit(Xs, ys, Xt, yt).transform(Xs)
+
     def transform(
         self, Xs: Any = None, ys: Any = None, Xt: Any = None, yt: Any = None, batch_size: int = 128
     ) -> Array:
@@ -173,21 +202,72 @@ class BetaTransport(BaseTransport):
 
         A fitted point goes to the mean of where its mass goes. A new one moves as the nearest
         fitted point does, and those are found `batch_size` at a time.
+
+        Parameters
+        ----------
+        Xs : array-like of shape (n, d)
+            The points to move.
+        ys, Xt, yt : None
+            Ignored.
+        batch_size : int, default 128
+            The number of new points to place at a time.
+
+        Returns
+        -------
+        array of shape (n, d)
+            The moved points.
         """
         return self._move("Xs", Xs, ROWS, batch_size)
 
     def inverse_transform(
         self, Xs: Any = None, ys: Any = None, Xt: Any = None, yt: Any = None, batch_size: int = 128
     ) -> Array:
-        """Move the target points `Xt` to the source domain, in the way of `transform`."""
+        """Move the target points `Xt` to the source domain, in the way of `transform`.
+
+        Parameters
+        ----------
+        Xt : array-like of shape (n, d)
+            The points to move.
+        Xs, ys, yt : None
+            Ignored.
+        batch_size : int, default 128
+            The number of new points to place at a time.
+
+        Returns
+        -------
+        array of shape (n, d)
+            The moved points.
+        """
         return self._move("Xt", Xt, COLUMNS, batch_size)
 
     def transform_labels(self, ys: Any = None) -> Array:
-        """For each target point, the share of its mass from each of the sorted labels in `ys`."""
+        """For each target point, the share of its mass from each of the sorted labels in `ys`.
+
+        Parameters
+        ----------
+        ys : array-like of shape (n_source,)
+            The label of each source point.
+
+        Returns
+        -------
+        array of shape (n_target, n_classes)
+            Rows that sum to 1, or to 0 for a rejected point.
+        """
         return self._spread("ys", ys, COLUMNS)
 
     def inverse_transform_labels(self, yt: Any = None) -> Array:
-        """For each source point, the share of its mass to each of the sorted labels in `yt`."""
+        """For each source point, the share of its mass to each of the sorted labels in `yt`.
+
+        Parameters
+        ----------
+        yt : array-like of shape (n_target,)
+            The label of each target point.
+
+        Returns
+        -------
+        array of shape (n_source, n_classes)
+            Rows that sum to 1, or to 0 for a rejected point.
+        """
         return self._spread("yt", yt, ROWS)
 
     def _shares(self, side: int) -> Array:

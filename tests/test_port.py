@@ -1,7 +1,7 @@
 """The module for POT, run through POT's own backends."""
 
-import importlib.util
 import doctest
+import importlib.util
 import runpy
 import subprocess
 import sys

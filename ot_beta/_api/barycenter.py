@@ -10,7 +10,7 @@ from .._backend import progress
 from .._backend.autodiff import detach
 from .._backend.conversion import adopted, can_lend, convert, to_host
 from .._backend.dispatch import Array, any_concrete, is_distributed, is_numpy, is_traced, namespace
-from .._backend.ops import full, ignore_fp_errors, matmul, normalised, ratio, total
+from .._backend.ops import full, ignore_fp_errors, matmul, normalized, ratio, total
 from .._backend.ordering import distribution
 from .._backend.pytrees import map_arrays
 from .._geometry.base import COLUMNS, ROWS
@@ -129,7 +129,7 @@ def free_support_barycenter(
         moves: list[float] = []
         for is_last in (False, True):
             kept = [
-                normalised(namespace(w).where(mask, 0.0, w))
+                normalized(namespace(w).where(mask, 0.0, w))
                 for mask, w in zip(outliers, masses, strict=True)
             ]
             steps = progress.over_steps(range(count - len(moves)), "barycentre", verbose)
@@ -165,7 +165,7 @@ def _checked(locations: Any, masses: Any, X_init: Any, b: Any, weights: Any) -> 
     def probabilities(name: str, given: Any, size: int) -> Array:
         if is_blank(given):
             return full((1, size), 1 / size, X)
-        return normalised(detach(check_side(name, convert(as_numbers(name, given), X), (), size)))
+        return normalized(detach(check_side(name, convert(as_numbers(name, given), X), (), size)))
 
     masses = [
         probabilities(f"measures_weights[{k}]", w, clouds[k].shape[0]) for k, w in enumerate(masses)

@@ -33,7 +33,7 @@ def iteration_budget(a: Any, b: Any, reg: float, beta: float, outlier_cost: floa
     a, b : array-like or int
         Each side's weights, or its number of equally weighted points.
     reg : float
-        The regularisation :math:`\lambda`.
+        The regularization :math:`\lambda`.
     beta : float
         The exponent :math:`\beta > 1`.
     outlier_cost : float

@@ -40,8 +40,8 @@ def beta_ot(
         \quad \text{subject to} \quad P \mathbf{1} = a, \ P^\top \mathbf{1} = b.
 
     Give `numItermax` or `outlier_cost` and you get the paper's plan: Algorithm 1, stopped before
-    it reaches far points. Give neither, and outliers are found from `M` and left out, and the
-    problem is solved between the other points.
+    it reaches far points. Give neither, and the automatic rule finds the outliers from `M`, and
+    the problem is solved between the other points.
 
     Parameters
     ----------
@@ -52,7 +52,7 @@ def beta_ot(
     M : array-like of shape (m, n) or (B, m, n)
         The costs, or a batch of them, as a NumPy, Torch or JAX array. ``inf`` forbids a pair.
     reg : float, optional
-        The regularisation :math:`\lambda`, in units of cost. By default an early stop takes the
+        The regularization :math:`\lambda`, in units of cost. By default an early stop takes the
         one that fits `numItermax` under `outlier_cost`, and the converged solver one that brings
         the value within 2% of exact transport. ``"refit_exact"`` has no use for it.
     beta : float, default 1.2
@@ -62,13 +62,14 @@ def beta_ot(
         allow, or else 100. For the converged solver, the most that it may take: by default 20,000.
     outlier_cost : float, optional
         A point whose every cost is at least this gets no mass. Nearer points may be rejected too.
-        By default it is chosen from `M`. See :func:`calibrate_outlier_cost`.
-    method : {"early_stop", "converged", "refit", "refit_exact"}, optional
+        Without it, the automatic rule decides. See :func:`calibrate_outlier_cost`.
+    method : {"early_stop", "converged", "refit", "refit_exact", "partial"}, optional
         ``"early_stop"`` is Algorithm 1, whose marginals hold only roughly. ``"converged"`` couples
         all points and is not robust. ``"refit"`` rejects the outliers and couples the rest, with
         their weights scaled up to the same total. ``"refit_exact"`` does that with
-        :func:`ot.emd`. The default is ``"early_stop"`` if `numItermax` or `outlier_cost` is given,
-        and ``"refit"`` otherwise.
+        :func:`ot.emd`. ``"partial"`` treats the marginals as upper bounds, needs `outlier_cost` or
+        `contamination`, and is not renormalized. The default is ``"early_stop"`` if `numItermax`
+        or `outlier_cost` is given, and ``"refit"`` otherwise.
     stopThr : float, default 1e-4
         The converged solver stops when the L1 error of the marginals is below this share of the
         total. An early stop ignores it.
@@ -79,11 +80,17 @@ def beta_ot(
     warn : bool, default True
         Issue a :class:`BetaOTWarning` when the result should not be trusted.
     warmstart : (array-like, array-like), optional
-        ``log["potentials"]`` of a like problem, best given with its ``log["reg"]``. An early stop
-        refuses it.
+        ``log["potentials"]`` of a similar problem, best given with its ``log["reg"]``. An early
+        stop refuses it.
     trusted : {"a", "b"}, optional
         The side that is known to be clean, of which a refit keeps every point that has a finite
-        cost. With a calibrated `outlier_cost`, this removes most of the value's bias.
+        cost. The automatic rule then needs less evidence against the other side.
+    contamination : float or (float, float), optional
+        The share of each side's weight to drop, which partial transport then chooses. One number
+        stands for both sides, or for the one that is not trusted. It goes with neither
+        `outlier_cost` nor `max_contamination`, nor with an early stop.
+    max_contamination : float or (float, float), optional
+        The most that a refit may drop of each side's weight. The most outlying points go first.
 
     Returns
     -------
@@ -94,16 +101,30 @@ def beta_ot(
 
         ``err``, ``niter``
             The list of marginal errors, the last being the plan's, and the number of iterations.
+        ``converged``
+            Whether the solver reached its goal. It can be read after :func:`jax.jit` too.
         ``method``, ``reg``, ``outlier_cost``
-            The settings that were used.
+            The settings that were used. A point with no lower cost than the last was rejected.
         ``mass``
             The sum of the plan.
         ``outliers_a``, ``outliers_b``
-            Boolean masks of the rejected points.
+            Boolean masks of the rejected points, which have weight and no mass.
+        ``rejected_a``, ``rejected_b``
+            The share of each side's weight that was dropped.
+        ``scores_a``, ``scores_b``
+            A number for each point, higher for the more outlying. It is the automatic rule's score
+            if that decided, the c-transform under partial transport, and else the least cost.
         ``potentials``
             ``(u, v)``, such that the plan is ``sum(a) * max(0, 1 + q * (u[i] + v[j] - M[i, j]) /
             reg) ** (1 / q)`` with ``q = beta - 1``. Points that took no part have ``-inf``.
-            ``"refit_exact"`` gives those of the linear programme.
+            A refit with `contamination` divides this by the share that moves, and
+            ``"refit_exact"`` gives the potentials of the linear programme.
+
+    Warns
+    -----
+    BetaOTWarning
+        If the solver did not converge, if the automatic rule dropped over a fifth of a side, or if
+        an early stop moved too little, too much or too far.
 
     See Also
     --------
@@ -179,6 +200,8 @@ def beta_ot2(
         As in :func:`beta_ot`. With a single `M`, `b` may also have shape (n, k), with a histogram
         in each column, which gives k values.
     reg, beta, numItermax, outlier_cost, method, stopThr, verbose, log, warn, warmstart, trusted
+        As in :func:`beta_ot`.
+    contamination, max_contamination
         As in :func:`beta_ot`.
     grad : {"autodiff", "envelope", "detach"}, default "autodiff"
         ``"autodiff"`` is the true derivative, with the settings and the choice of outliers held

@@ -22,25 +22,25 @@ def check_survey(geom: FullGeometry, survey: Survey, from_points: bool) -> None:
     problem, row = divmod(first_set(~(rows > -math.inf)), rows.shape[1])
     costs = geom.subset(arange(1, rows) + row, ROWS).matrix()[problem, 0, :]
     column = first_set(~(costs > -math.inf))
-    found = "NaN" if math.isnan(float(costs[column])) else "-inf"
+    fault = "NaN" if math.isnan(float(costs[column])) else "-inf"
     if from_points:
         raise ValueError(
-            f"The metric gives {found} between point {row} of the first cloud and point {column} "
+            f"The metric gives {fault} between point {row} of the first cloud and point {column} "
             f"of the second. Is one all zeros (cosine), constant (correlation) or too large to "
             f"square? Drop it, or use another metric."
         )
     position = (row, column) if rows.shape[0] == 1 else (problem, row, column)
     raise ValueError(
-        f"{subscript('M', position)} is {found}, at position {position}. Costs must be numbers; "
+        f"{subscript('M', position)} is {fault}, at position {position}. Costs must be numbers; "
         f"write a forbidden pair as +inf."
     )
 
 
 def least_costs(geom: FullGeometry) -> tuple[Array, Array]:
     """Each point's least cost, once the metric is known to give no NaN."""
-    found = even_survey(geom)
-    check_survey(geom, found, from_points=True)
-    return found.nearest
+    survey = even_survey(geom)
+    check_survey(geom, survey, from_points=True)
+    return survey.nearest
 
 
 def check_reachable(survey: Survey, a: Array, b: Array) -> None:

@@ -52,7 +52,9 @@ def _about_ending(answer: Answer) -> str | None:
     if error < settings.tolerance:
         state = "before the value had settled, so it may be too high or too low"
     reason = {
-        Ending.OUT_OF_ITERATIONS: f"{iterations} was reached {state}. Raise {iterations}, reg or {tolerance}.",
+        Ending.OUT_OF_ITERATIONS: (
+            f"{iterations} was reached {state}. Raise {iterations}, reg or {tolerance}."
+        ),
         Ending.ROUNDING: f"rounding stopped it {state}. Use float64, or raise reg or {tolerance}.",
         Ending.STALLED: (
             f"it stopped making progress {state}. If M has forbidden pairs, check that the rest "
@@ -94,7 +96,8 @@ def _about_length(answer: Answer) -> str | None:
     return (
         f"The early stop ran long enough to give mass to {first_flagged(count, reached):.0f} far "
         f"outliers{in_problem(reached)}: it is robust only because it stops early. Leave "
-        f'{iterations} out, give method="refit", or give outlier_cost={first_flagged(cut, reached):.3g}.'
+        f'{iterations} out, give method="refit", or give '
+        f"outlier_cost={first_flagged(cut, reached):.3g}."
     )
 
 

@@ -6,7 +6,7 @@ from typing import Any
 from .._backend.autodiff import detach
 from .._backend.dispatch import Array
 from .._backend.loops import uncompiled
-from .._backend.ops import as_counts, normalised, ratio, total
+from .._backend.ops import as_counts, normalized, ratio, total
 from .._geometry.base import COLUMNS, ROWS
 from .._geometry.metrics import MetricLike
 from .inputs import point_inputs
@@ -99,7 +99,7 @@ def divergence(
         share = as_counts(~across.adopt(across.rejection.outliers[side]), weights)
         if solution.schedule is None and not is_coupling:
             share = ratio(across.adopt(solution.marginals[side]), detach(weights))
-        kept.append(normalised(share * weights) * total(inputs.a))
+        kept.append(normalized(share * weights) * total(inputs.a))
 
     def value(first: int, second: int) -> Array:
         clouds = inputs.data[first], inputs.data[second]

@@ -167,7 +167,5 @@ def _split_costs(
     solutions = (solved(order, reg, start) for order in shown)
     costs, endings = np.array([(float(x.value[0, 0]), float(x.ending[0, 0])) for x in solutions]).T
     if endings.any():
-        warn(
-            f"The solver did not converge on {np.count_nonzero(endings)} splits, so the p-value is rough."
-        )
+        warn(f"{np.count_nonzero(endings)} splits did not converge, so the p-value is rough.")
     return costs

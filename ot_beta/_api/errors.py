@@ -12,14 +12,18 @@ from .._backend.memory import available_bytes
 
 
 class BetaOTWarning(UserWarning):
-    """A result was returned, but there is reason to distrust it."""
+    """A result was returned, but there is reason to distrust it. It is a `UserWarning`."""
 
-
-BetaOTWarning.__module__ = "ot_beta"
+    __module__ = "ot_beta"
 
 
 class TooLargeError(MemoryError, ValueError):
-    """The call needs a dense array that would not fit in memory."""
+    """The call needs a dense array that would not fit in memory.
+
+    It is both a `MemoryError` and a `ValueError`.
+    """
+
+    __module__ = "ot_beta"
 
 
 def warn(message: str) -> None:

@@ -43,7 +43,12 @@ _OBJECTS = (
     "_distributed.Distributed",
     "_metrics.Metric",
 )
-_MOVED = ("_result.BetaOTResult", "_errors.BetaOTWarning", "_arrays.convert")
+_MOVED = (
+    "_result.BetaOTResult",
+    "_errors.BetaOTWarning",
+    "_errors.TooLargeError",
+    "_arrays.convert",
+)
 
 
 def install_stand_ins() -> None:

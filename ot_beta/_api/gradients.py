@@ -11,7 +11,7 @@ from .._backend.autodiff import detach, gradient_only, refuse_gradient
 from .._backend.conversion import adopted
 from .._backend.dispatch import Array, any_tracked, is_fused, is_numpy, is_tracer, namespace
 from .._backend.loops import compiled
-from .._backend.ops import normalised, total
+from .._backend.ops import normalized, total
 from .._backend.pytrees import map_arrays
 from .._geometry.base import COLUMNS, ROWS, FixedGeometry
 from .._geometry.sparse import SparseCost
@@ -108,7 +108,7 @@ class Tracked(NamedTuple):
             (self.inputs.a, self.inputs.b), map(self._adopt, self.solution.targets), strict=True
         ):
             kept.append(
-                normalised(namespace(target).where(target > 0, weights, 0.0)) * total(target)
+                normalized(namespace(target).where(target > 0, weights, 0.0)) * total(target)
             )
         return kept[ROWS], kept[COLUMNS]
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from .._backend import progress
 from .._backend.dispatch import Array, any_or_traced, is_traced
-from .._backend.ops import clip_min, normalised, total
+from .._backend.ops import clip_min, normalized, total
 from .._geometry.base import COLUMNS, ROWS, FullGeometry
 from .._geometry.survey import Survey, survey_costs
 from .._rejection.automatic import reject_automatically
@@ -50,7 +50,7 @@ class Task(NamedTuple):
             return self
         kept = rejection.kept(*self.problem.weights)
         check_some_kept(kept)
-        return self._replace(problem=make_problem(self.problem.regularizer, *map(normalised, kept)))
+        return self._replace(problem=make_problem(self.problem.regularizer, *map(normalized, kept)))
 
     def solve(self, warm: Pair | None = None) -> "Answer":
         settings, rejection = self.settings, self.reject()
@@ -87,7 +87,7 @@ def make_task(
         raise ValueError(
             'Exact transport runs on the host and cannot be traced. Give method="refit".'
         )
-    a, b = normalised(a), normalised(b)
+    a, b = normalized(a), normalized(b)
     with progress.stage("nearest costs"):
         survey = geom.run(survey_costs, a, b, NEIGHBOURS if settings.is_automatic else 0)
     check_survey(geom, survey, from_points)

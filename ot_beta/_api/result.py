@@ -119,7 +119,7 @@ class BetaOTResult(OTResult):
 
     @cached_property
     def plan(self) -> Array:
-        """The dense plan, built when first read. That fails if its costs have since been changed."""
+        """The dense plan, built when first read. That fails if its costs have since changed."""
         return self._build_plan()
 
     @cached_property

@@ -35,12 +35,14 @@ def solve(
 
     Parameters
     ----------
-    M, a, b, reg, beta, outlier_cost, verbose, trusted
+    M, a, b, beta, outlier_cost, verbose, trusted, contamination, max_contamination
         As in :func:`beta_ot`.
-    method : {"refit", "refit_exact", "early_stop", "converged"}, default "refit"
-        As in :func:`beta_ot`, but here the default is the refit whatever else is given.
+    reg : float, optional
+        As in :func:`beta_ot`, but here 0 asks for unregularized transport, as in POT.
+    method : {"refit", "refit_exact", "partial", "early_stop", "converged"}, default "refit"
+        As in :func:`beta_ot`, but here None and the default are the refit whatever else is given.
     max_iter, tol, potentials_init
-        What :func:`beta_ot` calls `numItermax`, `stopThr` and `warmstart`.
+        What :func:`beta_ot` calls `numItermax`, `stopThr` and `warmstart`. None is the default.
     grad : {"autodiff", "envelope", "detach"}, default "autodiff"
         As in :func:`beta_ot2`.
 
@@ -99,23 +101,30 @@ def solve_sample(
 ) -> "BetaOTResult":
     """Outlier-robust transport between two point clouds, in the style of :func:`ot.solve_sample`.
 
-    Costs are computed a tile at a time, so memory grows with m + n. Only ``method="refit_exact"``
-    holds them all.
+    Costs are computed a tile at a time, so memory grows with m + n. In up to three dimensions,
+    a tree finds the Euclidean costs that matter without visiting the others.
 
     Parameters
     ----------
     X_a, X_b : array-like of shapes (m, d) and (n, d)
-        The points, as NumPy, Torch, JAX or Dask arrays, or data frames. A vector is so many
-        points on a line.
+        The points, as NumPy, Torch, JAX or Dask arrays, data frames or SciPy sparse
+        matrices. A vector is so many points on a line. An array of shape (B, m, d) is a batch of
+        clouds, whose costs are all held; the other side may be one cloud that all share.
     a, b : array-like of shapes (m,) and (n,), optional
-        Their weights, by default uniform.
+        Their weights, by default uniform. A batch may have a row for each, with 0 for padding.
     metric : str or callable, default "sqeuclidean"
         A name that :func:`ot.dist` takes, or a function from two blocks of points to their matrix
         of costs. "sqeuclidean", "euclidean", "minkowski", "seuclidean", "mahalanobis", "cosine",
         "correlation", "cityblock" and "chebyshev" work on every backend; SciPy's others need NumPy
-        or Dask.
+        or Dask. "seuclidean" and "mahalanobis" take their scale from the points that are kept.
     reg, beta, outlier_cost, method, max_iter, tol, potentials_init, grad, verbose, trusted
         As in :func:`solve`.
+    contamination, max_contamination
+        As in :func:`solve`.
+    p : float, default 2
+        The exponent of the metric "minkowski".
+    w : array-like of shape (d,), optional
+        A weight for each column, as in :func:`scipy.spatial.distance.cdist`.
 
     Returns
     -------

@@ -74,7 +74,7 @@ def _separately(terms: Sequence[Array], how: Sequence[tuple[str, int]]) -> tuple
 
 
 def _shortened(terms: Sequence[Array], names: Sequence[str], axis: int) -> Sequence[Array]:
-    """A joint reduction is vectorised only if it is short, and not along the last axis."""
+    """A joint reduction is vectorized only if it is short, and not along the last axis."""
 
     def merge(xs: Sequence[Array], ys: Sequence[Array]) -> list[Array]:
         return [_MERGES[name](x, y) for name, x, y in zip(names, xs, ys, strict=True)]

@@ -160,7 +160,7 @@ def running_total(x: torch.Tensor) -> torch.Tensor:
 
 
 def matmul(x: torch.Tensor, y: torch.Tensor) -> torch.Tensor:
-    """Neither autocast nor TF32 touches float64, forwards or backwards, so no setting is changed."""
+    """Neither autocast nor TF32 touches float64, forwards or backwards."""
     kind = x.device.type
     casts = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
     products = torch.backends.cuda if kind == "cuda" else torch.backends.mkldnn

@@ -166,7 +166,7 @@ def weighted_total(weights: Array, x: Array) -> Array:
     return total(weights * namespace(x).where(weights == 0, 0.0, x))
 
 
-def normalised(weights: Array) -> Array:
+def normalized(weights: Array) -> Array:
     return weights / namespace(weights).sum(weights, axis=1, keepdims=True)
 
 

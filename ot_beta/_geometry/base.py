@@ -23,7 +23,7 @@ Outputs: TypeAlias = tuple[tuple[str, int], ...]
 """For each array that a pair_fn returns: "sum", "max" or "min", and the side to reduce it on."""
 
 
-ROWS, COLUMNS = 0, 1
+SIDES = ROWS, COLUMNS = 0, 1
 """The two sides of a problem. A reduction on a side has one result for each of its points."""
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from .._backend.dispatch import rounding
 from .._backend.ops import ratio, spans, total
 from .._backend.threads import threaded_map
-from .base import COLUMNS, ROWS, Vectors
+from .base import COLUMNS, ROWS, SIDES, Vectors
 from .tuning import BLOCK_PAIRS_AT_ONCE, BRANCHES, FEWEST_THREADED, LEAF_SIZE, TOP_BLOCKS
 
 
@@ -41,7 +41,7 @@ class Blocks(NamedTuple):
 
 class Tree(NamedTuple):
     order: np.ndarray
-    """The points in k-d order, some of them twice, so that all blocks of a level are of one size."""
+    """The points in k-d order, some of them twice, so that the blocks of a level are equal."""
     repeated: np.ndarray
     points: np.ndarray
     levels: list[Blocks]
@@ -94,7 +94,7 @@ def candidate_leaves(
     for step in range(depth):
         # The shallower tree waits at its top, so that the two reach their leaves together.
         levels = [tree.levels[max(0, step + len(tree.levels) - depth)] for tree in trees]
-        for side in (ROWS, COLUMNS):
+        for side in SIDES:
             if len(levels[side].centres) > sizes[side]:
                 sizes[side] = len(levels[side].centres)
                 pairs[side] = (BRANCHES * pairs[side][:, None] + np.arange(BRANCHES)).ravel()

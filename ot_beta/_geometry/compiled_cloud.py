@@ -8,7 +8,7 @@ from .._backend.dispatch import Array, namespace
 from .._backend.loops import compiled, scan_strips
 from .._backend.ops import arange
 from .._backend.sizes import sizes_for
-from .base import COLUMNS, ROWS, Neighbours, Outputs, PairFn, Result, Vectors, merge
+from .base import COLUMNS, ROWS, SIDES, Neighbours, Outputs, PairFn, Result, Vectors, merge
 from .neighbours import nearest_of
 from .point_cloud import PointCloud
 from .tiled import reduce_tile, search_tile
@@ -35,9 +35,7 @@ class CompiledCloud(PointCloud):
 
         def read(start: Array, costs: Array, *vectors: Array) -> Any:
             sums = list(zip(reduce_tile(pair_fn, outputs, costs, *vectors), outputs, strict=True))
-            return tuple(
-                [x for x, (_, side) in sums if side == wanted] for wanted in (ROWS, COLUMNS)
-            )
+            return tuple([x for x, (_, side) in sums if side == wanted] for wanted in SIDES)
 
         def merged(first: Vectors, second: Vectors) -> list[Array]:
             return list(map(merge, across, first, second))

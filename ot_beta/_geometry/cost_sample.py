@@ -10,14 +10,11 @@ from .._backend.dispatch import Array, namespace
 from .._backend.ops import arange, clip_max, largest, total
 from .._backend.ordering import running_total, search_rows
 from .base import ROWS, FullGeometry
+from .tuning import EVEN_SHARE, REPEATED_RATIO, SAMPLE_SIZE, STAND_IN_KINDS, STAND_IN_RATIO
 
 # A lattice that is even in both directions and, being irrational, in step with no grid.
-_SAMPLE_SIZE = 1024
-_ROW_LEVELS = (np.arange(_SAMPLE_SIZE) + math.sqrt(0.2)) / _SAMPLE_SIZE
-_COLUMN_LEVELS = (np.arange(_SAMPLE_SIZE) * (math.sqrt(5) - 1) / 2 + math.sqrt(0.1)) % 1
-_STAND_IN_RATIO = 1e3  # A cost this many times all the lesser ones stands in for infinity,
-_REPEATED_RATIO = 20.0  # and so does one at this many, if it is a single value.
-_STAND_IN_KINDS = 2
+_ROW_LEVELS = (np.arange(SAMPLE_SIZE) + math.sqrt(0.2)) / SAMPLE_SIZE
+_COLUMN_LEVELS = (np.arange(SAMPLE_SIZE) * (math.sqrt(5) - 1) / 2 + math.sqrt(0.1)) % 1
 
 
 class CostSample(NamedTuple):
@@ -35,20 +32,20 @@ def sample_costs(geom: FullGeometry, a: Array, b: Array, lowest: Array) -> CostS
     xp = namespace(a)
     rows, columns = _draw(a, _ROW_LEVELS), _draw(b, _COLUMN_LEVELS)
     twice = xp.concat([rows, rows], axis=1), xp.concat([columns, opposite(columns)], axis=1)
-    problems = arange(math.prod(twice[ROWS].shape), a) // (2 * _SAMPLE_SIZE)
+    problems = arange(math.prod(twice[ROWS].shape), a) // (2 * SAMPLE_SIZE)
     costs = geom.costs_at(problems, *(xp.reshape(x, (-1,)) for x in twice))
     costs = xp.reshape(costs, twice[ROWS].shape) - lowest
-    return CostSample(rows, columns, costs[:, :_SAMPLE_SIZE], costs[:, _SAMPLE_SIZE:])
+    return CostSample(rows, columns, costs[:, :SAMPLE_SIZE], costs[:, SAMPLE_SIZE:])
 
 
 def opposite(x: Array) -> Array:
     """For each pair of the sample, the entry of the pair that is half-way round from it."""
-    return namespace(x).roll(x, _SAMPLE_SIZE // 2, axis=1)
+    return namespace(x).roll(x, SAMPLE_SIZE // 2, axis=1)
 
 
 def without_stand_ins(costs: Array) -> Array:
     """`costs` with inf for the huge values, which must not set a scale."""
-    for _ in range(_STAND_IN_KINDS):
+    for _ in range(STAND_IN_KINDS):
         costs = _without_highest_stand_in(costs)
     return costs
 
@@ -58,7 +55,7 @@ def _without_highest_stand_in(costs: Array) -> Array:
     top = largest(xp.where(costs < math.inf, costs, 0.0))
     rest = largest(xp.where(costs < top / 2, costs, 0.0))
     repeated = ~xp.any((costs > rest) & (costs < top), axis=1, keepdims=True)
-    huge = (rest < top / _STAND_IN_RATIO) | (repeated & (rest < top / _REPEATED_RATIO))
+    huge = (rest < top / STAND_IN_RATIO) | (repeated & (rest < top / REPEATED_RATIO))
     return xp.where(huge & (rest > 0) & (costs > rest), math.inf, costs)
 
 
@@ -66,6 +63,6 @@ def _draw(weights: Array, levels: Array) -> Array:
     xp = namespace(weights)
     # A small even share lets the sample see the costs where one point has nearly all the weight.
     present = xp.astype(weights > 0, weights.dtype)
-    rising = running_total(weights + 0.02 * present / total(present))
+    rising = running_total(weights + EVEN_SHARE * present / total(present))
     drawn = search_rows(rising, convert(levels, weights) * rising[:, -1:])
     return clip_max(drawn, weights.shape[1] - 1)

@@ -10,7 +10,7 @@ from .._backend.dispatch import rounding
 from .._backend.ops import spans
 from .._backend.ordering import arg_segment_min
 from .._backend.sizes import sizes_for
-from .base import COLUMNS, ROWS, FullGeometry
+from .base import COLUMNS, ROWS, SIDES, FullGeometry
 from .tuning import EMBEDDED_SHARE, EMBEDDING_POINTS, FEW_DIMENSIONS
 
 
@@ -34,7 +34,7 @@ def embedded(geom: FullGeometry) -> tuple[np.ndarray, np.ndarray] | None:
         for k, size in ((2, m), (3, n))
     ]
     coordinates = []
-    for side in (ROWS, COLUMNS):
+    for side in SIDES:
         costs = widened(geom.subset(drawn[1 - side], 1 - side).matrix()[0])
         costs = costs if side == ROWS else costs.T
         costs = costs - costs.mean(axis=1, keepdims=True)

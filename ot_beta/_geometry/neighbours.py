@@ -18,7 +18,7 @@ def tile_neighbours(costs: Array, count: int, side: int) -> Neighbours:
     depth = int(math.sqrt(length / count))
     if depth < SMALLEST_GROUP:
         minima, chosen = lines, arg_smallest(lines, count)
-        found = Neighbours(chosen, take_along(lines, chosen))
+        best = Neighbours(chosen, take_along(lines, chosen))
     else:
         groups = length // depth
         whole, rest = depth * groups, length % depth
@@ -31,9 +31,9 @@ def tile_neighbours(costs: Array, count: int, side: int) -> Neighbours:
         leftover = xp.broadcast_to(whole + arange(rest, costs), (batch, points, rest))
         places = xp.concat([xp.reshape(members, (batch, points, -1)), leftover], axis=2)
         candidates = Neighbours(places, take_along(lines, places))
-        found = candidates.at(arg_smallest(candidates.costs, count))
+        best = candidates.at(arg_smallest(candidates.costs, count))
         minima = xp.concat([minima, lines[:, :, whole:]], axis=2) if rest else minima
-    return found._replace(costs=xp.where(xp.isnan(least(minima)), -math.inf, found.costs))
+    return best._replace(costs=xp.where(xp.isnan(least(minima)), -math.inf, best.costs))
 
 
 def merge_neighbours(
@@ -43,10 +43,10 @@ def merge_neighbours(
     strips: list[dict[int, Neighbours]] = [{} for _ in sides]
     for corner, lists in tiles:
         for side, strip, (indices, costs) in zip(sides, strips, lists, strict=True):
-            found = Neighbours(indices + corner[1 - side], costs)
+            best = Neighbours(indices + corner[1 - side], costs)
             if corner[side] in strip:
-                found = nearest_of(strip[corner[side]], found, count)
-            strip[corner[side]] = found
+                best = nearest_of(strip[corner[side]], best, count)
+            strip[corner[side]] = best
     return [_joined(list(strip.values()), axis=1).filled_to(count) for strip in strips]
 
 

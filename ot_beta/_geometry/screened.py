@@ -15,6 +15,7 @@ from .._backend.sizes import sizes_for
 from .base import (
     COLUMNS,
     ROWS,
+    SIDES,
     Duals,
     FixedGeometry,
     FullGeometry,
@@ -132,18 +133,18 @@ class Screened(Geometry):
             self.wait -= 1
             if self.wait < 0:
                 self._rebuild(duals)
-        for side in (ROWS, COLUMNS):
+        for side in SIDES:
             if self.pairs is not None and any_concrete(duals[side] > self.ceilings[side]):
                 self._repair(self.pairs, duals, side)
         return self.geom if self.pairs is None else self.pairs
 
     def _rebuild(self, duals: Duals) -> None:
         self.complete = not self.ceilings and not self.follows
-        momenta = [self._momentum(duals, side) for side in (ROWS, COLUMNS)]
+        momenta = [self._momentum(duals, side) for side in SIDES]
         self.pairs, self.wait, self.anchors = None, RETRY_AFTER, [duals.u, duals.v]
         for share in SHARES if self.follows else SHARES[2:-2]:
             self.headroom = share * self.margin * duals.eps
-            u, v = (duals[k] + self.headroom + min(share, 1) * momenta[k] for k in (ROWS, COLUMNS))
+            u, v = (duals[k] + self.headroom + min(share, 1) * momenta[k] for k in SIDES)
             self.ceilings = [u, v]
             if self.grid.estimate(below, u, v) < EXPECTED_FILL * self.limit:
                 self.pairs = self.geom.pairs_below(u, v, self.limit)
@@ -167,7 +168,7 @@ class Screened(Geometry):
             self.headroom = xp.minimum(
                 HEADROOM_GROWTH * self.headroom, SHARES[0] * self.margin * duals.eps
             )
-        wanted = [duals[k] + self.headroom + self._momentum(duals, k) for k in (ROWS, COLUMNS)]
+        wanted = [duals[k] + self.headroom + self._momentum(duals, k) for k in SIDES]
         ceilings = self.ceilings
         if self.follows:
             ceilings = list(map(xp.minimum, ceilings, wanted))
@@ -178,17 +179,17 @@ class Screened(Geometry):
         others = [xp.where(stale, -math.inf, x) if k == side else x for k, x in enumerate(ceilings)]
         kept = pairs.under(*others)
         u, v = (gather(x, indices, axis=1) if k == side else x for k, x in enumerate(ceilings))
-        found = self.geom.subset(indices, side).pairs_below(u, v, self.limit - len(kept))
-        if found is None:
+        fresh = self.geom.subset(indices, side).pairs_below(u, v, self.limit - len(kept))
+        if fresh is None:
             return self._rebuild(duals)
-        self.pairs = join([kept, _renumbered(found, indices, side, pairs.shape)])
+        self.pairs = join([kept, _renumbered(fresh, indices, side, pairs.shape)])
 
 
 def _renumbered(
-    found: SparseCost, indices: Array, side: int, shape: tuple[int, int, int]
+    fresh: SparseCost, indices: Array, side: int, shape: tuple[int, int, int]
 ) -> SparseCost:
     """The pairs of a subset, numbered as in the whole."""
-    points = [found.rows, found.columns]
+    points = [fresh.rows, fresh.columns]
     count = indices.shape[0]
     points[side] = points[side] // count * shape[1 + side] + gather(indices, points[side] % count)
-    return SparseCost(points[ROWS], points[COLUMNS], found.costs, shape)
+    return SparseCost(points[ROWS], points[COLUMNS], fresh.costs, shape)

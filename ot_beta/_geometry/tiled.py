@@ -88,10 +88,10 @@ class Tiled(FullGeometry):
         blocks: list[dict[int, Array]] = [{} for _ in outputs]
         reduce = partial(reduce_tile, pair_fn, outputs)
         for starts, results in self.map_tiles(reduce, rows, columns, factor):
-            for (operation, side), found, x in zip(outputs, blocks, results, strict=True):
+            for (operation, side), strips, x in zip(outputs, blocks, results, strict=True):
                 start = starts[side]
-                found[start] = merge(operation, found[start], x) if start in found else x
-        return tuple(_concat(list(found.values()), axis=1) for found in blocks)
+                strips[start] = merge(operation, strips[start], x) if start in strips else x
+        return tuple(_concat(list(strips.values()), axis=1) for strips in blocks)
 
     def map_reduce(
         self,
@@ -137,8 +137,8 @@ class Tiled(FullGeometry):
         """The pairs that pass ``test(costs, *rows, *columns)``, or None if over `limit` do."""
         parts, count = [], 0
         choose = partial(_select_tile, test)
-        for corner, found in self.map_tiles(choose, rows, columns):
-            parts.append(placed(SparseCost(*found), corner, self.shape))
+        for corner, fields in self.map_tiles(choose, rows, columns):
+            parts.append(placed(SparseCost(*fields), corner, self.shape))
             count += len(parts[-1])
             if count > limit:
                 return None
@@ -259,5 +259,5 @@ def _select_tile(test: Callable[..., Array], costs: Array, *vectors: Array) -> t
     columns = chosen - rows * width
     if batch > 1:
         columns += rows // height * width
-    found = gather(namespace(costs).reshape(costs, (-1,)), chosen)
-    return rows, columns, found, (batch, height, width)
+    values = gather(namespace(costs).reshape(costs, (-1,)), chosen)
+    return rows, columns, values, (batch, height, width)

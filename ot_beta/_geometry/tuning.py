@@ -7,6 +7,13 @@ SMALLEST_GROUP = 4  # Smaller groups of costs do not pay for taking their minima
 FEWEST_THREADED = 8  # Fewer tiles do not pay for starting the threads.
 PAIRED_BLOCK = 64  # Listed pairs go to a callable metric in blocks of this many.
 
+# The sample of costs. The tests' problems with huge costs chose the ratios.
+SAMPLE_SIZE = 1024
+STAND_IN_RATIO = 1e3  # A cost this many times all the lesser ones stands in for infinity,
+REPEATED_RATIO = 20.0  # and so does one at this many, if it is a single value.
+STAND_IN_KINDS = 2  # Stand-ins may be of so many magnitudes.
+EVEN_SHARE = 0.02  # Of the sample, what is drawn evenly and not by weight.
+
 # Metrics.
 FEW_DIMENSIONS = 3  # Up to here, differences are as fast as a matrix product, and a tree prunes.
 CENTRE_SAMPLE = 32  # The rows of each cloud from which a centre is found,

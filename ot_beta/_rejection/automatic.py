@@ -6,11 +6,12 @@ verdicts depend neither on the order of the rows, nor on which side is which, no
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 from .._backend.dispatch import Array, any_or_traced, namespace
-from .._backend.ops import clip_min, largest, normalised, total
+from .._backend.ops import clip_min, largest, normalized, total
 from .._backend.ordering import take_along
-from .._geometry.base import COLUMNS, ROWS, FullGeometry, Neighbours
+from .._geometry.base import COLUMNS, ROWS, SIDES, FullGeometry, Neighbours
 from .._geometry.survey import Survey
 from .._solvers.problem import Pair
 from .cover import in_shared_cluster
@@ -27,50 +28,43 @@ def reject_automatically(
 ) -> Rejection:
     """The survey must have each point's `NEIGHBOURS`."""
     xp, lowest = namespace(survey.lowest), survey.lowest
-    reach, found = far_fence(geom, survey, weights)
-    remote = reach[ROWS] >= found.cut, reach[COLUMNS] >= found.cut
-    shared = in_shared_cluster(geom, survey, weights, reach, remote, found)
-    far = judged([x & ~y for x, y in zip(remote, shared, strict=True)], survey, weights, trusted)
+    judge = partial(judged, survey=survey, weights=weights, trusted=trusted)
+    reach, fence = far_fence(geom, survey, weights)
+    remote = reach[ROWS] >= fence.cut, reach[COLUMNS] >= fence.cut
+    shared = in_shared_cluster(geom, survey, weights, reach, remote, fence)
+    far = judge([remote[k] & ~shared[k] for k in SIDES])
 
     lists = survey.neighbours
-    if any(
-        any_or_traced(take_along(far[1 - k], lists[k].indices) & ~far[k][..., None])
-        for k in (ROWS, COLUMNS)
-    ):
-        # Points that had far ones for neighbours are judged without them.
-        leaned = [take_along(far[1 - k], lists[k].indices[:, :, 0]) for k in (ROWS, COLUMNS)]
-        lists = tuple(geom.neighbours(NEIGHBOURS, (ROWS, COLUMNS), without(weights, far)))
+    leaning = [take_along(far[1 - k], lists[k].indices) & ~far[k][..., None] for k in SIDES]
+    if any(map(any_or_traced, leaning)):
+        # Points that had far ones for neighbours are judged again without them.
+        lists = tuple(geom.neighbours(NEIGHBOURS, SIDES, without(weights, far)))
         reach = _at_least_nearest(reach, lists, lowest, far)
-        stranded = [
-            far[k] | (leaned[k] & (GAP_RATIO * reach[k] >= found.cut)) for k in (ROWS, COLUMNS)
-        ]
-        far = judged(stranded, survey, weights, trusted)
+        stranded = [leaning[k][:, :, 0] & (GAP_RATIO * reach[k] >= fence.cut) for k in SIDES]
+        far = judge([far[k] | stranded[k] for k in SIDES])
 
     rest = _among_rest(weights, far)
-    lone = [lone_points(lists[k], rest[k], lowest) for k in (ROWS, COLUMNS)]
-    far = judged([x | y for x, y in zip(far, lone, strict=True)], survey, weights, trusted)
+    far = judge([far[k] | lone_points(lists[k], rest[k], lowest) for k in SIDES])
     rest = _among_rest(weights, far)
-    near, scores = near_outliers(score_points(lists, rest, lowest), rest, trusted)
-    near = [snapped(near[k], lists[k], rest[k], lowest) for k in (ROWS, COLUMNS)]
-    near = [near[k] | _leans_on(near[1 - k], lists[k]) for k in (ROWS, COLUMNS)]
+    modes, scores = near_outliers(score_points(lists, rest, lowest), rest, trusted)
+    near = judge([snapped(modes[k], lists[k], rest[k], lowest) for k in SIDES])
     outliers = []
-    for k in (ROWS, COLUMNS):
-        minority = total(xp.where(far[k] | near[k], weights[k], 0.0)) < 0.5
-        outliers.append(far[k] | (near[k] & minority))
-        beyond = 1 + xp.log(
-            clip_min(xp.where(found.cut < math.inf, reach[k] / found.cut, 1.0), 1.0)
-        )
-        scores[k] = xp.where(far[k], largest(scores[k]) + beyond, scores[k])
-        scores[k] = xp.where(far[k] & (survey.nearest[k] == math.inf), math.inf, scores[k])
+    for k in SIDES:
+        both = far[k] | near[k] | _leans_on(near[1 - k], lists[k])
+        outliers.append(xp.where(total(xp.where(both, weights[k], 0.0)) < 0.5, both, far[k]))
 
+    rows, columns = (_with_far_on_top(scores[k], far[k], reach[k], fence.cut) for k in SIDES)
     pooled = xp.concat(reach, axis=1)
-    roomy = xp.maximum(
-        found.far_cost, GAP_RATIO * largest(xp.where(pooled < math.inf, pooled, 0.0))
-    )
-    cost = xp.minimum(found.cut, roomy) + lowest
-    return Rejection(
-        judged(outliers, survey, weights, trusted), (scores[ROWS], scores[COLUMNS]), cost
-    )
+    roomy = GAP_RATIO * largest(xp.where(pooled < math.inf, pooled, 0.0))
+    cost = xp.minimum(fence.cut, xp.maximum(fence.far_cost, roomy)) + lowest
+    return Rejection(judge(outliers), (rows, columns), cost)
+
+
+def _with_far_on_top(scores: Array, far: Array, reach: Array, cut: Array) -> Array:
+    """Far points score above all others, by their remoteness: inf if they have no allowed pair."""
+    xp = namespace(scores)
+    beyond = xp.log(clip_min(xp.where(reach < math.inf, reach / cut, math.inf), 1.0))
+    return xp.where(far, largest(scores) + 1 + beyond, scores)
 
 
 def _leans_on(rejected: Array, lists: Neighbours) -> Array:
@@ -81,13 +75,13 @@ def _leans_on(rejected: Array, lists: Neighbours) -> Array:
 
 def _among_rest(weights: Pair, masks: Pair) -> Pair:
     a, b = without(weights, masks)
-    return normalised(a), normalised(b)
+    return normalized(a), normalized(b)
 
 
 def _at_least_nearest(reach: Pair, lists: Sequence[Neighbours], lowest: Array, far: Pair) -> Pair:
     xp = namespace(lowest)
     rows, columns = (
         xp.where(far[k], reach[k], xp.maximum(reach[k], lists[k].costs[:, :, 0] - lowest))
-        for k in (ROWS, COLUMNS)
+        for k in SIDES
     )
     return rows, columns

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from .._backend.dispatch import Array, any_or_traced, namespace
-from .._geometry.base import COLUMNS, ROWS, FullGeometry
+from .._geometry.base import SIDES, FullGeometry
 from .._geometry.survey import Survey
 from .._solvers.problem import Options, Pair, Problem
 from .._solvers.schedule import make_schedule
@@ -32,13 +32,13 @@ def _with_uncovered(
     geom: FullGeometry, survey: Survey, weights: Pair, empty: Pair, cost: Array
 ) -> Sequence[Array]:
     """`empty`, the far groups that outweigh their partners, and the partners that they strand."""
-    xp, sides = namespace(cost), (ROWS, COLUMNS)
-    reach, found = far_fence(geom, survey, weights)
-    remote = [(x >= xp.maximum(found.cut, cost - survey.lowest)) & (x < math.inf) for x in reach]
-    if not any(any_or_traced(remote[k] & ~empty[k]) for k in sides):
+    xp = namespace(cost)
+    reach, fence = far_fence(geom, survey, weights)
+    remote = [(x >= xp.maximum(fence.cut, cost - survey.lowest)) & (x < math.inf) for x in reach]
+    if not any(any_or_traced(remote[k] & ~empty[k]) for k in SIDES):
         return empty
-    lists = geom.neighbours(1, sides, weights)
+    lists = geom.neighbours(1, SIDES, weights)
     covered = has_its_weight(geom, lists, weights, cost)
-    surplus = [remote[k] & ~covered[k] for k in sides]
+    surplus = [remote[k] & ~covered[k] for k in SIDES]
     nearest = geom.nearest(*without(weights, surplus))
-    return [empty[k] | surplus[k] | (nearest[k] >= cost) for k in sides]
+    return [empty[k] | surplus[k] | (nearest[k] >= cost) for k in SIDES]

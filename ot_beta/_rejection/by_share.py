@@ -4,7 +4,7 @@ from typing import Any
 
 from .._backend.conversion import widened
 from .._backend.dispatch import namespace
-from .._backend.ops import normalised, total
+from .._backend.ops import normalized, total
 from .._geometry.base import COLUMNS, ROWS, FullGeometry
 from .._solvers.problem import Partial, Problem, make_problem
 from .._solvers.solution import Solution
@@ -13,7 +13,7 @@ from .verdicts import Rejection
 
 def partial_problem(problem: Problem, cost: Any, shares: tuple[float, float] | None) -> Problem:
     """With unlike `shares`, the cleaner side is scaled down, so that each loses just its own."""
-    a, b = (normalised(widened(x)) for x in problem.weights)
+    a, b = (normalized(widened(x)) for x in problem.weights)
     if shares is None:
         # The cost is rounded as the costs are, so that one that equals it cannot seem to be under.
         bounds = Partial(cost=0 * total(problem.a.weights) + cost)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from .._backend.dispatch import Array, any_or_traced, namespace
 from .._backend.ops import absent, as_counts
 from .._backend.ordering import take_along
-from .._geometry.base import COLUMNS, ROWS, Duals, FullGeometry, Neighbours, Vectors
+from .._geometry.base import COLUMNS, ROWS, SIDES, Duals, FullGeometry, Neighbours, Vectors
 from .._geometry.survey import Survey
 from .._solvers.problem import Pair
 from .far import Fence
@@ -22,9 +22,7 @@ def has_its_weight(
     duals = Duals(u, v, xp.ones_like(radius))
     supply = geom.map_reduce(_weight_in_reach, outputs, duals, weights[:1], weights[1:])
     # The demand on a point's supply is what its nearest partner has within reach.
-    demand = [
-        take_along(supply[1 - side], lists[side].indices[:, :, 0]) for side in (ROWS, COLUMNS)
-    ]
+    demand = [take_along(supply[1 - side], lists[side].indices[:, :, 0]) for side in SIDES]
     return [(x > 0) & (CLUSTER_IMBALANCE * x >= y) for x, y in zip(supply, demand, strict=True)]
 
 
@@ -41,18 +39,17 @@ def in_shared_cluster(
         )
         return xp.sum(as_counts(near, radius), axis=2)
 
-    sides = ROWS, COLUMNS
     dense = [
         x.costs[:, :, CLUSTER_PARTNERS - 1] <= fence.median_cost + survey.lowest for x in lists
     ]
-    core = [far[k] & dense[k] & (reach[k] < CLUSTER_REACH * fence.far_cost) for k in sides]
+    core = [far[k] & dense[k] & (reach[k] < CLUSTER_REACH * fence.far_cost) for k in SIDES]
     if not any(map(any_or_traced, core)):
         return core[ROWS], core[COLUMNS]
     # The other side's part of a cluster is not far, if this side's is heavy enough to reach.
-    core = [core[k] | (~far[k] & dense[k] & (partners_among(core, k) > 0)) for k in sides]
+    core = [core[k] | (~far[k] & dense[k] & (partners_among(core, k) > 0)) for k in SIDES]
     balanced = has_its_weight(geom, lists, weights, radius)
     core = [x & y for x, y in zip(core, balanced, strict=True)]
-    core = [core[k] & (partners_among(core, k) >= CLUSTER_PARTNERS - 1) for k in sides]
+    core = [core[k] & (partners_among(core, k) >= CLUSTER_PARTNERS - 1) for k in SIDES]
     return partners_among(core, ROWS) > 0, partners_among(core, COLUMNS) > 0
 
 

@@ -42,14 +42,14 @@ def remoteness(geom: FullGeometry, marks: Sequence[Array], survey: Survey) -> Pa
     """Each point's cost to reach 8% of the other side's weight, or all that it is allowed to."""
     reaches = []
     for side, nearest in enumerate(survey.nearest):
-        (found,) = geom.drawn(marks[1 - side], 1 - side).neighbours(REACHED, (side,))
+        (marked,) = geom.drawn(marks[1 - side], 1 - side).neighbours(REACHED, (side,))
         xp = namespace(nearest)
-        reach = xp.max(xp.where(found.costs < math.inf, found.costs, -math.inf), axis=2)
+        reach = xp.max(xp.where(marked.costs < math.inf, marked.costs, -math.inf), axis=2)
         reaches.append(xp.maximum(reach, nearest) - survey.lowest)
     return reaches[ROWS], reaches[COLUMNS]
 
 
-def fence(
+def find_fence(
     geom: FullGeometry, marks: Sequence[Array], reach: Pair, weights: Pair, lowest: Array
 ) -> Fence:
     """The lowest cut in `reach` that is far, has a gap under it and keeps half of each side."""
@@ -98,16 +98,16 @@ def least_cost_fence(geom: FullGeometry, survey: Survey, weights: Pair) -> Fence
     """The fence on least costs, which are what an early stop goes by."""
     rows, columns = (x - survey.lowest for x in survey.nearest)
     marks = landmarks((rows, columns), weights)
-    return fence(geom, marks, (rows, columns), weights, survey.lowest)
+    return find_fence(geom, marks, (rows, columns), weights, survey.lowest)
 
 
 def early_stop_cost(geom: FullGeometry, survey: Survey, weights: Pair) -> Array:
     """An early stop also rejects points well short of its cost, so it gets all the room."""
-    xp, found = namespace(survey.lowest), least_cost_fence(geom, survey, weights)
+    xp, fence = namespace(survey.lowest), least_cost_fence(geom, survey, weights)
     nearest = xp.concat(survey.nearest, axis=1) - survey.lowest
-    farthest_kept = largest(xp.where(nearest < found.cut, nearest, 0.0))
-    roomy = xp.maximum(EARLY_STOP_MULTIPLE * found.median_cost, GAP_RATIO * farthest_kept)
-    return xp.minimum(found.cut, roomy) + survey.lowest
+    farthest_kept = largest(xp.where(nearest < fence.cut, nearest, 0.0))
+    roomy = xp.maximum(EARLY_STOP_MULTIPLE * fence.median_cost, GAP_RATIO * farthest_kept)
+    return xp.minimum(fence.cut, roomy) + survey.lowest
 
 
 def far_fence(geom: FullGeometry, survey: Survey, weights: Pair) -> tuple[Pair, Fence]:
@@ -120,4 +120,4 @@ def far_fence(geom: FullGeometry, survey: Survey, weights: Pair) -> tuple[Pair, 
         )
     marks = landmarks(keys, weights)
     reach = remoteness(geom, marks, survey)
-    return reach, fence(geom, marks, reach, weights, survey.lowest)
+    return reach, find_fence(geom, marks, reach, weights, survey.lowest)

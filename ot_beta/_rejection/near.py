@@ -7,7 +7,7 @@ from .._backend.conversion import convert
 from .._backend.dispatch import Array, namespace
 from .._backend.ops import clip_max, clip_min, largest, least, ratio, total
 from .._backend.ordering import Distribution, distribution, even_levels
-from .._geometry.base import COLUMNS, ROWS
+from .._geometry.base import ROWS, SIDES
 from .._solvers.problem import Pair
 from .mixture import Mixture, fit_mixture
 from .scores import Scores
@@ -36,7 +36,7 @@ def near_outliers(
 ) -> tuple[list[Array], list[Array]]:
     """Each side's outliers, and its scores in spreads above the mean of its good points."""
     xp, like = namespace(weights[ROWS]), weights[ROWS]
-    batch, sides = like.shape[0], (ROWS, COLUMNS)
+    batch = like.shape[0]
     if min(w.shape[1] for w in weights) < FEWEST_POINTS:
         return [w < 0 for w in weights], [xp.where(w > 0, x, 0.0) for x, w in scores]
     # The points that are no evidence go to the bottom, where no cut reaches them.
@@ -44,11 +44,11 @@ def near_outliers(
     own = xp.concat([x.quantiles(even_levels(FIT_POINTS, like)) for x in ranked])
     null = xp.concat([x.quantiles(even_levels(NULL_POINTS, like)) for x in ranked[::-1]])
     both = fit_mixture(own, null)
-    fits = [Mixture(*(x[k * batch : (k + 1) * batch, :] for x in both)) for k in sides]
+    fits = [Mixture(*(x[k * batch : (k + 1) * batch, :] for x in both)) for k in SIDES]
     sizes = [ratio(total(w) ** 2, total(w * w)) for _, w in scores]
 
     outliers, standardized = [], []
-    for k in sides:
+    for k in SIDES:
         fit, other, judged = fits[k], fits[1 - k], ranked[k]
         evidence = _evidence(fit, other, judged, ranked[1 - k]) / xp.sqrt(
             1 / sizes[0] + 1 / sizes[1]

@@ -26,6 +26,7 @@ from .tuning import (
     SHARPEST_CUT,
     SHARPEST_GAP,
     SMOOTH_POWER,
+    SPARSITY_POWER,
 )
 
 
@@ -97,7 +98,9 @@ def check_convergence(
     if criteria.most_pairs < math.inf:
         crowded = (stats.pairs > criteria.most_pairs) & (gap > DEGENERATE_GAP * allowed)
         sparser = xp.where(
-            crowded, eps * (GAP_AIM * ratio(criteria.most_pairs + 0 * eps, stats.pairs)) ** 1.5, eps
+            crowded,
+            eps * (GAP_AIM * ratio(criteria.most_pairs + 0 * eps, stats.pairs)) ** SPARSITY_POWER,
+            eps,
         )
         if criteria.is_final:
             wanted = xp.where(criteria.eps > 0, wanted, xp.minimum(wanted, sparser))

@@ -8,7 +8,7 @@ from .._backend import progress
 from .._backend.dispatch import Array, any_concrete, any_or_traced, is_traced, namespace, rounding
 from .._backend.loops import repeat_while
 from .._backend.ops import as_counts, clip_max, clip_min, largest, weighted_total
-from .._geometry.base import COLUMNS, ROWS, FixedGeometry, FullGeometry
+from .._geometry.base import COLUMNS, ROWS, SIDES, FixedGeometry, FullGeometry
 from .._geometry.working_set import WorkingSet
 from .annealing import Ending, StoppingCriteria, Verdict, check_convergence, resolvable
 from .newton import Step, dual_noise, newton_step
@@ -19,10 +19,11 @@ from .tuning import (
     DAMPING_FACTOR,
     FIRST_DAMPING,
     MARGIN,
+    MOST_DAMPING,
     PATIENCE,
+    PROGRESS,
     RISING_STALL,
     ROUNDING_PATIENCE,
-    SETTLED_ERROR,
 )
 
 
@@ -52,7 +53,7 @@ def converge(
         margin = MARGIN * slack * before.eps
         local = working.around(before.duals, (margin, margin))
         point = before
-        for side in (ROWS, COLUMNS):
+        for side in SIDES:
             point = project(geom, local, problem, point, side)
         stats, gradient, verdict = _examined(local, problem, point, criteria)
         if working.lists and _outgrew(point, before, margin, verdict, stats):
@@ -68,15 +69,10 @@ def converge(
         fell = (
             ~verdict.met & (dual < run.fallback_dual - dual_noise(problem, point)) & working.lists
         )
-        better = error < 0.99 * run.least_error
+        better = error < PROGRESS * run.least_error
         rose = dual > run.fallback_dual + dual_noise(problem, point)
         stalls = xp.where(better, 0.0, xp.where(rose, run.stalls + RISING_STALL, run.stalls + 1))
-        ending = _ending(verdict, error, stalls, run.iterations + 1 >= criteria.max_iterations)
-        # Where forbidden pairs leave no coupling, the potentials grow until they round too.
-        hopeless = (criteria.scales.beyond_jump == math.inf) & (error > criteria.tolerance)
-        ending = xp.where(
-            hopeless & (ending == float(Ending.ROUNDING)), float(Ending.STALLED), ending
-        )
+        ending = _ending(verdict, error, stalls, run.iterations + 1, criteria)
         running = run.running & (ending < 0)
         stepping = running & ~fell
         eps = xp.where(stepping, verdict.eps, point.eps)
@@ -94,7 +90,7 @@ def converge(
             chosen(run.running, chosen(fell & running, run.fallback, step.point), run.point),
             chosen(fell, run.fallback, step.origin),
             xp.where(fell, -math.inf, step.origin_dual),
-            clip_max(clip_min(run.damping * factor, rounding(dual) ** 2), 1 / SETTLED_ERROR**2),
+            clip_max(clip_min(run.damping * factor, rounding(dual) ** 2), MOST_DAMPING),
             xp.where(narrowed, math.inf, xp.where(better, error, run.least_error)),
             xp.where(narrowed, 0.0, stalls),
             run.iterations + as_counts(run.running, dual),
@@ -116,7 +112,7 @@ def converge(
         start.eps > 0,
     )
     run = repeat_while(operator.attrgetter("running"), iterate, run)
-    point = _finished(geom, working, problem, run, criteria)
+    point = _finished(geom, working, problem, run.point, criteria)
     return run._replace(point=point), working.around(point.duals), errors[:-1]
 
 
@@ -132,19 +128,23 @@ def _outgrew(
     point: Point, before: Point, margin: Array, verdict: Verdict, stats: PlanStats
 ) -> bool:
     """Whether the list may lack pairs where that matters: at the end, or for points without any."""
-    risen = [point[k] > before[k] + margin for k in (ROWS, COLUMNS)]
-    return any(
-        any_concrete(risen[k] & (verdict.met | (stats.masses[k] == 0))) for k in (ROWS, COLUMNS)
-    )
+    risen = [point[k] > before[k] + margin for k in SIDES]
+    return any(any_concrete(risen[k] & (verdict.met | (stats.masses[k] == 0))) for k in SIDES)
 
 
-def _ending(verdict: Verdict, error: Array, stalls: Array, exhausted: Array) -> Array:
+def _ending(
+    verdict: Verdict, error: Array, stalls: Array, iterations: Array, criteria: StoppingCriteria
+) -> Array:
     """An `Ending`, or -1 to go on. A later reason takes the place of an earlier one."""
     xp = namespace(error)
+    rounds = verdict.near_rounding & (stalls >= ROUNDING_PATIENCE)
+    # Where forbidden pairs leave no coupling, the potentials grow until they round too.
+    may_be_infeasible = (criteria.scales.beyond_jump == math.inf) & (error > criteria.tolerance)
     reasons = (
-        (exhausted, Ending.OUT_OF_ITERATIONS),
+        (iterations >= criteria.max_iterations, Ending.OUT_OF_ITERATIONS),
         (stalls >= PATIENCE, Ending.STALLED),
-        (verdict.near_rounding & (stalls >= ROUNDING_PATIENCE), Ending.ROUNDING),
+        (rounds, Ending.ROUNDING),
+        (rounds & may_be_infeasible, Ending.STALLED),
         (verdict.met, Ending.CONVERGED),
         (xp.isnan(error), Ending.NOT_A_NUMBER),
     )
@@ -168,20 +168,21 @@ def _recentred(problem: Problem, point: Point) -> Point:
 
 
 def _finished(
-    geom: FullGeometry, working: WorkingSet, problem: Problem, run: Run, criteria: StoppingCriteria
+    geom: FullGeometry,
+    working: WorkingSet,
+    problem: Problem,
+    point: Point,
+    criteria: StoppingCriteria,
 ) -> Point:
-    """A run that was cut short must still end at the reg that was asked for."""
-    xp, point = namespace(run.running), run.point
+    """Even a run that was cut short ends at the reg that was asked for, and under its bounds."""
     early = (criteria.eps > 0) & (criteria.eps < point.eps)
-
-    def lowered() -> Point:
+    if criteria.is_final and any_or_traced(early):
         local = working.around(point.duals)
         drop = (point.eps - criteria.eps) * problem.regularizer.sums(local, point.duals, ROWS)[2]
-        narrow = point._replace(u=point.u - drop, eps=xp.where(early, criteria.eps, point.eps))
-        return chosen(early, project(geom, local, problem, narrow, COLUMNS), point)
-
-    if criteria.is_final and any_or_traced(early):
-        point = lowered()
-    return (
-        point if problem.partial is None else trimmed(working.around(point.duals), problem, point)
-    )
+        narrow = point._replace(
+            u=point.u - drop, eps=namespace(drop).where(early, criteria.eps, point.eps)
+        )
+        point = chosen(early, project(geom, local, problem, narrow, COLUMNS), point)
+    if problem.partial is None:
+        return point
+    return trimmed(working.around(point.duals), problem, point)

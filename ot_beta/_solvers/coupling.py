@@ -5,7 +5,7 @@ import math
 from .._backend import progress
 from .._backend.conversion import widened
 from .._backend.dispatch import Array, is_numpy, namespace
-from .._backend.ops import full, normalised, total
+from .._backend.ops import full, normalized, total
 from .._backend.pytrees import map_arrays
 from .._backend.sizes import sizes_for
 from .._geometry.base import COLUMNS, ROWS, FullGeometry
@@ -25,10 +25,10 @@ from .tuning import DEFAULT_MAX_ITERATIONS, FINE_PARTNERS
 def solve_converged(
     geom: FullGeometry, problem: Problem, options: Options, survey: Survey | None = None
 ) -> Solution:
-    """A warm start needs no `survey`, if no cost is negative. On the host, the work is in float64."""
+    """A warm start needs no `survey`, if no cost is negative. The host works in float64."""
     a, b = (widened(x) for x in problem.weights)
     if problem.partial is None:
-        a, b = normalised(a), normalised(b)
+        a, b = normalized(a), normalized(b)
     bounds = None if problem.partial is None else map_arrays(widened, problem.partial)
     problem = make_problem(problem.regularizer, a, b)._replace(partial=bounds)
     if survey is None and options.warm is None:

@@ -7,7 +7,7 @@ import numpy as np
 from .._backend.conversion import convert, to_host, widened
 from .._backend.dispatch import Array, is_numpy, rounding
 from .._backend.memory import available_bytes
-from .._backend.ops import find, full, normalised, total
+from .._backend.ops import find, full, normalized, total
 from .._backend.pytrees import map_arrays
 from .._backend.sizes import sizes_for
 from .._geometry.base import COLUMNS, ROWS, FullGeometry
@@ -72,7 +72,7 @@ def solve_exactly(
 def _on_working_set(
     geom: FullGeometry, problem: Problem, options: Options, survey: Survey
 ) -> Vertex | None:
-    a, b = (normalised(widened(x)) for x in problem.weights)
+    a, b = (normalized(widened(x)) for x in problem.weights)
     merged = merge_points(geom, make_problem(problem.regularizer, a, b))
     distinct, (a, b) = merged.problem._replace(copies=((), ())), merged.problem.weights
     vertex: Vertex | None

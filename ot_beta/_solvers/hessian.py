@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from .._backend.dispatch import Array, device, is_numpy, namespace, rounding
 from .._backend.ops import as_counts, clip_min, matmul, power, ratio, solve_linear, total
 from .._backend.sizes import sizes_for
-from .._geometry.base import COLUMNS, ROWS, Duals, FixedGeometry, Geometry, Vectors
+from .._geometry.base import COLUMNS, ROWS, SIDES, Duals, FixedGeometry, Geometry, Vectors
 from .._geometry.sparse import SparseCost
 from .linalg import conjugate_gradients
 from .problem import Pair, Problem
@@ -28,7 +28,7 @@ class Hessian(NamedTuple):
     """From the free points, the diagonal, the right side, a precision and a limit on the steps."""
 
     def multiply(self, x: Sequence[Array]) -> Pair:
-        rows, columns = (self.slopes[k] * x[k] + self.times(x[1 - k], k) for k in (ROWS, COLUMNS))
+        rows, columns = (self.slopes[k] * x[k] + self.times(x[1 - k], k) for k in SIDES)
         return rows, columns
 
 

@@ -15,7 +15,7 @@ from scipy.sparse import csr_array
 from .._backend.conversion import widened
 from .._backend.dispatch import Array
 from .._backend.ops import ratio
-from .._geometry.base import COLUMNS, ROWS, FixedGeometry, FullGeometry
+from .._geometry.base import COLUMNS, ROWS, SIDES, FixedGeometry, FullGeometry
 from .._geometry.grouping import central_points, nested_cells
 from .._geometry.tuning import COARSEST_LEVEL, LEVEL_GROWTH
 from .annealing import StoppingCriteria
@@ -90,14 +90,14 @@ def _peak_ratio(fine: Problem, coarse: Problem) -> float:
 def _refined(
     geom: FullGeometry, coarse: Level, fine: Level, point: Point, support: FixedGeometry
 ) -> Point:
-    """A child's potential is its parent's, plus the change in its costs to the parent's partners."""
+    """A child's potential is its parent's, plus the change in cost to the parent's partners."""
     pairs, masses = SmoothPlan(support, coarse.problem.regularizer, point.duals).listed(
         np.ones((1, 1))
     )
     plan = csr_array((masses, (pairs.rows, pairs.columns)), pairs.shape[1:])
     paid = csr_array((masses * pairs.costs, (pairs.rows, pairs.columns)), pairs.shape[1:])
     potentials = []
-    for side in (ROWS, COLUMNS):
+    for side in SIDES:
         parents = coarse.cells[side][fine.points[side]]
         links = (plan if side == ROWS else plan.T.tocsr())[parents].tocoo()
         ends = fine.points[side][links.row], coarse.points[1 - side][links.col]

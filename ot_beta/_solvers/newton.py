@@ -7,7 +7,7 @@ from typing import NamedTuple
 from .._backend.dispatch import Array, any_or_traced, namespace, rounding
 from .._backend.loops import repeat_while
 from .._backend.ops import absent, as_counts, clip_max, clip_min, ratio, total, weighted_total
-from .._geometry.base import COLUMNS, ROWS, Duals, FixedGeometry, Vectors
+from .._geometry.base import COLUMNS, ROWS, SIDES, Duals, FixedGeometry, Vectors
 from .hessian import hessian, least_damping, solve_newton
 from .plan_stats import PlanStats, Residuals, dual_objective, plan_height
 from .problem import Point, Problem, typical_slack
@@ -33,23 +33,23 @@ def newton_step(
     active: Array,
 ) -> Step:
     """Aim at the solution for `eps`, and go as far towards it as raises the dual objective."""
-    xp, p, sides = namespace(eps), problem.regularizer.p, (ROWS, COLUMNS)
+    xp, p = namespace(eps), problem.regularizer.p
     system = hessian(local, problem, point.duals, stats.slopes)
     kept, error = eps / point.eps, gradient.error
     # To keep each s as it is at a lower eps, the potentials must fall by a share of it.
-    right = [kept * gradient.missing[k] - (1 - kept) * p * stats.masses[k] for k in sides]
+    right = [kept * gradient.missing[k] - (1 - kept) * p * stats.masses[k] for k in SIDES]
     fall = [xp.zeros_like(x) for x in right]
     origin, height = point, stats.height
     if any_or_traced(kept < 1):
-        usual = [p * ratio(stats.masses[k], stats.slopes[k]) for k in sides]
-        fall = [xp.where(gradient.free[k], (kept - 1) * usual[k] / 2, 0.0) for k in sides]
+        usual = [p * ratio(stats.masses[k], stats.slopes[k]) for k in SIDES]
+        fall = [xp.where(gradient.free[k], (kept - 1) * usual[k] / 2, 0.0) for k in SIDES]
         origin = Point(
             point.u + point.eps * fall[0], point.v + point.eps * fall[1], eps, point.price
         )
         height = plan_height(local, problem, origin.duals)
         right = [x - y for x, y in zip(right, system.multiply(fall), strict=True)]
 
-    # The damping bounds the steps of points and groups that have few links, and fades with the error.
+    # The damping bounds the steps of groups that have few links, and fades with the error.
     brakes = []
     for target, missing, floor in zip(
         problem.targets, gradient.missing, least_damping(stats.slopes), strict=True

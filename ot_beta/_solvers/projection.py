@@ -4,7 +4,7 @@ import math
 
 from .._backend.dispatch import Array, any_concrete, any_or_traced, is_numpy, namespace
 from .._backend.ops import clip_min, find, ratio, scatter
-from .._geometry.base import COLUMNS, ROWS, FixedGeometry, FullGeometry
+from .._geometry.base import ROWS, SIDES, FixedGeometry, FullGeometry
 from .problem import Point, Problem, Target, ceilings
 from .regularizer import BetaRegularizer
 
@@ -36,7 +36,9 @@ def project(
     if any_or_traced(empty) if local is geom else any_concrete(empty):
         # An empty point has no slope to tell how far it must rise.
         touch = _touching(geom, point[1 - side], side, empty)
-        moved = xp.where(empty & (touch < math.inf), touch + eps * stride, moved)
+        if problem.partial is None:  # Else a point with no allowed pair goes to its ceiling.
+            empty = empty & (touch < math.inf)
+        moved = xp.where(empty, touch + eps * stride, moved)
     if problem.partial is not None:
         moved = xp.minimum(moved, ceiling + xp.zeros_like(eps))
     return point._replace(u=moved) if side == ROWS else point._replace(v=moved)
@@ -44,7 +46,7 @@ def project(
 
 def trimmed(local: FixedGeometry, problem: Problem, point: Point) -> Point:
     """Lower the potentials until no point has more than its weight."""
-    for side in (ROWS, COLUMNS):
+    for side in SIDES:
         mass, _, peak = problem.regularizer.sums(local, point.duals, side, *problem.copies)
         # Taking a share off the peak takes at least that share off every other s.
         excess = clip_min(1 - ratio(problem.targets[side].cap, mass**problem.regularizer.q), 0.0)

@@ -6,7 +6,7 @@ A converged plan is differentiated implicitly, so no iteration is kept.
 from typing import Any, NamedTuple
 
 from .._backend.dispatch import Array, namespace, rounding
-from .._backend.ops import as_counts, normalised, power, total, weighted_total
+from .._backend.ops import as_counts, normalized, power, total, weighted_total
 from .._geometry.base import COLUMNS, ROWS, Vectors
 from .hessian import hessian, least_damping, solve_newton
 from .plan_stats import PlanStats, plan_stats, residuals
@@ -38,7 +38,7 @@ def envelope_sensitivity(solution: Solution) -> Sensitivity:
     """The plan for the costs, and the centred potentials for the weights."""
     xp, centred = namespace(solution.value), []
     for target, x in zip(solution.targets, solution.potentials, strict=True):
-        mean = weighted_total(normalised(as_counts(target > 0, x)), x)
+        mean = weighted_total(normalized(as_counts(target > 0, x)), x)
         centred.append(xp.where(target > 0, x - mean, 0.0))
     return Sensitivity(1.0, (), (centred[ROWS], centred[COLUMNS]))
 

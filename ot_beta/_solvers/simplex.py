@@ -10,6 +10,7 @@ from .._backend.conversion import widened
 from .._backend.dispatch import Array
 from .._geometry.base import Duals, FullGeometry
 from .._geometry.working_set import WorkingSet
+from .tuning import SIMPLEX_MARGIN
 
 _MOST_PIVOTS = 2**31 - 1
 _OPTIMAL = 1  # POT's result code.
@@ -62,13 +63,13 @@ def has_sparse_simplex() -> bool:
 def sparse_simplex(
     geom: FullGeometry, a: Array, b: Array, near: Duals, slack: Array, max_pivots: int | None
 ) -> Vertex | None:
-    """Solve on the pairs that potentials `near` the optimum favour, and add any that would do better.
+    """Solve on the pairs that potentials `near` the optimum favour, and add any better ones.
 
     Gives None if the list grows too long, or if the plan needs a pair that it took for too costly.
     """
     _, m, n = geom.shape
     working, unit = WorkingSet(geom, slack), float((near.eps * slack)[0, 0])
-    if (pairs := working.around(near, (unit / 4, unit / 4)).as_list()) is None:
+    if (pairs := working.around(near, (SIMPLEX_MARGIN * unit,) * 2).as_list()) is None:
         return None
     rows, columns, _ = overlaps(a, b)  # With these pairs some plan is sure to exist.
     keys = np.union1d(pairs.rows * n + pairs.columns, rows * n + columns)
@@ -85,10 +86,10 @@ def sparse_simplex(
         better = working.around(Duals(u - 1e-9 * unit, v, near.eps)).as_list()
         if better is None:
             return None
-        new = ~np.isin(found := better.rows * n + better.columns, keys)
+        new = ~np.isin(wanted := better.rows * n + better.columns, keys)
         if not new.any() or log["result_code"] != _OPTIMAL:
             break
-        keys, order = np.unique(np.r_[keys, found[new]], return_index=True)
+        keys, order = np.unique(np.r_[keys, wanted[new]], return_index=True)
         costs = np.r_[costs, better.costs[new]][order]
     rows, columns = (x.astype(np.intp) for x in (plan.row, plan.col))
     allowed = scaled[np.searchsorted(keys, rows * n + columns)] < _HIGHEST

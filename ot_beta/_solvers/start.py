@@ -30,6 +30,7 @@ from .annealing import CostScales
 from .problem import Pair, Point, Problem, typical_slack
 from .tuning import (
     COST_JUMP,
+    LEAST_SPREAD,
     NARROW_START,
     SMALL_SPAN,
     SPARSE_SHARE,
@@ -42,7 +43,7 @@ from .tuning import (
 def cost_scales(
     geom: FullGeometry, problem: Problem, lowest: Array, nearest: Pair
 ) -> tuple[CostScales, Array]:
-    """The scales, and the `eps` to anneal from. `nearest` has lower bounds on each point's costs."""
+    """The scales, and the `eps` to anneal from. `nearest` bounds each point's costs below."""
     (a, b), xp = problem.weights, namespace(lowest)
     sample = sample_costs(geom, a, b, lowest)
     rows, columns = (
@@ -71,7 +72,9 @@ def cost_scales(
     # The sample can miss a few far points, whose least costs are known all the same.
     mean_cost = xp.maximum(weighted_total(shares, costs), least_value)
     mean_cost = xp.where(mean_cost > 0, mean_cost, 1.0)
-    spread = xp.maximum(mean_cost - least(xp.where(a > 0, rows, math.inf)), mean_cost / 100)
+    spread = xp.maximum(
+        mean_cost - least(xp.where(a > 0, rows, math.inf)), LEAST_SPREAD * mean_cost
+    )
     # A wide start saves iterations, but in high dimension it would make a sparse plan dense.
     narrow = NARROW_START * spread
     close = (
@@ -103,7 +106,7 @@ def cold_start(geom: FullGeometry, problem: Problem, u: Array, eps: Array) -> Po
 def warm_start(
     geom: FullGeometry, problem: Problem, warm: Pair, wanted: Array, widest: Array
 ) -> Point:
-    """At a solution each point's peak is between 0 and its cap, so this changes only a poor start."""
+    """At a solution each point's peak is between 0 and its cap, so only a poor start changes."""
     (a, b), xp = problem.weights, namespace(wanted)
     v = warm[COLUMNS] + absent(b)
     v = xp.where((b > 0) & (largest(v) == -math.inf), 0.0, v)

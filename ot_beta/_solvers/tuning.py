@@ -27,11 +27,12 @@ SHARPEST_CUT = 0.3  # by no more than this factor,
 GAP_AIM = 0.8  # and with this share of the allowed gap for its aim.
 RESOLVED_POTENTIALS = 1e-8  # Eps is raised until the blur is this share of the potentials,
 HARMLESS_BLUR = 1e-7  # but to no more than this share of the value.
+LEAST_SPREAD = 0.01  # The spread of the costs is taken to be at least this share of their mean.
 WARM_SAMPLE = 64  # A warm start with no reg finds its eps from so many rows,
 WARM_PARTNERS = 8  # each of which is to reach so many columns.
 
 # Newton's method. Chosen on the same benchmarks.
-FIRST_DAMPING = 0.1
+FIRST_DAMPING, MOST_DAMPING = 0.1, 44.0
 LEAST_DAMPING = 32  # In roundings.
 GRADIENT_DAMPING = 0.1  # In tolerances.
 DAMPING_FACTOR = 4.0  # The damping falls by this after a full step, and rises after a short one.
@@ -42,6 +43,7 @@ NEWTON_CG_STEPS = 200  # or for this many steps.
 MOST_CG_STEPS = 5000  # The limit for a gradient's system.
 MARGIN = 0.15  # The working set reaches this share of the usual peak beyond each potential.
 NOISE_FACTOR = 8  # Roundings by which the dual objective and the error may be off.
+PROGRESS = 0.99  # An error counts as lower if it is under this share of the least so far.
 PATIENCE = 60  # Iterations without a lower error after which a run is given up,
 RISING_STALL = 0.2  # An iteration that raises the dual objective counts as this much of one.
 ROUNDING_PATIENCE = 4  # or this many if the error is near what rounding allows.
@@ -58,6 +60,8 @@ COARSE_PARTNERS = 12.0  # A coarse level is done when its points have so many pa
 COARSE_ERROR = 0.01  # and its marginal error is under this.
 FINE_PARTNERS = 40.0  # With no reg given, the last level has at most so many,
 DEGENERATE_GAP = 1e-3  # unless this share of the allowed gap is reached first, as with many ties.
+SPARSITY_POWER = 1.5  # Eps falls by this power of the factor by which the pairs are too many.
 COARSE_ITERATIONS = 200
 
+SIMPLEX_MARGIN = 0.25  # The simplex starts from the pairs within this share of the usual peak.
 SIMPLEX_START = 1e-2  # The tolerance of the plan whose pairs the sparse simplex starts from.

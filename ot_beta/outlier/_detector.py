@@ -56,6 +56,7 @@ class BetaOTDetector(OutlierMixin, BaseEstimator):
     """Flag the points of a batch that a clean set cannot cheaply supply with mass.
 
     No m × n array is held. Work is done on the host in float64, and results are NumPy arrays.
+    SciPy sparse matrices are not made dense, and take the Euclidean and cosine metrics.
 
     Parameters
     ----------
@@ -74,7 +75,7 @@ class BetaOTDetector(OutlierMixin, BaseEstimator):
     beta : float, default 1.2
         The exponent, as in :func:`ot_beta.beta_ot`.
     reg : float, optional
-        The regularisation, by default automatic. For ``"score"`` it is in units of log cost.
+        The regularization, by default automatic. For ``"score"`` it is in units of log cost.
     outlier_cost : float, optional
         A point whose every cost to the clean set is at least this is flagged, under either rule.
     metric : str or callable, default "sqeuclidean"
@@ -95,6 +96,16 @@ class BetaOTDetector(OutlierMixin, BaseEstimator):
         Only after `fit_predict`: the score of each point, negative for the outliers.
     n_features_in_ : int
         The number of columns.
+    feature_names_in_ : ndarray of str
+        Their names, if a data frame was fitted.
+    clean_ : array, sparse matrix or None
+        The trusted points, or None for precomputed costs.
+    lowest_cost_, unit_cost_, local_scales_ : float, float and ndarray
+        For ``"score"``: the origin and unit of costs, and the spacing round each clean point.
+    calibration_indices_, calibration_folds_ : ndarray
+        For ``"score"``: the clean points that p-values are ranks among, and the fold of each.
+    calibration_neighbours_, calibration_costs_ : ndarray
+        For ``"score"``: the nearest other clean points of each of those, and their costs.
 
     Examples
     --------
@@ -130,25 +141,82 @@ class BetaOTDetector(OutlierMixin, BaseEstimator):
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Learn from the clean points `X`, of shape (n, d). `y` is ignored."""
+        """Learn from the clean points `X`.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n, d)
+            The points.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        BetaOTDetector
+            The detector itself.
+        """
         X = self._check(X, fitting=True)
         return self._fit(X, np.arange(X.shape[0]))
 
     def predict(self, X: Any) -> np.ndarray:
-        """+1 for each inlier of `X`, and −1 for each outlier."""
+        """+1 for each inlier of `X`, and −1 for each outlier.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n, d)
+            The points.
+
+        Returns
+        -------
+        ndarray of shape (n,)
+            The verdicts.
+        """
         return _verdicts(self.decision_function(X))
 
     def score_samples(self, X: Any) -> np.ndarray:
-        """How normal each point of `X` is, measured from the threshold: higher is more so."""
+        """How normal each point of `X` is, measured from the threshold: higher is more so.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n, d)
+            The points.
+
+        Returns
+        -------
+        ndarray of shape (n,)
+            The scores.
+        """
         return self._margins(self._check(X))
 
     def decision_function(self, X: Any) -> np.ndarray:
-        """`score_samples` less `offset_`, which is negative for the outliers of `X`."""
+        """`score_samples` less `offset_`, which is negative for the outliers of `X`.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n, d)
+            The points.
+
+        Returns
+        -------
+        ndarray of shape (n,)
+            The scores.
+        """
         return self.score_samples(X) - self.offset_
 
     @available_if(lambda self: self._check_has_p_values())
     def p_values(self, X: Any) -> np.ndarray:
-        """For each point of `X`, the share of clean points that look at least as odd."""
+        """For each point of `X`, the share of clean points that look at least as odd.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n, d)
+            The points.
+
+        Returns
+        -------
+        ndarray of shape (n,)
+            The p-values.
+        """
         return scores.p_values(*self._prices(self._neighbours(self._check(X))))
 
     def fit_predict(self, X: Any, y: Any = None) -> np.ndarray:
@@ -156,7 +224,19 @@ class BetaOTDetector(OutlierMixin, BaseEstimator):
 
         ``"score"`` flags the gross outliers and `false_alarm_rate` of the rest, and is left
         fitted on the others. ``"zero_mass"`` judges each random half against the other. The
-        scores are kept in `fit_scores_`. `y` is ignored.
+        scores are kept in `fit_scores_`.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n, d)
+            The points.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        ndarray of shape (n,)
+            +1 for each inlier, and −1 for each outlier.
         """
         X = self._check(X, fitting=True)
         everyone = np.arange(X.shape[0])
@@ -253,8 +333,8 @@ class BetaOTDetector(OutlierMixin, BaseEstimator):
         if tied > max(1 - self.percentile / 100, _FEWEST_TIED / nearest.size):
             warn(
                 f"{tied:.0%} of the clean points have the same least cost, at the percentile of "
-                f'{self.percentile:g}. On such discrete data rule="zero_mass" flags more good points '
-                f'than that suggests. Use rule="score", or give outlier_cost.'
+                f'{self.percentile:g}. On such discrete data rule="zero_mass" flags more good '
+                f'points than that suggests. Use rule="score", or give outlier_cost.'
             )
         return cost if cost > noise else np.min(nearest, where=nearest > noise, initial=_LARGEST)
 
@@ -282,7 +362,7 @@ class BetaOTDetector(OutlierMixin, BaseEstimator):
         beyond = Neighbours(*(x[:, fellows:] for x in own))
         # Outliers among the reference points must not be excused by their own wide spacing.
         scales = scores.learn_scales(beyond)._replace(local=np.ones(X.shape[0]))
-        prices = scores.prices(scales, self.beta, self.reg, iterations=0, found=beyond)
+        prices = scores.prices(scales, self.beta, self.reg, iterations=0, lists=beyond)
         middle, upper = np.quantile(prices, [0.5, 0.75])
         ceiling = middle + _SUSPECT * (upper - middle) / _QUARTILE
         if scores.is_discrete(beyond):  # Then the quartiles may be tied, and tell no spread.
@@ -315,19 +395,19 @@ class BetaOTDetector(OutlierMixin, BaseEstimator):
     def _neighbours(self, X: np.ndarray) -> Neighbours:
         return nearest_columns(self._costs(X), scores.NEIGHBOURS)
 
-    def _prices(self, found: Neighbours) -> tuple[np.ndarray, np.ndarray]:
+    def _prices(self, lists: Neighbours) -> tuple[np.ndarray, np.ndarray]:
         """The prices of the batch, and those of the calibration points."""
         scales = scores.Scales(self.lowest_cost_, self.unit_cost_, self.local_scales_)
         calibration = Neighbours(self.calibration_neighbours_, self.calibration_costs_)
-        runs, size = [], len(found.costs)
+        runs, size = [], len(lists.costs)
         count = scores.iterations_for(size, len(scales.local)) if self.batch else 0
         price = partial(scores.prices, scales, self.beta, self.reg, count)
         if count == 0:
-            return price(found), price(calibration)
+            return price(lists), price(calibration)
         for fold in range(self.calibration_folds_[-1] + 1):
             chosen = self.calibration_folds_ == fold
             both = Neighbours(
-                *map(np.concatenate, zip(found, lists_of(calibration, chosen), strict=True))
+                *map(np.concatenate, zip(lists, lists_of(calibration, chosen), strict=True))
             )
             # A calibration point that stayed in the clean set would lower prices around it.
             both.costs[np.isin(both.indices, self.calibration_indices_[chosen])] = math.inf
@@ -337,10 +417,10 @@ class BetaOTDetector(OutlierMixin, BaseEstimator):
     def _margins(self, X: np.ndarray) -> np.ndarray:
         if self.rule == "zero_mass":
             return self._mass_margins(self._costs(X, transposed=True))
-        found = self._neighbours(X)
-        prices, calibration = self._prices(found)
+        lists = self._neighbours(X)
+        prices, calibration = self._prices(lists)
         margins = scores.threshold(calibration, self.false_alarm_rate) - prices
-        return _negative_at(found.costs[:, 0] >= self.outlier_cost_, margins)
+        return _negative_at(lists.costs[:, 0] >= self.outlier_cost_, margins)
 
     @ignore_fp_errors()
     def _mass_margins(self, geom: FullGeometry) -> np.ndarray:

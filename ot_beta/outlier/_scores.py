@@ -64,14 +64,14 @@ def iterations_for(batch_size: int, clean_size: int) -> int:
 
 
 def prices(
-    scales: Scales, beta: float, reg: float | None, iterations: int, found: Neighbours
+    scales: Scales, beta: float, reg: float | None, iterations: int, lists: Neighbours
 ) -> np.ndarray:
     """The potential at which each point gets its weight, after a short run of Algorithm 1.
 
     With no `iterations`, no point bears on another's price.
     """
-    relative = (found.costs.astype(float) - scales.lowest) / scales.unit
-    rows, relative = one_fewer(Neighbours(found.indices, relative), relative < _SAME)
+    relative = (lists.costs.astype(float) - scales.lowest) / scales.unit
+    rows, relative = one_fewer(Neighbours(lists.indices, relative), relative < _SAME)
     costs = np.log(np.clip(relative, 0, _CEILING) + _FLOOR)
     costs -= _SCALE_POWER * np.log(scales.local + _FLOOR)[rows]
     m, n = len(scales.local), len(costs)

@@ -31,7 +31,7 @@ def test_counts_in_any_form_scale_the_plan(form):
     assert l1(beta_ot(form([2, 1, 1]), form([1, 1, 2]), pd.DataFrame(SMALL)), expected) < 1e-12
 
 
-def test_rounded_weights_are_normalised(backend):
+def test_rounded_weights_are_normalized(backend):
     plan = beta_ot([0.333] * 3, [0.335] * 3, backend(SMALL))
     assert l1(plan, 0.999 * beta_ot(THIRDS, THIRDS, SMALL)) < 1e-9
 

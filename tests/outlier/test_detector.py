@@ -31,7 +31,7 @@ def detector(**settings):
 
 
 def expected_failures(estimator):
-    failures = {"check_outliers_fit_predict": "fit_predict does not let a point vouch for itself"}
+    failures = {"check_outliers_fit_predict": "fit_predict lets no point be its own reference"}
     if estimator.batch:
         failures["check_methods_subset_invariance"] = "a batch is scored jointly"
     if estimator.rule == "zero_mass":
@@ -128,7 +128,7 @@ def test_fit_predict_needs_no_clean_set(variant):
     assert flagged[25:].mean() < (0.08 if variant["rule"] == "score" else 0.7)
 
 
-def test_copies_of_an_outlier_do_not_vouch_for_each_other():
+def test_copies_of_an_outlier_do_not_hide_each_other():
     X = np.concatenate([np.repeat(BATCH[:1], 8, axis=0), FRESH])
     assert (detector().fit_predict(X)[:8] == -1).all()
 

@@ -39,7 +39,7 @@ def test_a_large_beta_converges_on_larger_problems_and_light_points(seed, beta, 
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
-def test_beta_2_is_quadratically_regularised_transport():
+def test_beta_2_is_quadratically_regularized_transport():
     expected = ot.smooth.smooth_ot_dual(A, B, M, 50.0, "l2", stopThr=1e-15, numItermax=5000)
     assert l1(beta_ot(A, B, M, 50.0, 2.0, method="converged", stopThr=1e-10), expected) < 1e-4
 

@@ -108,3 +108,12 @@ def test_a_share_of_zero_drops_nothing():
 def test_settings_that_do_not_go_together_are_refused(given, message):
     with pytest.raises(ValueError, match=message):
         beta_ot([], [], M, **given)
+
+
+@pytest.mark.parametrize("given", [{"contamination": 0.2}, {"outlier_cost": 1e4}], ids=str)
+def test_a_point_with_no_allowed_pair_is_left_behind(given):
+    M = costs(*clouds(far=0)) - 3
+    M[0] = np.inf
+    result = solve(M, method="partial", **given)
+    assert result.outliers_a[0] and result.log["niter"] < 100
+    assert result.value == pytest.approx(solve(M, reg=0, method="partial", **given).value, rel=0.03)

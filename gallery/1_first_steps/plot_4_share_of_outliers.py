@@ -4,8 +4,8 @@ How much pollution can a distance take?
 
 A growing share of one sample of digits is replaced by noise. Exact and entropic transport climb
 with it. Partial transport, though told the true share, and unbalanced transport also shed the
-dearest clean mass, and so fall short. The refit is told nothing and stays near the clean value. It
-rises a little because fewer clean images are left.
+costliest clean mass, and so fall short. The refit is told nothing and stays near the clean value.
+It rises a little because fewer clean images are left.
 """
 
 import matplotlib.pyplot as plt
@@ -27,7 +27,7 @@ def per_unit_mass(plan, M):
 
 
 distances = {
-    "ot_beta": lambda M, share: beta_ot2(a, a, M),
+    "ot_beta": lambda M, share: beta_ot2(a, a, M, warn=False),
     "exact": lambda M, share: ot.emd2(a, a, M),
     "entropic": lambda M, share: ot.sinkhorn2(a, a, M, 0.3, stopThr=1e-5),
     "partial": lambda M, share: per_unit_mass(partial_wasserstein(a, a, M, 0.9999 - share), M),

@@ -28,11 +28,11 @@ figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained"
 left.scatter(*data.T, s=30, color="0.75", label="data")
 for (name, loss), marker, style in zip(losses.items(), "o^", ("-", "--"), strict=True):
     centre, shape = torch.zeros(2, requires_grad=True), torch.eye(2, requires_grad=True)
-    optimiser, errors = torch.optim.SGD([centre, shape], lr=0.1), []
+    optimizer, errors = torch.optim.SGD([centre, shape], lr=0.1), []
     for _ in range(30):
-        optimiser.zero_grad()
+        optimizer.zero_grad()
         loss(ot.dist(centre + noise @ shape, data)).backward()
-        optimiser.step()
+        optimizer.step()
         errors.append(torch.dist(centre, truth).item())
     left.scatter(*(centre + noise @ shape).detach().T, s=8, marker=marker, label=name)
     right.plot(errors, style, label=name)

@@ -3,7 +3,7 @@ What do ``beta`` and ``reg`` change?
 ====================================
 
 ``beta`` sets the shape of the plan. Near 1 it is Sinkhorn's, and every pair carries some mass. At 2
-it is that of quadratically regularised transport, with a sharp edge.
+it is that of quadratically regularized transport, with a sharp edge.
 """
 
 import matplotlib.pyplot as plt
