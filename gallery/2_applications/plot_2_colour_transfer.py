@@ -5,6 +5,9 @@ Must a stray colour be transferred too?
 A photograph takes on the colours of another that has a bright sticker on it. POT's exact transport
 has to put the sticker's colour somewhere. :class:`~ot_beta.da.BetaTransport` rejects it.
 
+The sticker is no farther from the photograph's colours than black is from white, so the automatic
+rule leaves it alone. Colours have a known scale, however, and ``outlier_cost`` says what is too far.
+
 The photographs ship with scikit-learn, under CC BY 2.0: they are from the Flickr accounts of
 danielbuechele and vultilion.
 """
@@ -22,7 +25,7 @@ palette[5:50, 5:55] = 1, 0, 1
 generator = np.random.default_rng(0)
 Xs, Xt = (generator.choice(image.reshape(-1, 3), 600) for image in (photo, palette))
 pictures = {"Photograph": photo, "Colours to take": palette}
-for transport in (ot.da.EMDTransport(), BetaTransport()):
+for transport in (ot.da.EMDTransport(), BetaTransport(outlier_cost=0.5, trusted="a")):
     moved = transport.fit(Xs=Xs, Xt=Xt).transform(Xs=photo.reshape(-1, 3))
     pictures[type(transport).__name__] = moved.reshape(photo.shape).clip(0, 1)
 
