@@ -133,25 +133,31 @@ def warm(options: Namespace) -> None:
     table("4,000 points a side after a move of 1% of the spread: warm time over cold", header, rows)
 
 
-def extremes(options: Namespace) -> None:
-    photos = (
-        load_sample_image(name)[:256, 200:456].mean(axis=2).ravel() + 1
-        for name in ("china.jpg", "flower.jpg")
+def one_problem(title: str, *arguments: np.ndarray) -> None:
+    with warnings.catch_warnings(action="ignore"):
+        time, result = timed(partial(solve_sample, *arguments), 1)
+    table(
+        title,
+        ("Time", "Iterations", "Status"),
+        [(seconds(time), result.log["niter"], result.status)],
     )
+
+
+def images(options: Namespace) -> None:
+    photos = (load_sample_image(name)[:256, 200:456] for name in ("china.jpg", "flower.jpg"))
+    a, b = (x.mean(axis=2).ravel() + 1 for x in photos)
     grid = np.indices((256, 256)).reshape(2, -1).T / 255
-    problems = {
-        "Two images of 256 × 256": (grid, grid, *(x / x.sum() for x in photos)),
-        "A million points a side in 2-D": two_laws(
-            2, np.random.default_rng(options.first_seed), 10**6
-        ),
-    }
-    rows = []
-    for name, arguments in problems.items():
-        with warnings.catch_warnings(action="ignore"):
-            time, (peak, result) = timed(partial(traced, partial(solve_sample, *arguments)), 1)
-        rows.append((name, seconds(time), megabytes(peak), result.status))
-    table("The largest problems", ("Data", "Time", "Memory", "Status"), rows)
+    one_problem(
+        "Two photographs of 256 × 256, as weights on a grid", grid, grid, a / a.sum(), b / b.sum()
+    )
+
+
+def million(options: Namespace) -> None:
+    one_problem(
+        "A million points a side, on surfaces in 3-D",
+        *surfaces(np.random.default_rng(options.first_seed), 10**6),
+    )
 
 
 if __name__ == "__main__":
-    command_line(__doc__, [sizes, large, peers, warm, extremes])
+    command_line(__doc__, [sizes, large, peers, warm, images, million])

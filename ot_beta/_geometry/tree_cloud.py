@@ -67,7 +67,9 @@ class TreeCloud(PointCloud):
         for side in sides:
             own, other = present[side], _few_copies(firsts[1 - side], present[1 - side], count)
             asked, answers = np.unique(firsts[side][own], return_inverse=True)
-            tree, size = KDTree(clouds[1 - side][other]), len(clouds[side])
+            # Cells that are halved in space answer queries from far off a surface much sooner.
+            tree = KDTree(clouds[1 - side][other], compact_nodes=False, balanced_tree=False)
+            size = len(clouds[side])
             workers = thread_count() if len(own) > sizes_for(own).tile // count else 1
             distances, places = tree.query(
                 clouds[side][asked], range(1, count + 1), workers=workers
