@@ -6,7 +6,7 @@ A photograph takes on the colours of another that has a bright sticker on it. PO
 has to put the sticker's colour somewhere. :class:`~ot_beta.da.BetaTransport` rejects it.
 
 The sticker is no farther from the photograph's colours than black is from white, so the automatic
-rule leaves it alone. Colours have a known scale, however, and ``outlier_cost`` says what is too far.
+rule leaves it alone. Colours have a known scale, however, and ``outlier_cost`` says what is far.
 
 The photographs ship with scikit-learn, under CC BY 2.0: they are from the Flickr accounts of
 danielbuechele and vultilion.
