@@ -81,6 +81,11 @@ def any_or_traced(flags: Array) -> bool:
     return is_traced(flags) or is_on_accelerator(flags) or any_concrete(flags)
 
 
+def any_awaited(flags: Array) -> bool:
+    """`any_or_traced`, before so many operations that it pays to wait for an accelerator."""
+    return is_traced(flags) or any_concrete(flags)
+
+
 def is_mutable(x: Array) -> bool:
     """Whether the backend writes in place and handles sizes that depend on data cheaply."""
     return library(x) in ("NumPy", "Torch") and not is_traced(x)

@@ -8,7 +8,16 @@ from typing import Any
 import numpy as np
 
 from .conversion import convert, to_host
-from .dispatch import Array, device, is_tracer, is_tracked, library, namespace
+from .dispatch import (
+    Array,
+    any_tracked,
+    device,
+    is_on_accelerator,
+    is_tracer,
+    is_tracked,
+    library,
+    namespace,
+)
 from .lazy import jax_tools, torch_tools
 from .memory import buffer, buffered
 from .sizes import FUSED_RUN
@@ -41,7 +50,22 @@ def clip_min(x: Array, floor: float) -> Array:
 def clip_max(x: Array, ceiling: float) -> Array:
     if library(x) == "Torch":
         return x.clamp_max(ceiling)
+    if type(x) is np.ndarray and x.size > _SHORT_VECTOR:
+        return x.clip(-math.inf, ceiling, out=buffer(x))
     return namespace(x).minimum(x, ceiling)
+
+
+def finite(x: Array) -> Array:
+    """`x` with the largest number in place of inf, so that a product with 0 is 0."""
+    return clip_max(x, float(namespace(x).finfo(x.dtype).max))
+
+
+def without_dust(x: Array) -> Array:
+    """Zero the entries of `x`, which are at most 1, whose products a CPU would slowly underflow."""
+    if is_on_accelerator(x):
+        return x
+    dust = float(namespace(x).finfo(x.dtype).eps) ** 2
+    return clip_min(x - dust, 0.0)
 
 
 def root(x: Array) -> Array:
@@ -141,6 +165,8 @@ def power(x: Array, exponent: float) -> Array:
     if exponent >= 1 and exponent == int(exponent):
         if exponent == 1:
             return x
+        if library(x) == "Torch" and is_on_accelerator(x):
+            return x**exponent
         half = power(x, exponent // 2)
         # NumPy squares twice as fast as it multiplies.
         square = np.square(half, out=buffer(x)) if type(x) is np.ndarray else half * half
@@ -159,6 +185,14 @@ def total(x: Array) -> Array:
 
 def largest(x: Array) -> Array:
     return namespace(x).max(x, axis=-1, keepdims=True)
+
+
+def totals(*vectors: Array) -> list[Array]:
+    """The `total` of each of several vectors of one shape, in one reduction on an accelerator."""
+    if not is_on_accelerator(vectors[0]):
+        return [total(x) for x in vectors]
+    sums = total(namespace(vectors[0]).stack(vectors))
+    return [sums[k, ...] for k in range(len(vectors))]
 
 
 def weighted_total(weights: Array, x: Array) -> Array:
@@ -191,8 +225,10 @@ def least(x: Array) -> Array:
 
 def ratio(x: Array, y: Array) -> Array:
     """``x / y``, or 0 where `y` is not positive."""
-    xp = namespace(y)
-    return xp.where(y > 0, x / xp.where(y > 0, y, 1.0), 0.0)
+    xp, positive = namespace(y), y > 0
+    if library(y) != "Torch" or any_tracked(x, y):  # Else dividing by 0 is silent and harmless.
+        y = xp.where(positive, y, 1.0)
+    return xp.where(positive, x / y, 0.0)
 
 
 def as_counts(flags: Array, like: Array) -> Array:

@@ -37,6 +37,10 @@ class Duals(NamedTuple):
     v: Array
     eps: Array
 
+    @property
+    def scale(self) -> Array:
+        return namespace(self.eps).reciprocal(self.eps)
+
 
 class Neighbours(NamedTuple):
     """For each point, some points of the other side and their costs, the least first.
@@ -105,6 +109,10 @@ class FixedGeometry(Geometry):
     def is_stored(self) -> bool:
         """Whether the costs are read from a matrix."""
         return False
+
+    def repeated(self, count: int) -> "FixedGeometry | None":
+        """The batch `count` times over, if reading that takes hardly longer than reading this."""
+        return None
 
     def as_list(self) -> "SparseCost | None":
         """The pairs, if they are held as a list."""

@@ -5,7 +5,14 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from .._backend.dispatch import Array, is_column_major, is_fused, is_numpy
+from .._backend.dispatch import (
+    Array,
+    is_column_major,
+    is_fused,
+    is_numpy,
+    is_on_accelerator,
+    namespace,
+)
 from .._backend.loops import compiled
 from .._backend.ops import arange, gather, spans, split_rows
 from .._backend.sizes import sizes_for
@@ -91,6 +98,13 @@ class DenseCost(Tiled):
         whole = self.rows is None and self.columns is None
         small = math.prod(self.shape) <= sizes_for(self.costs).single_tile
         return DenseCost(self.matrix()) if small and not whole else self
+
+    def repeated(self, count: int) -> "DenseCost | None":
+        xp, (batch, m, n) = namespace(self.costs), self.shape
+        if not is_on_accelerator(self.costs) or count * batch * m * n > sizes_for(self.costs).tile:
+            return None
+        copies = xp.broadcast_to(self.matrix(), (count, batch, m, n))
+        return DenseCost(xp.reshape(copies, (count * batch, m, n)))
 
     def _is_one_whole_matrix_on_host(self) -> bool:
         whole = self.rows is None and self.columns is None

@@ -70,7 +70,7 @@ class SparseCost(FixedGeometry):
     def heights(self, duals: Duals) -> Array:
         """Each pair's `s`."""
         lift = clip_min(self.lift(duals.u, duals.v), 0.0)
-        return lift * self.spread(1 / duals.eps, ROWS)
+        return lift * self.spread(duals.scale, ROWS)
 
     def map_reduce(
         self,

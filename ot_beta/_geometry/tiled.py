@@ -102,13 +102,13 @@ class Tiled(FullGeometry):
         columns: Vectors = (),
     ) -> Vectors:
         lifted = partial(_lift_tile, pair_fn, len(rows))
-        vectors = (duals.u, 1 / duals.eps, *rows), (duals.v, *columns)
+        vectors = (duals.u, duals.scale, *rows), (duals.v, *columns)
         # Threads hand over the interpreter's lock at every operation, so they need larger tiles.
         return self.scan(lifted, outputs, *vectors, SCAN_TILE_FACTOR if self.wants_threads() else 1)
 
     def fill(self, pair_fn: PairFn, duals: Duals) -> Array:
         """The dense array of what ``pair_fn(s, costs)`` gives."""
-        return self.matrix(partial(_lift_tile, pair_fn, 0), (duals.u, 1 / duals.eps), (duals.v,))
+        return self.matrix(partial(_lift_tile, pair_fn, 0), (duals.u, duals.scale), (duals.v,))
 
     def matrix(
         self, pair_fn: PairFn | None = None, rows: Vectors = (), columns: Vectors = ()

@@ -5,11 +5,9 @@ from enum import IntEnum
 from typing import NamedTuple
 
 from .._backend.dispatch import Array, namespace, rounding
-from .._backend.ops import clip_max, clip_min, ratio, total, weighted_total
-from .._geometry.base import ROWS
-from .newton import dual_noise
-from .plan_stats import PlanStats, Residuals
-from .problem import Point, Problem, typical_slack
+from .._backend.ops import clip_max, clip_min, ratio
+from .plan_stats import Summary
+from .problem import Problem
 from .tuning import (
     CONTRAST_SHARE,
     DEGENERATE_GAP,
@@ -75,18 +73,14 @@ class Verdict(NamedTuple):
 
 
 def check_convergence(
-    problem: Problem,
-    point: Point,
-    stats: PlanStats,
-    gradient: Residuals,
-    criteria: StoppingCriteria,
+    problem: Problem, summary: Summary, criteria: StoppingCriteria, slack: Array
 ) -> Verdict:
-    xp, eps, error, scales = namespace(point.eps), point.eps, gradient.error, criteria.scales
-    value = stats.value - scales.lowest * total(stats.masses[ROWS])
+    """`slack` is the usual peak of `s`."""
+    xp, eps, error, scales = namespace(slack), summary.eps, summary.error, criteria.scales
+    value = summary.value - scales.lowest * summary.mass
     # Lowering each u by its peak makes the potentials feasible for exact transport, so this bounds
     # how much of the value is due to the regularization.
-    paying = xp.where(gradient.free[ROWS], stats.masses[ROWS], problem.a.weights)
-    gap = eps * (total(paying * stats.row_peak) - stats.height)
+    gap = eps * (summary.peaks - summary.height)
     gap = xp.minimum(gap, value - (scales.least_value if problem.partial is None else 0.0))
     # Between clouds that lie far apart every plan has about the right value, even a mere blur.
     sharpest = max(SHARPEST_GAP, ROUNDING_GAP * rounding(eps)) * value
@@ -95,11 +89,11 @@ def check_convergence(
 
     wanted = xp.where(gap > allowed, eps * GAP_AIM * ratio(allowed, gap), eps)
     wanted = xp.where(criteria.eps > 0, criteria.eps, wanted)
-    if criteria.most_pairs < math.inf:
-        crowded = (stats.pairs > criteria.most_pairs) & (gap > DEGENERATE_GAP * allowed)
+    if summary.pairs is not None:
+        crowded = (summary.pairs > criteria.most_pairs) & (gap > DEGENERATE_GAP * allowed)
         sparser = xp.where(
             crowded,
-            eps * (GAP_AIM * ratio(criteria.most_pairs + 0 * eps, stats.pairs)) ** SPARSITY_POWER,
+            eps * (GAP_AIM * ratio(criteria.most_pairs + 0 * eps, summary.pairs)) ** SPARSITY_POWER,
             eps,
         )
         if criteria.is_final:
@@ -121,12 +115,11 @@ def check_convergence(
             xp.minimum(tolerance, clip_min(harmless, SETTLED_LEAP)),
             tolerance,
         )
-    floor = problem.regularizer.p * dual_noise(problem, point) / (eps * typical_slack(problem))
+    floor = problem.regularizer.p * dual_noise(summary) / (eps * slack)
     # Rounding may excuse an error above the stricter tolerance, but never one above the given one.
     accurate = error < xp.maximum(tolerance, xp.minimum(floor, criteria.tolerance))
     if criteria.is_final:
-        sides = zip(gradient.missing, point[:2], strict=True)
-        unpaid = xp.abs(sum(weighted_total(missing, potential) for missing, potential in sides))
+        unpaid = xp.abs(summary.unpaid)
         trusted = unpaid <= MISPLACED_SHARE * criteria.tolerance * (value + scales.least_positive)
         accurate = accurate & (trusted | (criteria.eps > 0) | (problem.partial is not None))
     leaps_are_paid = (scales.beyond_jump == 0) | (
@@ -145,12 +138,13 @@ def check_convergence(
     )
 
 
-def resolvable(problem: Problem, point: Point, dual: Array, criteria: StoppingCriteria) -> Point:
-    """Raise an automatic `eps` that the potentials have outgrown, as when a huge cost is needed."""
-    if problem.partial is not None:
-        return point
-    xp = namespace(dual)
-    size = dual_noise(problem, point) / (NOISE_FACTOR * rounding(dual))
+def dual_noise(summary: Summary) -> Array:
+    """How far rounding can move the dual objective, or the mean of ``u + v - costs``."""
+    return NOISE_FACTOR * rounding(summary.eps) * (summary.size + summary.eps)
+
+
+def least_eps(summary: Summary, dual: Array, criteria: StoppingCriteria, slack: Array) -> Array:
+    """The potentials may outgrow an automatic `eps`, as when a huge cost is needed."""
+    xp, size = namespace(dual), summary.size + summary.eps
     blur = xp.minimum(RESOLVED_POTENTIALS * size, HARMLESS_BLUR * (dual - criteria.scales.lowest))
-    eps = xp.maximum(point.eps, blur / typical_slack(problem))
-    return point._replace(eps=xp.where(criteria.eps > 0, point.eps, eps))
+    return xp.where(criteria.eps > 0, 0.0, blur / slack)

@@ -5,184 +5,132 @@ import operator
 from typing import NamedTuple
 
 from .._backend import progress
-from .._backend.dispatch import Array, any_concrete, any_or_traced, is_traced, namespace, rounding
+from .._backend.conversion import adopted
+from .._backend.dispatch import Array, any_concrete, any_or_traced, is_traced, namespace
 from .._backend.loops import repeat_while
-from .._backend.ops import as_counts, clip_max, clip_min, largest, weighted_total
+from .._backend.ops import largest
+from .._backend.scalars import fetched, sent
 from .._geometry.base import COLUMNS, ROWS, SIDES, FixedGeometry, FullGeometry
 from .._geometry.working_set import WorkingSet
-from .annealing import Ending, StoppingCriteria, Verdict, check_convergence, resolvable
-from .newton import Step, dual_noise, newton_step
-from .plan_stats import PlanStats, Residuals, dual_objective, plan_stats, residuals
+from .annealing import Ending, StoppingCriteria
+from .joint import joined, joint_of
+from .newton import Step, newton_step
+from .plan_stats import PlanStats, Summary, plan_stats
 from .problem import Point, Problem, chosen, typical_slack
 from .projection import project, trimmed
-from .tuning import (
-    DAMPING_FACTOR,
-    FIRST_DAMPING,
-    MARGIN,
-    MOST_DAMPING,
-    PATIENCE,
-    PROGRESS,
-    RISING_STALL,
-    ROUNDING_PATIENCE,
-)
+from .steering import Decision, Progress, decide, first_progress
+from .tuning import DAMPING_FACTOR, MARGIN
 
 
 class Run(NamedTuple):
+    step: Step
+    progress: Progress
+
+
+class Converged(NamedTuple):
     point: Point
-    fallback: Point
-    """Where the last step came from."""
-    fallback_dual: Array
-    damping: Array
-    least_error: Array
-    stalls: Array
-    """Iterations since the error was last at its least, or `eps` was lowered."""
+    support: FixedGeometry
+    """The pairs that carry mass."""
     iterations: Array
     ending: Array
-    running: Array
+    errors: list[Array]
+    """Those of all iterations but the last, where they can be kept."""
 
 
 def converge(
     geom: FullGeometry, problem: Problem, start: Point, criteria: StoppingCriteria
-) -> tuple[Run, FixedGeometry, list[Array]]:
-    """The final state, the pairs that carry mass there, and the errors where they can be kept."""
-    xp, slack = namespace(start.u), typical_slack(problem)
+) -> Converged:
+    xp, like, slack, joint = (
+        namespace(start.u),
+        start.eps,
+        typical_slack(problem),
+        joint_of(problem),
+    )
     working, errors = WorkingSet(geom, slack), []
+    known, usual_peak, first_eps = fetched((criteria, slack, start.eps), like)
+
+    def examine(
+        local: FixedGeometry, point: Point, run: Run
+    ) -> tuple[PlanStats, Summary, Decision]:
+        stats = plan_stats(local, problem, joint, point, criteria.most_pairs < math.inf)
+        summary, last = fetched((stats.summary, (run.step.origin_dual, run.step.length)), like)
+        decision = decide(problem, known, usual_peak, run.progress, summary, last, working.lists)
+        return stats, summary, decision
 
     def iterate(run: Run) -> Run:
-        before = resolvable(problem, _recentred(problem, run.point), run.fallback_dual, criteria)
-        margin = MARGIN * slack * before.eps
-        local = working.around(before.duals, (margin, margin))
-        point = before
+        point = before = _at_ceilings(problem, run.step.point)
+        margin = MARGIN * slack * point.eps if working.lists else 0.0
+        local = working.around(point.duals, (margin, margin))
         for side in SIDES:
             point = project(geom, local, problem, point, side)
-        stats, gradient, verdict = _examined(local, problem, point, criteria)
-        if working.lists and _outgrew(point, before, margin, verdict, stats):
+        if any_or_traced(~run.progress.running):
+            point = chosen(run.progress.running, point, run.step.point)
+        stats, summary, decision = examine(local, point, run)
+        if working.lists and _outgrew(point, before, margin, decision.met, stats):
             local = working.around(point.duals, (margin, margin))
-            stats, gradient, verdict = _examined(local, problem, point, criteria)
+            stats, summary, decision = examine(local, point, run)
         progress.advance()
-        progress.show_error(error := gradient.error)
-        if not is_traced(error):
-            errors.append(error)
+        progress.show_error(summary.error)
+        if not is_traced(summary.error):
+            errors.append(summary.error)
 
-        # A step may have run into pairs that its line search did not know of.
-        dual = dual_objective(problem, point, stats.height)
-        fell = (
-            ~verdict.met & (dual < run.fallback_dual - dual_noise(problem, point)) & working.lists
-        )
-        better = error < PROGRESS * run.least_error
-        rose = dual > run.fallback_dual + dual_noise(problem, point)
-        stalls = xp.where(better, 0.0, xp.where(rose, run.stalls + RISING_STALL, run.stalls + 1))
-        ending = _ending(verdict, error, stalls, run.iterations + 1, criteria)
-        running = run.running & (ending < 0)
-        stepping = running & ~fell
-        eps = xp.where(stepping, verdict.eps, point.eps)
+        step = run.step._replace(point=point)
+        if any_or_traced(decision.aim.longest > 0):
+            aim, eps, shift = sent((decision.aim, decision.next_eps, decision.shift), like)
+            narrows = any_or_traced(decision.aim.eps < summary.eps)
+            step = newton_step(local, problem, joint, point, stats, aim, narrows)
+            u, v, _, price = step.point
+            step = step._replace(point=Point(u - shift, v + shift, eps, price))
+        if any_concrete(decision.fell):
+            step = _retreat(decision.fell, run.step, step)
+        return Run(step, decision.progress)
 
-        step = Step(point, point, dual, 0 * dual)
-        if any_or_traced(stepping):
-            step = newton_step(local, problem, point, stats, gradient, eps, run.damping, stepping)
-        narrowed = eps < point.eps
-        factor = xp.where(
-            step.length == 1,
-            1 / DAMPING_FACTOR,
-            xp.where(fell, DAMPING_FACTOR**2, DAMPING_FACTOR + 0 * dual),
-        )
-        return Run(
-            chosen(run.running, chosen(fell & running, run.fallback, step.point), run.point),
-            chosen(fell, run.fallback, step.origin),
-            xp.where(fell, -math.inf, step.origin_dual),
-            clip_max(clip_min(run.damping * factor, rounding(dual) ** 2), MOST_DAMPING),
-            xp.where(narrowed, math.inf, xp.where(better, error, run.least_error)),
-            xp.where(narrowed, 0.0, stalls),
-            run.iterations + as_counts(run.running, dual),
-            xp.where(run.running, ending, run.ending),
-            running,
-        )
-
-    zero = xp.zeros_like(start.eps)
-    nan = zero + float(Ending.NOT_A_NUMBER)
-    run = Run(
-        start,
-        start,
-        zero - math.inf,
-        zero + FIRST_DAMPING,
-        zero + math.inf,
-        zero,
-        zero,
-        nan,
-        start.eps > 0,
-    )
-    run = repeat_while(operator.attrgetter("running"), iterate, run)
-    point = _finished(geom, working, problem, run.point, criteria)
-    return run._replace(point=point), working.around(point.duals), errors[:-1]
+    unmoved = Step(start, start, xp.full_like(like, -math.inf), xp.ones_like(like))
+    run = Run(unmoved, first_progress(first_eps))
+    run = repeat_while(operator.attrgetter("progress.running"), iterate, run)
+    point = run.step.point
+    iterations, ending = sent((run.progress.iterations, run.progress.ending), like)
+    if criteria.is_final and any_or_traced(run.progress.ending != float(Ending.CONVERGED)):
+        point = _at_given_eps(geom, working, problem, point, criteria.eps)
+    if problem.partial is not None:
+        point = trimmed(working.around(point.duals), problem, point)
+    return Converged(point, working.around(point.duals), iterations, ending, errors[:-1])
 
 
-def _examined(
-    local: FixedGeometry, problem: Problem, point: Point, criteria: StoppingCriteria
-) -> tuple[PlanStats, Residuals, Verdict]:
-    stats = plan_stats(local, problem, point.duals)
-    gradient = residuals(problem, point, stats.masses)
-    return stats, gradient, check_convergence(problem, point, stats, gradient, criteria)
-
-
-def _outgrew(
-    point: Point, before: Point, margin: Array, verdict: Verdict, stats: PlanStats
-) -> bool:
+def _outgrew(point: Point, before: Point, margin: Array, met: Array, stats: PlanStats) -> bool:
     """Whether the list may lack pairs where that matters: at the end, or for points without any."""
-    risen = [point[k] > before[k] + margin for k in SIDES]
-    return any(any_concrete(risen[k] & (verdict.met | (stats.masses[k] == 0))) for k in SIDES)
+    risen = joined(point[:2]) > joined(before[:2]) + margin
+    return any_concrete(risen & (adopted(met, margin) | (stats.masses == 0)))
 
 
-def _ending(
-    verdict: Verdict, error: Array, stalls: Array, iterations: Array, criteria: StoppingCriteria
-) -> Array:
-    """An `Ending`, or -1 to go on. A later reason takes the place of an earlier one."""
-    xp = namespace(error)
-    rounds = verdict.near_rounding & (stalls >= ROUNDING_PATIENCE)
-    # Where forbidden pairs leave no coupling, the potentials grow until they round too.
-    may_be_infeasible = (criteria.scales.beyond_jump == math.inf) & (error > criteria.tolerance)
-    reasons = (
-        (iterations >= criteria.max_iterations, Ending.OUT_OF_ITERATIONS),
-        (stalls >= PATIENCE, Ending.STALLED),
-        (rounds, Ending.ROUNDING),
-        (rounds & may_be_infeasible, Ending.STALLED),
-        (verdict.met, Ending.CONVERGED),
-        (xp.isnan(error), Ending.NOT_A_NUMBER),
+def _retreat(fell: Array, last: Step, step: Step) -> Step:
+    """Go back to where the `last` step began, and count it as a short one."""
+    where, fell = namespace(step.length).where, adopted(fell, step.length)
+    return Step(
+        chosen(fell, last.origin, step.point),
+        chosen(fell, last.origin, step.origin),
+        where(fell, -math.inf, step.origin_dual),
+        where(fell, DAMPING_FACTOR**-2, step.length),
     )
-    ending = xp.full_like(error, -1.0)
-    for flags, reason in reasons:
-        ending = xp.where(flags, float(reason), ending)
-    return ending
 
 
-def _recentred(problem: Problem, point: Point) -> Point:
-    """``u + c`` and ``v - c`` give the same plan, and small potentials round the least."""
-    u, v, eps, price = point
-    if problem.partial is None:
-        shift = (weighted_total(problem.a.weights, u) - weighted_total(problem.b.weights, v)) / 2
-        return Point(u - shift, v + shift, eps, price)
+def _at_ceilings(problem: Problem, point: Point) -> Point:
+    """With a given mass, some point of each side is at its ceiling."""
     if problem.slack is None:
         return point
-    # With a given mass, some point of each side is at its ceiling.
+    u, v, eps, _ = point
     shift = largest(v)
     return Point(u + shift, v - shift, eps, largest(u + shift))
 
 
-def _finished(
-    geom: FullGeometry,
-    working: WorkingSet,
-    problem: Problem,
-    point: Point,
-    criteria: StoppingCriteria,
+def _at_given_eps(
+    geom: FullGeometry, working: WorkingSet, problem: Problem, point: Point, eps: Array
 ) -> Point:
-    """Even a run that was cut short ends at the reg that was asked for, and under its bounds."""
-    early = (criteria.eps > 0) & (criteria.eps < point.eps)
-    if criteria.is_final and any_or_traced(early):
-        local = working.around(point.duals)
-        drop = (point.eps - criteria.eps) * problem.regularizer.sums(local, point.duals, ROWS)[2]
-        narrow = point._replace(
-            u=point.u - drop, eps=namespace(drop).where(early, criteria.eps, point.eps)
-        )
-        point = chosen(early, project(geom, local, problem, narrow, COLUMNS), point)
-    if problem.partial is None:
+    """Even a run that was cut short ends at the reg that was asked for."""
+    early = (eps > 0) & (eps < point.eps)
+    if not any_or_traced(early):
         return point
-    return trimmed(working.around(point.duals), problem, point)
+    local = working.around(point.duals)
+    drop = (point.eps - eps) * problem.regularizer.sums(local, point.duals, ROWS)[2]
+    narrow = point._replace(u=point.u - drop, eps=namespace(drop).where(early, eps, point.eps))
+    return chosen(early, project(geom, local, problem, narrow, COLUMNS), point)

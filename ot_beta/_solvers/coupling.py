@@ -12,9 +12,10 @@ from .._geometry.base import COLUMNS, ROWS, FullGeometry
 from .._geometry.survey import Survey, survey_costs
 from .annealing import Ending, StoppingCriteria
 from .converged import converge
+from .joint import joint_of, parted
 from .merging import merge_points
 from .multiscale import multiscale_start
-from .plan_stats import plan_stats, residuals
+from .plan_stats import plan_stats
 from .plans import SmoothPlan
 from .problem import Options, Pair, Problem, make_problem
 from .solution import Solution
@@ -79,22 +80,22 @@ def _solve(
     )
     start = start._replace(eps=xp.where(solvable, start.eps, math.nan))
 
-    run, support, errors = converge(geom, problem, start, criteria)
-    point, (a, b) = run.point, problem.weights
-    stats = plan_stats(support, problem, point.duals)
-    error = residuals(problem, point, stats.masses).error
+    point, support, iterations, ending, errors = converge(geom, problem, start, criteria)
+    joint, m = joint_of(problem), geom.shape[1]
+    stats = plan_stats(support, problem, joint, point)
+    error = stats.summary.error
     # A run that was cut short still ends at a given reg, where its marginals may happen to hold.
     solved = (wanted > 0) & (error < tolerance)
     return Solution(
         SmoothPlan(support, problem.regularizer, point.duals),
-        stats.masses,
-        stats.value,
-        (a, b),
+        parted(stats.masses, m),
+        stats.summary.value,
+        problem.weights,
         (point.u - point.eps, point.v),
-        ((stats.masses[ROWS] == 0) & (a > 0), (stats.masses[COLUMNS] == 0) & (b > 0)),
+        parted((stats.masses == 0) & joint.present, m),
         point.eps * problem.regularizer.q,
-        run.iterations,
-        xp.where(solved, float(Ending.CONVERGED), run.ending),
+        iterations,
+        xp.where(solved, float(Ending.CONVERGED), ending),
         (*errors, error),
         price=point.price,
         bounds=problem.partial,

@@ -4,15 +4,25 @@
 """
 
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
 from .._backend.dispatch import Array, device, is_numpy, namespace, rounding
-from .._backend.ops import as_counts, clip_min, matmul, power, ratio, solve_linear, total
+from .._backend.ops import (
+    as_counts,
+    clip_min,
+    matmul,
+    power,
+    ratio,
+    solve_linear,
+    total,
+    without_dust,
+)
 from .._backend.sizes import sizes_for
 from .._geometry.base import COLUMNS, ROWS, SIDES, Duals, FixedGeometry, Geometry, Vectors
 from .._geometry.sparse import SparseCost
+from .joint import joined, parted
 from .linalg import conjugate_gradients
 from .problem import Pair, Problem
 from .regularizer import BetaRegularizer
@@ -21,18 +31,21 @@ from .tuning import GRADIENT_DAMPING, LEAST_DAMPING
 
 
 class Hessian(NamedTuple):
-    slopes: Pair
+    """Its vectors are `joined`, but for those of `times`."""
+
+    slopes: Array
+    rows: int
     times: Callable[[Array, int], Array]
     """`K` or its transpose times a vector of the other side, with a result for the given side."""
-    solve: Callable[[Pair, Pair, Pair, Any, int], Pair]
+    solve: Callable[[Array, Array, Array, Any, int], Array]
     """From the free points, the diagonal, the right side, a precision and a limit on the steps."""
 
-    def multiply(self, x: Sequence[Array]) -> Pair:
-        rows, columns = (self.slopes[k] * x[k] + self.times(x[1 - k], k) for k in SIDES)
-        return rows, columns
+    def multiply(self, x: Array) -> Array:
+        sides = parted(x, self.rows)
+        return self.slopes * x + joined([self.times(sides[1 - k], k) for k in SIDES])
 
 
-def hessian(geom: FixedGeometry, problem: Problem, duals: Duals, slopes: Pair) -> Hessian:
+def hessian(geom: FixedGeometry, problem: Problem, duals: Duals, slopes: Array) -> Hessian:
     slope = partial(_slope, problem.regularizer)
     sizes, m, n = sizes_for(duals.u), duals.u.shape[1], duals.v.shape[1]
     if (pairs := geom.as_list()) is not None:
@@ -40,7 +53,7 @@ def hessian(geom: FixedGeometry, problem: Problem, duals: Duals, slopes: Pair) -
         (links,) = slope(pairs.heights(duals), pairs.costs, *copies)
         if is_numpy(links):
             system = SparseSystem(pairs, links)
-            return Hessian(slopes, system.times, system.solve)
+            return Hessian(slopes, m, system.times, system.solve)
         times = partial(_listed_times, pairs, links)
     elif m * n <= sizes.stored_hessian and (geom.is_stored or m * n <= sizes.small_problem):
         links = geom.fill(slope, duals)
@@ -48,56 +61,45 @@ def hessian(geom: FixedGeometry, problem: Problem, duals: Duals, slopes: Pair) -
             links = links * rows[:, :, None] * columns[:, None, :]
         times = partial(_dense_times, links)
         if min(m, n) <= sizes.direct_solve:
-            return Hessian(slopes, times, partial(_factorized, links))
+            return Hessian(slopes, m, times, partial(_factorized, links))
     else:
         times = partial(_scanned_times, geom, problem, duals)
-    return Hessian(slopes, times, partial(_iterated, times))
+    return Hessian(slopes, m, times, partial(_iterated, times, m))
 
 
 def solve_newton(
     system: Hessian,
-    free: Pair,
-    damping: Pair,
-    right: Pair,
+    free: Array,
+    damping: Array,
+    right: Array,
     border: Pair | None,
     precision: Any,
     steps: int,
-) -> tuple[Pair, Array]:
+) -> tuple[Array, Array | None]:
     """The step of each free point, and that of the price.
 
     A `border` is the price's right side and damping. The rows that are not free then move with it.
     """
-    xp = namespace(right[ROWS])
-    rows, columns = (
-        xp.where(mask & (x + extra > 0), x + extra, 1.0)
-        for mask, x, extra in zip(free, system.slopes, damping, strict=True)
-    )
-
-    def solved(sides: Sequence[Array]) -> Pair:
-        masked = (
-            xp.where(free[ROWS], sides[ROWS], 0.0),
-            xp.where(free[COLUMNS], sides[COLUMNS], 0.0),
-        )
-        return system.solve(free, (rows, columns), masked, precision, steps)
-
-    x, y = solved(right)
+    xp, m, diagonal = namespace(right), system.rows, system.slopes + damping
+    diagonal = xp.where(diagonal > 0, diagonal, 1.0)
+    moves = system.solve(free, diagonal, right, precision, steps)
     if border is None:
-        return (x, y), xp.zeros_like(x[:, :1])
-    held = as_counts(~free[ROWS], x)
-    pull = system.times(held, COLUMNS)
-    dx, dy = solved((xp.zeros_like(x), pull))
-    curvature = clip_min(total(pull) - total(pull * dy), 0.0) + border[1]
-    price = ratio(border[0] - total(pull * y), curvature)
-    return (x + price * (held - dx), y - price * dy), price
+        return moves, None
+    held = as_counts(~free[:, :m], right)
+    pulled = system.times(held, COLUMNS)
+    pull = joined((xp.zeros_like(held), pulled))
+    response = system.solve(free, diagonal, pull, precision, steps)
+    curvature = clip_min(total(pull) - total(pull * response), 0.0) + border[1]
+    price = ratio(border[0] - total(pull * moves), curvature)
+    return moves + price * (joined((held, xp.zeros_like(pulled))) - response), price
 
 
-def least_damping(slopes: Pair, tolerance: Any = 0.0) -> Pair:
+def least_damping(slopes: Array, tolerance: Any = 0.0) -> Array:
     """The Hessian is singular, since ``u + c`` and ``v - c`` give one plan.
 
     A gradient need not follow the modes that are too soft to show within the `tolerance`.
     """
-    share = LEAST_DAMPING * rounding(slopes[ROWS]) + tolerance * GRADIENT_DAMPING
-    return share * slopes[ROWS], share * slopes[COLUMNS]
+    return (LEAST_DAMPING * rounding(slopes) + tolerance * GRADIENT_DAMPING) * slopes
 
 
 def _slope(regularizer: BetaRegularizer, s: Array, costs: Array, *factors: Array) -> Vectors:
@@ -117,45 +119,42 @@ def _dense_times(links: Array, x: Array, side: int) -> Array:
 def _scanned_times(geom: Geometry, problem: Problem, duals: Duals, x: Array, side: int) -> Array:
     vectors = list(problem.copies)
     vectors[1 - side] = (*vectors[1 - side], x)
-    return geom.map_reduce(partial(_slope, problem.regularizer), (("sum", side),), duals, *vectors)[
-        0
-    ]
+    slope = partial(_slope, problem.regularizer)
+    return geom.map_reduce(slope, (("sum", side),), duals, *vectors)[0]
 
 
-def _factorized(links: Array, free: Pair, diagonal: Pair, right: Pair, *_: Any) -> Pair:
+def _factorized(links: Array, free: Array, diagonal: Array, right: Array, *_: Any) -> Array:
     """Eliminate the longer side, and factorize what is left."""
-    xp = namespace(links)
-    if links.shape[1] < links.shape[2]:
-        y, x = _factorized(links.mT, free[::-1], diagonal[::-1], right[::-1])
-        return x, y
+    xp, (_, m, n) = namespace(links), links.shape
     # Scaled to a unit diagonal, since weights may differ by many orders of magnitude.
-    rows, columns = (xp.where(mask, x**-0.5, 0.0) for mask, x in zip(free, diagonal, strict=True))
-    links = links * rows[:, :, None] * columns[:, None, :]
-    links = xp.where(links > rounding(links) ** 2, links, 0.0)  # Products that underflow are slow.
-    first = rows * right[ROWS]
-    identity = xp.eye(links.shape[2], dtype=links.dtype, device=device(links))
+    scale = xp.where(free, diagonal**-0.5, 0.0)
+    (rows, columns), sides = parted(scale, m), parted(scale * right, m)
+    links = links * rows[:, :, None]
+    links = without_dust(links * columns[:, None, :])
+    links, order = (links, 1) if m >= n else (links.mT, -1)
+    first, second = sides[::order]
+    identity = xp.eye(min(m, n), dtype=links.dtype, device=device(links))
     reduced = identity - matmul(links.mT, links)
-    y = solve_linear(reduced, columns * right[COLUMNS] - _dense_times(links, first, COLUMNS))
-    return rows * (first - _dense_times(links, y, ROWS)), columns * y
+    y = solve_linear(reduced, second - _dense_times(links, first, COLUMNS))
+    return scale * joined((first - _dense_times(links, y, ROWS), y)[::order])
 
 
 def _iterated(
     times: Callable[[Array, int], Array],
-    free: Pair,
-    diagonal: Pair,
-    right: Pair,
+    m: int,
+    free: Array,
+    diagonal: Array,
+    right: Array,
     precision: Any,
     steps: int,
-) -> Pair:
+) -> Array:
     """Eliminate the rows, which halves the number of steps."""
-    xp = namespace(right[ROWS])
-    rows, columns = (xp.where(mask, 1 / x, 0.0) for mask, x in zip(free, diagonal, strict=True))
+    xp, (first, second) = namespace(right), parted(right, m)
+    rows, columns = parted(xp.where(free, 1 / diagonal, 0.0), m)
 
     def multiply(y: Array) -> Array:
-        return diagonal[COLUMNS] * y - times(rows * times(y, ROWS), COLUMNS)
+        return diagonal[:, m:] * y - times(rows * times(y, ROWS), COLUMNS)
 
-    reduced = right[COLUMNS] - times(rows * right[ROWS], COLUMNS)
-    y = conjugate_gradients(
-        multiply, columns, xp.where(free[COLUMNS], reduced, 0.0), precision, steps
-    )
-    return rows * (right[ROWS] - times(y, ROWS)), y
+    reduced = xp.where(free[:, m:], second - times(rows * first, COLUMNS), 0.0)
+    y = conjugate_gradients(multiply, columns, reduced, precision, steps)
+    return joined((rows * (first - times(y, ROWS)), y))

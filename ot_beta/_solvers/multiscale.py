@@ -54,8 +54,8 @@ def multiscale_start(
             most_pairs=COARSE_PARTNERS * max(coarse.geom.shape),
             is_final=False,
         )
-        run, support, _ = converge(coarse.geom, coarse.problem, point, rough)
-        point = _refined(geom, coarse, fine, run.point, support)
+        point, support, *_ = converge(coarse.geom, coarse.problem, point, rough)
+        point = _refined(geom, coarse, fine, point, support)
     return point._replace(eps=np.maximum(point.eps, criteria.eps))
 
 

@@ -1,10 +1,10 @@
 """What every solver takes, and one iteration on it under any step rule."""
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
 from .._backend import progress
+from .._backend.conversion import adopted
 from .._backend.dispatch import Array, namespace
 from .._backend.ops import largest, power, total
 from .._geometry.base import COLUMNS, ROWS, Duals, Geometry, Vectors
@@ -73,12 +73,9 @@ class Point(NamedTuple):
 
 
 def chosen(flags: Array, first: Point, second: Point) -> Point:
-    where = namespace(flags).where
+    """The `flags` may be on the host."""
+    where, flags = namespace(first.u).where, adopted(flags, first.u)
     return Point(*(where(flags, x, y) for x, y in zip(first, second, strict=True)))
-
-
-def ceilings(problem: Problem, point: Point) -> tuple[Any, Any]:
-    return (math.inf, math.inf) if problem.partial is None else (point.price, 0.0)
 
 
 def typical_slack(problem: Problem) -> Array:

@@ -5,7 +5,7 @@ import math
 from .._backend.dispatch import Array, any_concrete, any_or_traced, is_numpy, namespace
 from .._backend.ops import clip_min, find, ratio, scatter
 from .._geometry.base import ROWS, SIDES, FixedGeometry, FullGeometry
-from .problem import Point, Problem, Target, ceilings
+from .problem import Point, Problem, Target
 from .regularizer import BetaRegularizer
 
 
@@ -13,13 +13,9 @@ def projection_step(
     regularizer: BetaRegularizer, target: Target, mass: Array, slope: Array, peak: Array
 ) -> Array:
     """``mass ** q`` is nearly linear in the potential, so a Newton step on it all but projects."""
-    xp = namespace(mass)
     room = target.cap - peak
-    reached = mass**regularizer.q
-    steepness = regularizer.q * slope * reached
-    solvable = steepness > 0
-    newton = (target.cap - reached) * mass / xp.where(solvable, steepness, 1.0)
-    return xp.where(solvable, xp.minimum(newton, room), clip_min(room, 0.0))
+    newton = (target.cap / mass**regularizer.q - 1) * mass / (regularizer.q * slope)
+    return namespace(mass).where(newton < room, newton, room)  # An empty point's step is NaN.
 
 
 def project(
@@ -27,20 +23,24 @@ def project(
 ) -> Point:
     """Give each point of `side` its weight, as far as its ceiling allows. `local` has the pairs."""
     regularizer, target = problem.regularizer, problem.targets[side]
-    xp, own, eps = namespace(point.u), point[side], point.eps
-    ceiling = ceilings(problem, point)[side]
-    sums = regularizer.sums(local, point.duals, side, *problem.copies)
-    stride = problem.stride(side)
-    moved = own + eps * xp.minimum(projection_step(regularizer, target, *sums), stride)
-    empty = (sums[0] == 0) & (target.weights > 0) & (own < ceiling)
+    xp, own = namespace(point.u), point[side]
+    mass, slope, peak = regularizer.sums(local, point.duals, side, *problem.copies)
+    step = projection_step(regularizer, target, mass, slope, peak)
+    if problem.copies[side]:
+        step = xp.minimum(step, problem.stride(side))
+    empty = (peak == 0) & (target.weights > 0)
+    if problem.partial is not None:
+        ceiling = point.price if side == ROWS else xp.zeros_like(point.price)
+        empty = empty & (own < ceiling)
     if any_or_traced(empty) if local is geom else any_concrete(empty):
         # An empty point has no slope to tell how far it must rise.
         touch = _touching(geom, point[1 - side], side, empty)
         if problem.partial is None:  # Else a point with no allowed pair goes to its ceiling.
             empty = empty & (touch < math.inf)
-        moved = xp.where(empty, touch + eps * stride, moved)
+        own = xp.where(empty, touch, own)
+    moved = own + point.eps * step
     if problem.partial is not None:
-        moved = xp.minimum(moved, ceiling + xp.zeros_like(eps))
+        moved = xp.minimum(moved, ceiling)
     return point._replace(u=moved) if side == ROWS else point._replace(v=moved)
 
 

@@ -9,7 +9,8 @@ from .._backend.dispatch import Array, namespace, rounding
 from .._backend.ops import as_counts, normalized, power, total, weighted_total
 from .._geometry.base import COLUMNS, ROWS, Vectors
 from .hessian import hessian, least_damping, solve_newton
-from .plan_stats import PlanStats, plan_stats, residuals
+from .joint import joined, joint_of, parted
+from .plan_stats import PlanStats, plan_stats
 from .plans import SmoothPlan
 from .problem import Pair, Point, Problem, make_problem
 from .regularizer import BetaRegularizer
@@ -49,34 +50,34 @@ def true_sensitivity(solution: Solution, tolerance: Any) -> Sensitivity:
     The potentials account for most of each cost, and are taken out first. What is left for the
     linear solve is small, and so is its error.
     """
-    problem, point, stats, free = linearized(solution)
-    xp, p = namespace(point.eps), problem.regularizer.p
+    problem, point, stats = linearized(solution)
+    xp, p, m = namespace(point.eps), problem.regularizer.p, point.u.shape[1]
     assert isinstance(solution.plan, SmoothPlan)
     system = hessian(solution.plan.geom, problem, point.duals, stats.slopes)
-    right, border, held_price = [-p * x for x in stats.masses], None, xp.zeros_like(point.eps)
-    held = xp.zeros_like(point.u)
+    free, right, border = parted(stats.free, m), -p * stats.masses, None
+    held, held_price = xp.zeros_like(point.u), xp.zeros_like(point.eps)
     if problem.slack is not None:
-        border = total(xp.where(free[ROWS], 0.0, right[ROWS])), held_price
+        border = total(xp.where(free[ROWS], 0.0, right[:, :m])), held_price
     elif problem.partial is not None:
         held = xp.where(free[ROWS] | (problem.a.weights == 0), 0.0, -point.price / point.eps)
-        right[COLUMNS] = right[COLUMNS] - system.times(held, COLUMNS)
+        right = joined((right[:, :m], right[:, m:] - system.times(held, COLUMNS)))
     damping = least_damping(stats.slopes, tolerance)
     precision = tolerance + 64 * rounding(point.eps)
-    (x, y), price = solve_newton(
-        system, free, damping, (right[0], right[1]), border, precision, MOST_CG_STEPS
+    moves, price = solve_newton(
+        system, stats.free, damping, right, border, precision, MOST_CG_STEPS
     )
-    if problem.slack is not None:
+    x, y = parted(moves, m)
+    if price is not None:
         held_price = point.price + point.eps * price
     rows = xp.where(free[ROWS], point.u + point.eps * x - held_price, 0.0)
     columns = xp.where(free[COLUMNS], point.v + point.eps * y, 0.0)
     return Sensitivity(1 + p, (x + held, y), (rows, columns))
 
 
-def linearized(solution: Solution) -> tuple[Problem, Point, PlanStats, Pair]:
-    """A converged solution's problem, point and statistics, and the points that are free."""
+def linearized(solution: Solution) -> tuple[Problem, Point, PlanStats]:
+    """A converged solution's problem, point and statistics."""
     assert isinstance(solution.plan, SmoothPlan)
     geom, regularizer, duals = solution.plan
     problem = make_problem(regularizer, *solution.targets)._replace(partial=solution.bounds)
     point = Point(*duals, solution.price)
-    stats = plan_stats(geom, problem, duals)
-    return problem, point, stats, residuals(problem, point, stats.masses).free
+    return problem, point, plan_stats(geom, problem, joint_of(problem), point)

@@ -13,20 +13,20 @@ from scipy.sparse import coo_array, csr_array, diags_array
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import LinearOperator, cg, splu
 
-from .._backend.dispatch import rounding
+from .._backend.dispatch import Array, rounding
 from .._backend.ops import find
-from .._geometry.base import COLUMNS, ROWS
+from .._geometry.base import ROWS
 from .._geometry.sparse import SparseCost
-from .problem import Pair
+from .joint import joined, parted
 from .tuning import FAINT_LINK, FEWEST_GROUPS, MESH_GROWTH, MOST_GROUPS, PLAIN_CG_STEPS
 
 
 class SparseSystem:
     def __init__(self, pairs: SparseCost, links: np.ndarray) -> None:
-        self.batch, m, n = pairs.shape
+        self.batch, self.m, self.n = pairs.shape
         used = find(links > 0)
         self.rows, self.columns, self.links = pairs.rows[used], pairs.columns[used], links[used]
-        shape = self.batch * m, self.batch * n
+        shape = self.batch * self.m, self.batch * self.n
         ends = self.rows.astype(np.int32), self.columns.astype(np.int32)
         self.matrix = coo_array((self.links, ends), shape)
         self.transposed = self.matrix.T
@@ -35,11 +35,13 @@ class SparseSystem:
         matrix = self.matrix if side == ROWS else self.transposed
         return (matrix @ x.ravel()).reshape(self.batch, -1)
 
-    def solve(self, free: Pair, diagonal: Pair, right: Pair, precision: Any, steps: int) -> Pair:
+    def solve(
+        self, free: Array, diagonal: Array, right: Array, precision: Any, steps: int
+    ) -> Array:
         if self.batch > 1:
             return self._solve_each(free, diagonal, right, precision, steps)
-        (free_rows, free_columns), (row_sums, column_sums) = (
-            [x[0] for x in y] for y in (free, diagonal)
+        (free_rows, free_columns), (row_sums, column_sums), (first, second) = (
+            parted(x[0], self.m) for x in (free, diagonal, right)
         )
         inverse, scale = free_rows / row_sums, free_columns / np.sqrt(column_sums)
         matrix, transposed, size = self.matrix, self.transposed, len(scale)
@@ -47,7 +49,7 @@ class SparseSystem:
         def multiply(y: np.ndarray) -> np.ndarray:
             return y - scale * (transposed @ (inverse * (matrix @ (scale * y))))
 
-        reduced = scale * (right[COLUMNS][0] - transposed @ (inverse * right[ROWS][0]))
+        reduced = scale * (second - transposed @ (inverse * first))
         unit = np.abs(reduced).max() or 1.0
         system = LinearOperator((size, size), multiply, dtype=float)
         run = partial(cg, system, reduced / unit, rtol=float(np.max(precision)))
@@ -60,26 +62,23 @@ class SparseSystem:
             )
             y, _ = run(y, maxiter=steps, M=improved)
         y = unit * scale * y
-        return (inverse * (right[ROWS][0] - matrix @ y))[None], y[None]
+        return joined((inverse * (first - matrix @ y), y))[None]
 
     def _solve_each(
-        self, free: Pair, diagonal: Pair, right: Pair, precision: Any, steps: int
-    ) -> Pair:
+        self, free: Array, diagonal: Array, right: Array, precision: Any, steps: int
+    ) -> Array:
         """The problems of a batch may differ in scale, and each is to go as it would alone."""
-        m, n, solved = free[ROWS].shape[1], free[COLUMNS].shape[1], []
+        m, n, solved = self.m, self.n, []
         for k in range(self.batch):
             own = find(self.rows // m == k)
-            pairs = SparseCost(
-                self.rows[own] % m, self.columns[own] % n, self.links[own], (1, m, n)
+            links = self.links[own]
+            system = SparseSystem(
+                SparseCost(self.rows[own] % m, self.columns[own] % n, links, (1, m, n)), links
             )
-            sides = [(x[k : k + 1], y[k : k + 1]) for x, y in (free, diagonal, right)]
             solved.append(
-                SparseSystem(pairs, pairs.costs).solve(
-                    sides[0], sides[1], sides[2], precision, steps
-                )
+                system.solve(free[k, None], diagonal[k, None], right[k, None], precision, steps)
             )
-        rows, columns = map(np.concatenate, zip(*solved, strict=True))
-        return rows, columns
+        return np.concatenate(solved)
 
     def _group_correction(
         self,

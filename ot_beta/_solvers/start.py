@@ -32,6 +32,7 @@ from .tuning import (
     COST_JUMP,
     LEAST_SPREAD,
     NARROW_START,
+    NEAR_SPREAD,
     SMALL_SPAN,
     SPARSE_SHARE,
     WARM_PARTNERS,
@@ -76,11 +77,8 @@ def cost_scales(
         mean_cost - least(xp.where(a > 0, rows, math.inf)), LEAST_SPREAD * mean_cost
     )
     # A wide start saves iterations, but in high dimension it would make a sparse plan dense.
-    narrow = NARROW_START * spread
-    close = (
-        costs
-        < xp.maximum(take_along(rows, sample.rows), take_along(columns, sample.columns)) + narrow
-    )
+    floors = xp.maximum(take_along(rows, sample.rows), take_along(columns, sample.columns))
+    close = costs < floors + NEAR_SPREAD * spread
     sparse = total(xp.where(close, shares, 0.0)) < SPARSE_SHARE
     scales = CostScales(
         lowest,
@@ -90,7 +88,7 @@ def cost_scales(
         xp.where(largest(drawn) < math.inf, largest(xp.where(jumps, upper, 0.0)), math.inf),
         _contrast(costs - swapped, counted),
     )
-    return scales, _eps_for(problem, xp.where(sparse, narrow, spread))
+    return scales, _eps_for(problem, xp.where(sparse, NARROW_START * spread, spread))
 
 
 def cold_start(geom: FullGeometry, problem: Problem, u: Array, eps: Array) -> Point:

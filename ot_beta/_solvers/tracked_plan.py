@@ -5,10 +5,11 @@ from typing import Any
 
 from .._backend.autodiff import detach, implicit_zero
 from .._backend.dispatch import Array, any_or_traced, namespace, rounding
-from .._backend.ops import absent, as_counts, largest, power, total
+from .._backend.ops import absent, arange, as_counts, largest, power, total
 from .._geometry.base import COLUMNS, ROWS, Duals, FixedGeometry, Vectors
 from .early_stop import early_stop
 from .hessian import hessian, least_damping, solve_newton
+from .joint import joined, parted
 from .plans import SmoothPlan
 from .problem import Pair, make_problem
 from .regularizer import BetaRegularizer
@@ -42,35 +43,35 @@ def implicit_plan(
     geom: FixedGeometry, solution: Solution, weights: Pair, tolerance: Any
 ) -> SmoothPlan:
     """A converged plan, with the derivative that keeps its marginals true as the inputs move."""
-    problem, point, stats, free = linearized(solution)
+    problem, point, stats = linearized(solution)
     assert isinstance(solution.plan, SmoothPlan)
     xp, m, regularizer = namespace(point.eps), point.u.shape[1], problem.regularizer
-    system = hessian(solution.plan.geom, problem, point.duals, stats.slopes)
-    held = as_counts(~free[ROWS], point.eps) * (problem.slack is not None)
+    system, free = hessian(solution.plan.geom, problem, point.duals, stats.slopes), stats.free
+    held = as_counts(~free & (arange(free.shape[1], free) < m), point.eps)
+    held = held * (problem.slack is not None)
 
-    def packed(rows: Array, columns: Array) -> Array:
+    def packed(x: Array) -> Array:
         """A residual for each free point, and last the price's."""
-        masked = (xp.where(mask, x, 0.0) for mask, x in zip(free, (rows, columns), strict=True))
-        return xp.concat([*masked, total(held * rows)], axis=1)
+        return xp.concat([xp.where(free, x, 0.0), total(held * x)], axis=1)
 
-    def moves(x: Array) -> Pair:
-        return xp.where(free[ROWS], x[:, :m], held * x[:, -1:]), xp.where(
-            free[COLUMNS], x[:, m:-1], 0.0
-        )
+    def moves(x: Array) -> Array:
+        return xp.where(free, x[:, :-1], held * x[:, -1:])
 
     def solve(right: Array) -> Array:
-        border = None if problem.slack is None else (right[:, -1:], xp.zeros_like(point.eps))
+        zero = xp.zeros_like(right[:, -1:])
+        border = None if problem.slack is None else (right[:, -1:], zero)
         precision = tolerance + 64 * rounding(right)
-        sides, damping = (right[:, :m], right[:, m:-1]), least_damping(stats.slopes, tolerance)
-        (x, y), price = solve_newton(system, free, damping, sides, border, precision, MOST_CG_STEPS)
-        return xp.concat([xp.where(free[ROWS], x, 0.0), y, price], axis=1)
+        damping = least_damping(stats.slopes, tolerance)
+        x, price = solve_newton(
+            system, free, damping, right[:, :-1], border, precision, MOST_CG_STEPS
+        )
+        return xp.concat([xp.where(free, x, 0.0), zero if price is None else price], axis=1)
 
     outputs = ("sum", ROWS), ("sum", COLUMNS)
     masses = geom.map_reduce(partial(_mass_terms, regularizer), outputs, point.duals)
-    residual = packed(masses[ROWS] - weights[ROWS], masses[COLUMNS] - weights[COLUMNS])
-    x, y = moves(
-        point.eps * implicit_zero(residual, lambda x: packed(*system.multiply(moves(x))), solve)
-    )
+    residual = packed(joined(masses) - joined(weights))
+    change = implicit_zero(residual, lambda x: packed(system.multiply(moves(x))), solve)
+    x, y = parted(moves(point.eps * change), m)
     return SmoothPlan(geom, regularizer, Duals(point.u - x, point.v - y, point.eps))
 
 

@@ -16,8 +16,9 @@ SMALL_SPAN = 2**14  # and so may any cost among this few pairs.
 
 # Annealing. Chosen on `benchmarks.low_dimension` and `benchmarks.hard`.
 DEFAULT_MAX_ITERATIONS = 20_000
-NARROW_START = 1 / 20  # The first eps follows the spread of the costs, or this share of it
-SPARSE_SHARE = 0.02  # if under this share of the pairs is then near.
+NARROW_START = 0.15  # The first eps follows the spread of the costs, or this share of it if
+SPARSE_SHARE = 0.02  # under this share of the pairs
+NEAR_SPREAD = 0.05  # is within this share of the spread from a least cost.
 TYPICAL_PARTNERS = 16  # The pairs among which a point usually shares its weight.
 WIDEST_Q = 0.2  # Under this q most of the support carries next to nothing, so eps must be wider.
 SETTLED_ERROR = 0.15  # Eps is lowered once the marginal error is under this,
@@ -35,9 +36,9 @@ WARM_PARTNERS = 8  # each of which is to reach so many columns.
 FIRST_DAMPING, MOST_DAMPING = 0.1, 44.0
 LEAST_DAMPING = 32  # In roundings.
 GRADIENT_DAMPING = 0.1  # In tolerances.
-DAMPING_FACTOR = 4.0  # The damping falls by this after a full step, and rises after a short one.
-STEP_CUT = 0.35  # The line search shortens a step by this factor,
-MOST_CUTS = 12  # at most so many times.
+DAMPING_FACTOR = 4.0  # The damping falls by this after a full step.
+STEP_CUT = 0.5  # The line search shortens a step by this factor,
+MOST_CUTS = 18  # at most so many times.
 CG_PRECISION = 0.05  # Newton's system is solved to this relative residual,
 NEWTON_CG_STEPS = 200  # or for this many steps.
 MOST_CG_STEPS = 5000  # The limit for a gradient's system.
@@ -45,8 +46,8 @@ MARGIN = 0.15  # The working set reaches this share of the usual peak beyond eac
 NOISE_FACTOR = 8  # Roundings by which the dual objective and the error may be off.
 PROGRESS = 0.99  # An error counts as lower if it is under this share of the least so far.
 PATIENCE = 60  # Iterations without a lower error after which a run is given up,
-RISING_STALL = 0.2  # An iteration that raises the dual objective counts as this much of one.
 ROUNDING_PATIENCE = 4  # or this many if the error is near what rounding allows.
+RISING_STALL = 0.2  # An iteration that raises the dual objective counts as this much of one.
 
 # The sparse preconditioner. Chosen on `benchmarks.low_dimension` and `benchmarks.speed refit`.
 PLAIN_CG_STEPS = 20  # Tried with the diagonal alone, before groups of points are formed.
