@@ -14,7 +14,6 @@ import numpy as np
 import ot
 
 from ot_beta import beta_ot2, solve_sample
-from ot_beta._backend import dispatch
 
 from .harness import Calls, seconds, table, timed
 
@@ -64,34 +63,6 @@ def jax_calls(n: int, device: str) -> Calls:
     }
 
 
-def operations(device: str) -> None:
-    """What a default solve would launch on an accelerator, and how often it would wait for one."""
-    import torch
-    from torch.utils._python_dispatch import TorchDispatchMode
-
-    counts = {"Operations": 0, "Host reads": 0}
-
-    class Counter(TorchDispatchMode):
-        def __torch_dispatch__(
-            self, function: Any, _: Any, arguments: Any = (), keywords: Any = None
-        ) -> Any:
-            read = any(name in str(function) for name in ("_local_scalar_dense", "nonzero"))
-            counts["Host reads"] += read
-            counts["Operations"] += not (read or function.is_view)
-            return function(*arguments, **(keywords or {}))
-
-    M = ot.dist(*torch.tensor(clouds(256), device=device))
-    dispatch.EMULATE_ACCELERATOR = True
-    with Counter():
-        beta_ot2([], [], M)
-    dispatch.EMULATE_ACCELERATOR = False
-    table(
-        "A default solve at n = 256, on the accelerator's path",
-        list(counts),
-        [list(counts.values())],
-    )
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", choices=("cuda", "cpu"), default="cuda")
@@ -119,8 +90,6 @@ def main() -> None:
                 for call in problems[0]
             ]
         table(f"{name} on {device}, 32 dimensions", ("Points a side", *sizes), rows)
-        if name == "torch":
-            operations(device)
 
 
 if __name__ == "__main__":

@@ -5,8 +5,9 @@ import math
 import numpy as np
 
 from .._backend.conversion import to_host
-from .._backend.dispatch import Array, any_concrete, is_traced, namespace
+from .._backend.dispatch import Array, any_concrete, is_traced
 from .._backend.ops import as_counts, total
+from .._backend.scalars import fetched
 from .._geometry.base import ROWS
 from .._rejection.far import least_cost_fence
 from .._rejection.verdicts import Rejection
@@ -68,12 +69,13 @@ def _about_ending(answer: Answer) -> str | None:
 def share_warning(task: Task, rejection: Rejection) -> str | None:
     if not task.settings.is_automatic or task.settings.max_contamination is not None:
         return None
-    sides = zip("ab", task.problem.weights, rejection.outliers, task.survey.nearest, strict=True)
-    for name, weights, outliers, nearest in sides:
-        share = total(namespace(weights).where(outliers & (nearest < math.inf), weights, 0.0))
+    weights, sides = task.problem.weights, zip(rejection.outliers, task.survey.nearest, strict=True)
+    dropped = [mask & (nearest < math.inf) for mask, nearest in sides]
+    shares = [total(w * as_counts(mask, w)) for w, mask in zip(weights, dropped, strict=True)]
+    counts = [total(as_counts(w > 0, w)) for w in weights]
+    for name, share, count in zip("ab", *fetched((shares, counts), weights[ROWS]), strict=True):
         # Among very few points, any single one is a large share.
-        several = total(as_counts(weights > 0, weights)) * _MOST_DROPPED > 1
-        if any_concrete(much := (share > _MOST_DROPPED * (1 + 1e-5)) & several):
+        if any_concrete(much := (share > _MOST_DROPPED * (1 + 1e-5)) & (count * _MOST_DROPPED > 1)):
             return (
                 f"The automatic rule dropped {first_flagged(share, much):.0%} of the weight of "
                 f"{name}{in_problem(much)}. So much may be a real part of the data. Look at the "

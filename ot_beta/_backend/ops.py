@@ -50,7 +50,7 @@ def clip_min(x: Array, floor: float) -> Array:
 def clip_max(x: Array, ceiling: float) -> Array:
     if library(x) == "Torch":
         return x.clamp_max(ceiling)
-    if type(x) is np.ndarray and x.size > _SHORT_VECTOR:
+    if type(x) is np.ndarray and x.size > _SHORT_VECTOR and x.dtype.kind == "f":
         return x.clip(-math.inf, ceiling, out=buffer(x))
     return namespace(x).minimum(x, ceiling)
 
@@ -171,6 +171,8 @@ def power(x: Array, exponent: float) -> Array:
         # NumPy squares twice as fast as it multiplies.
         square = np.square(half, out=buffer(x)) if type(x) is np.ndarray else half * half
         return buffered("multiply", square, x) if exponent % 2 else square
+    if exponent > 0 and library(x) == "Torch" and not is_tracked(x):
+        return x**exponent
     xp = namespace(x)
     empty = x == 0
     return xp.where(empty, 0.0, xp.where(empty, 1.0, x) ** exponent)

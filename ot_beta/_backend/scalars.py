@@ -16,16 +16,19 @@ Nested = TypeVar("Nested")
 
 
 def fetched(tree: Nested, like: Array) -> Nested:
-    """The columns of shape (B, 1) in `tree` on the host, unless `like` is traced or compiled."""
+    """The arrays in `tree`, each a row for each problem, on the host unless `like` is traced.
+
+    JAX's are left where they are, since its stages are compiled.
+    """
     if library(like) != "Torch" or is_traced(like):
         return tree
-    columns, outline = flatten(tree)
-    table = to_host(namespace(like).concat(columns, axis=1))
-    return unflatten(outline, np.hsplit(table, len(columns)))
+    parts, outline = flatten(tree)
+    table = to_host(namespace(like).concat(parts, axis=1))
+    return unflatten(outline, np.hsplit(table, np.cumsum([x.shape[1] for x in parts[:-1]])))
 
 
 def sent(tree: Nested, like: Array) -> Nested:
-    """The inverse of `fetched`."""
+    """The inverse of `fetched`, for arrays of one shape."""
     if is_numpy(like):
         return tree
     columns, outline = flatten(tree)

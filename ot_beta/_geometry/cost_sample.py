@@ -7,7 +7,7 @@ import numpy as np
 
 from .._backend.conversion import convert
 from .._backend.dispatch import Array, namespace
-from .._backend.ops import arange, clip_max, largest, total
+from .._backend.ops import arange, clip_max, largest, least, total
 from .._backend.ordering import running_total, search_rows
 from .base import ROWS, FullGeometry
 from .tuning import EVEN_SHARE, REPEATED_RATIO, SAMPLE_SIZE, STAND_IN_KINDS, STAND_IN_RATIO
@@ -45,18 +45,17 @@ def opposite(x: Array) -> Array:
 
 def without_stand_ins(costs: Array) -> Array:
     """`costs` with inf for the huge values, which must not set a scale."""
-    for _ in range(STAND_IN_KINDS):
-        costs = _without_highest_stand_in(costs)
-    return costs
-
-
-def _without_highest_stand_in(costs: Array) -> Array:
     xp = namespace(costs)
-    top = largest(xp.where(costs < math.inf, costs, 0.0))
-    rest = largest(xp.where(costs < top / 2, costs, 0.0))
-    repeated = ~xp.any((costs > rest) & (costs < top), axis=1, keepdims=True)
-    huge = (rest < top / STAND_IN_RATIO) | (repeated & (rest < top / REPEATED_RATIO))
-    return xp.where(huge & (rest > 0) & (costs > rest), math.inf, costs)
+    ceiling = largest(rest := xp.where(costs < math.inf, costs, 0.0))
+    for _ in range(STAND_IN_KINDS):
+        # Those over half of the highest cost that is left stand or fall together.
+        high = rest >= ceiling / 2
+        below = largest(lower := xp.where(high, 0.0, rest))
+        repeated = least(xp.where(high, rest, ceiling)) == ceiling
+        huge = (STAND_IN_RATIO * below < ceiling) | (repeated & (REPEATED_RATIO * below < ceiling))
+        huge = huge & (below > 0)
+        ceiling, rest = xp.where(huge, below, ceiling), xp.where(huge, lower, rest)
+    return xp.where(costs > ceiling, math.inf, costs)
 
 
 def _draw(weights: Array, levels: Array) -> Array:

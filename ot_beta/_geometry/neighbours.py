@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Sequence
 
-from .._backend.dispatch import Array, namespace
+from .._backend.dispatch import Array, is_on_accelerator, namespace
 from .._backend.ops import arange, least
 from .._backend.ordering import arg_smallest, take_along
 from .base import ROWS, Neighbours
@@ -16,7 +16,7 @@ def tile_neighbours(costs: Array, count: int, side: int) -> Neighbours:
     lines = costs if side == ROWS else costs.mT
     batch, points, length = lines.shape
     depth = int(math.sqrt(length / count))
-    if depth < SMALLEST_GROUP:
+    if depth < SMALLEST_GROUP or is_on_accelerator(costs):
         minima, chosen = lines, arg_smallest(lines, count)
         best = Neighbours(chosen, take_along(lines, chosen))
     else:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from .._backend.dispatch import Array, any_or_traced, namespace
+from .._backend.dispatch import Array, any_awaited, namespace
 from .._backend.ops import absent, as_counts
 from .._backend.ordering import take_along
 from .._geometry.base import COLUMNS, ROWS, SIDES, Duals, FullGeometry, Neighbours, Vectors
@@ -43,7 +43,7 @@ def in_shared_cluster(
         x.costs[:, :, CLUSTER_PARTNERS - 1] <= fence.median_cost + survey.lowest for x in lists
     ]
     core = [far[k] & dense[k] & (reach[k] < CLUSTER_REACH * fence.far_cost) for k in SIDES]
-    if not any(map(any_or_traced, core)):
+    if not any_awaited(xp.concat(core, axis=1)):
         return core[ROWS], core[COLUMNS]
     # The other side's part of a cluster is not far, if this side's is heavy enough to reach.
     core = [core[k] | (~far[k] & dense[k] & (partners_among(core, k) > 0)) for k in SIDES]

@@ -1,16 +1,15 @@
 """Near outliers: a second mode of one side's scores, which the other side's scores lack."""
 
 import math
-from collections.abc import Sequence
 
 from .._backend.conversion import convert
-from .._backend.dispatch import Array, namespace
-from .._backend.ops import clip_max, clip_min, largest, least, ratio, total
+from .._backend.dispatch import Array, any_or_traced, namespace
+from .._backend.ops import as_counts, clip_max, clip_min, largest, least, ratio, total
 from .._backend.ordering import Distribution, distribution, even_levels
-from .._geometry.base import ROWS, SIDES
-from .._solvers.problem import Pair
+from .._backend.scalars import fetched, sent
+from .both_sides import opposed
 from .mixture import Mixture, fit_mixture
-from .scores import Scores
+from .scores import Scores, effective_size
 from .tuning import (
     CUT_SLACK,
     EVIDENCE,
@@ -32,50 +31,51 @@ from .tuning import (
 
 
 def near_outliers(
-    scores: Sequence[Scores], weights: Pair, trusted: str | None
-) -> tuple[list[Array], list[Array]]:
-    """Each side's outliers, and its scores in spreads above the mean of its good points."""
-    xp, like = namespace(weights[ROWS]), weights[ROWS]
-    batch = like.shape[0]
-    if min(w.shape[1] for w in weights) < FEWEST_POINTS:
-        return [w < 0 for w in weights], [xp.where(w > 0, x, 0.0) for x, w in scores]
+    scores: Scores, weights: Array, trusted: str | None
+) -> tuple[Array | None, Array]:
+    """The outliers, if there may be any, and the scores in spreads above the good points' mean."""
+    xp, values, counted = namespace(weights), scores.values, scores.weights > 0
     # The points that are no evidence go to the bottom, where no cut reaches them.
-    ranked = [distribution(xp.where(w > 0, x, least(x)), w) for x, w in scores]
-    own = xp.concat([x.quantiles(even_levels(FIT_POINTS, like)) for x in ranked])
-    null = xp.concat([x.quantiles(even_levels(NULL_POINTS, like)) for x in ranked[::-1]])
-    both = fit_mixture(own, null)
-    fits = [Mixture(*(x[k * batch : (k + 1) * batch, :] for x in both)) for k in SIDES]
-    sizes = [ratio(total(w) ** 2, total(w * w)) for _, w in scores]
+    ranked = distribution(xp.where(counted, values, least(values)), scores.weights)
+    own, null = (ranked.quantiles(even_levels(k, weights)) for k in (FIT_POINTS, NULL_POINTS))
+    summary = own, null, effective_size(scores.weights), ratio(ranked.mass, total(weights))
+    own, null, size, scored = fetched(summary, weights)
+    fit, informed, needed = _judged_fit(own, null, size, scored, trusted)
+    may_be_mode = any_or_traced(needed < math.inf)
 
-    outliers, standardized = [], []
-    for k in SIDES:
-        fit, other, judged = fits[k], fits[1 - k], ranked[k]
-        evidence = _evidence(fit, other, judged, ranked[1 - k]) / xp.sqrt(
-            1 / sizes[0] + 1 / sizes[1]
-        )
-        needed = _needed_separation(fit, other) - (TRUSTED_RELIEF if trusted else 0.0)
-        plain = (evidence > PLAIN_EVIDENCE) & (fit.separation > PLAIN_SEPARATION)
-        believed = plain | ((evidence > EVIDENCE) & (fit.separation > needed))
-        cut = xp.where(
-            believed & (fit.share < HEAVIEST_MODE), _cut(judged, fit.share, sizes[k]), math.inf
-        )
-        informed = (judged.mass > FEWEST_SCORED * total(weights[k])) & (
-            xp.minimum(*sizes) >= FEWEST_POINTS
-        )
-        values, counted = scores[k].values, scores[k].weights > 0
-        outliers.append(informed & counted & (values >= cut))
-        z = xp.where(informed, (values - fit.centre) / fit.spread, values)
-        standardized.append(xp.where(counted, z, 0.0))
-    return outliers, standardized
+    fit, other, size, informed, needed = sent(
+        (fit, Mixture(*map(opposed, fit)), size, as_counts(informed, size), needed), weights
+    )
+    z = xp.where(informed > 0, (values - fit.centre) / fit.spread, values)
+    standardized = xp.where(counted, z, 0.0)
+    if not may_be_mode:
+        return None, standardized
+    believed = _evidence(fit, other, ranked) > needed
+    return believed & counted & (values >= _cut(ranked, fit.share, size)), standardized
 
 
-def _evidence(fit: Mixture, other: Mixture, judged: Distribution, reference: Distribution) -> Array:
+def _judged_fit(
+    own: Array, null: Array, size: Array, scored: Array, trusted: str | None
+) -> tuple[Mixture, Array, Array]:
+    """The fit, whether enough points are `scored`, and the evidence that the mode would need."""
+    xp, fit = namespace(size), fit_mixture(own, opposed(null))
+    apart = _needed_separation(fit, Mixture(*map(opposed, fit))) - (
+        TRUSTED_RELIEF if trusted else 0
+    )
+    informed = (scored > FEWEST_SCORED) & (xp.minimum(size, opposed(size)) >= FEWEST_POINTS)
+    errors = xp.where(fit.separation > apart, EVIDENCE, xp.full_like(size, math.inf))
+    errors = xp.where(fit.separation > PLAIN_SEPARATION, PLAIN_EVIDENCE, errors)
+    needed = errors * xp.sqrt(1 / size + 1 / opposed(size))
+    return fit, informed, xp.where(informed & (fit.share < HEAVIEST_MODE), needed, math.inf)
+
+
+def _evidence(fit: Mixture, other: Mixture, judged: Distribution) -> Array:
     """By how much the top of the mode outweighs the other side there, in stabilized units."""
     xp = namespace(fit.share)
     parts = fit.share * convert([TESTED_PARTS], fit.share)
     z = (judged.quantiles(1 - parts) - fit.centre) / fit.spread
     cuts = other.centre + z * xp.minimum(fit.spread, other.spread)
-    matched = ratio(reference.mass_from(cuts), reference.mass)
+    matched = opposed(ratio(judged.mass_from(opposed(cuts)), judged.mass))
     ours, theirs = (2 * xp.asin(xp.sqrt(clip_max(x, 1.0))) for x in (parts, matched))
     return largest(ours - theirs)
 

@@ -1,7 +1,7 @@
 """The tuned numbers of the automatic rule.
 
-They were chosen on seeds 0 and 1 of the families of `benchmarks.contamination`, with harm to clean
-data counted twice as heavily as a miss. The manual's figures are from other seeds.
+They were chosen on seeds 0 and 1 of the suite that the manual's results describe, with harm to
+clean data counted twice as heavily as a miss. The manual's figures are from other seeds.
 """
 
 NEIGHBOURS = 10  # The least costs of each point that the rule looks at.

@@ -50,10 +50,8 @@ def keep_all(survey: Survey, weights: Pair) -> Rejection:
 
 
 def without(weights: Pair, masks: Sequence[Array]) -> Pair:
-    xp = namespace(weights[ROWS])
-    return xp.where(masks[ROWS], 0.0, weights[ROWS]), xp.where(
-        masks[COLUMNS], 0.0, weights[COLUMNS]
-    )
+    a, b = (namespace(w).where(mask, 0.0, w) for w, mask in zip(weights, masks, strict=True))
+    return a, b
 
 
 def judged(masks: Sequence[Array], survey: Survey, weights: Pair, trusted: str | None) -> Pair:

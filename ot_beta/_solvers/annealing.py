@@ -119,7 +119,8 @@ def check_convergence(
     # Rounding may excuse an error above the stricter tolerance, but never one above the given one.
     accurate = error < xp.maximum(tolerance, xp.minimum(floor, criteria.tolerance))
     if criteria.is_final:
-        unpaid = xp.abs(summary.unpaid)
+        # Less than a double can tell apart in the potentials is no debt, even beside a value of 0.
+        unpaid = xp.abs(summary.unpaid) - math.ulp(1.0) * summary.size
         trusted = unpaid <= MISPLACED_SHARE * criteria.tolerance * (value + scales.least_positive)
         accurate = accurate & (trusted | (criteria.eps > 0) | (problem.partial is not None))
     leaps_are_paid = (scales.beyond_jump == 0) | (
