@@ -10,8 +10,9 @@ from .._backend import progress
 from .._backend.autodiff import detach
 from .._backend.conversion import adopted, can_lend, convert, to_host
 from .._backend.dispatch import Array, any_concrete, is_distributed, is_numpy, is_traced, namespace
-from .._backend.ops import full, ignore_fp_errors, matmul, normalized, ratio, total
+from .._backend.ops import full, ignore_fp_errors, normalized, ratio, total
 from .._backend.ordering import distribution
+from .._backend.products import matmul
 from .._backend.pytrees import map_arrays
 from .._geometry.base import COLUMNS, ROWS
 from .._solvers.annealing import Ending

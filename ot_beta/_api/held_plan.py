@@ -9,6 +9,7 @@ from scipy.sparse import coo_array
 from .._backend.conversion import convert, to_host
 from .._backend.dispatch import Array, any_concrete, namespace
 from .._backend.ops import gather, ignore_fp_errors, total
+from .._backend.products import on_threads_of
 from .._geometry.base import ROWS, Duals, FullGeometry, Vectors
 from .._geometry.metrics import MetricKind
 from .._geometry.sparse import SparseCost
@@ -46,7 +47,7 @@ class HeldPlan:
 
     def dense(self) -> Array:
         require_room_for_plan(self.like, self.columns)
-        with ignore_fp_errors():
+        with ignore_fp_errors(), on_threads_of(self.like):
             plan = self._plan().dense(self.totals)
             if self.row_masses is not None:
                 self._check_unchanged(namespace(plan).sum(plan, axis=2))
@@ -60,7 +61,7 @@ class HeldPlan:
         if self.entries is not None:
             strip = self.sparse().tocsr()[wanted].toarray()
         else:
-            with ignore_fp_errors():
+            with ignore_fp_errors(), on_threads_of(self.like):
                 geom, regularizer, (u, v, eps) = self._smooth_plan()
                 indices = convert(wanted, u, keep_dtype=True)
                 part = SmoothPlan(
@@ -72,7 +73,7 @@ class HeldPlan:
         return convert(strip[places.reshape(np.shape(chosen)), columns], self.like)
 
     def sparse(self) -> Any:
-        with ignore_fp_errors():
+        with ignore_fp_errors(), on_threads_of(self.like):
             pairs, masses = self._plan().listed(self.totals)
             self._check_unchanged(pairs.collect(masses, "sum", ROWS))
         masses, *indices = (np.asarray(to_host(x)) for x in (masses, *pairs.indices()))

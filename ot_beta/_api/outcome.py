@@ -8,6 +8,7 @@ from .._backend.autodiff import detach
 from .._backend.conversion import adopted, static_text
 from .._backend.dispatch import Array, any_tracked, is_traced, namespace
 from .._backend.ops import ignore_fp_errors, total
+from .._backend.products import on_threads_of
 from .._geometry.base import COLUMNS, ROWS
 from .._geometry.metrics import STANDARDIZED
 from .._solvers.annealing import Ending
@@ -43,7 +44,7 @@ class Outcome:
     ) -> None:
         self.settings, self.like = settings, detach(inputs.a)
         start = check_start(settings.names.start, start, self.like, inputs.b)
-        with ignore_fp_errors(), progress.showing(verbose):
+        with ignore_fp_errors(), on_threads_of(self.like), progress.showing(verbose):
             self.fixed, task, start = prepared(inputs, settings, start)
             answer = task.solve(start)
             messages = warnings_about(answer) if settings.warns else []
@@ -63,7 +64,7 @@ class Outcome:
     def value(self) -> Array:
         value = self.adopt(self.total * self.solution.value)
         if self.tracked is not None:
-            with ignore_fp_errors():
+            with ignore_fp_errors(), on_threads_of(self.like):
                 value = value + self.tracked.value()
         return self.number(value)
 

@@ -131,6 +131,11 @@ def to_numpy(x: torch.Tensor) -> Any:
     return arrays[0]
 
 
+def on_arrays(function: Callable[..., torch.Tensor], *arrays: Any) -> Any:
+    """Call a function of tensors on NumPy arrays. Nothing is copied."""
+    return to_numpy(function(*map(torch.from_numpy, arrays)))
+
+
 def recompute(call: Callable[..., Any], leaves: Sequence[Array], has_parameters: bool) -> Any:
     forward = any(
         torch.autograd.forward_ad.unpack_dual(x).tangent is not None

@@ -1,7 +1,6 @@
 """Operations that the array API lacks, or that its wrappers make slow."""
 
 import math
-import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -18,7 +17,7 @@ from .dispatch import (
     library,
     namespace,
 )
-from .lazy import jax_tools, torch_tools
+from .lazy import jax_tools
 from .memory import buffer, buffered
 from .sizes import FUSED_RUN
 
@@ -99,24 +98,6 @@ def split_rows(x: Array, height: int) -> Sequence[Array]:
     if library(x) == "Torch":
         return x.split(height, dim=1)  # The gradient of each plain slice is as large as `x`.
     return [x[:, start : min(start + height, rows), :] for start in range(0, rows, height)]
-
-
-def matmul(x: Array, y: Array) -> Array:
-    """At full precision, which a GPU's default and Torch's autocast would lower."""
-    if library(x) == "JAX":
-        return namespace(x).matmul(x, y, precision="highest")
-    if library(x) == "Torch":
-        return torch_tools().matmul(x, y)
-    if type(x) is np.ndarray and x.ndim == y.ndim == 2:
-        return np.matmul(x, y, out=buffer(x, (x.shape[0], y.shape[1])))
-    return x @ y
-
-
-def solve_linear(matrix: Array, right_side: Array) -> Array:
-    """For a stack of symmetric, diagonally dominant matrices and one of vectors."""
-    if library(matrix) == "Torch":  # The checked form would wait for the device.
-        return sys.modules["torch"].linalg.solve_ex(matrix, right_side[..., None]).result[..., 0]
-    return namespace(matrix).linalg.solve(matrix, right_side[..., None])[..., 0]
 
 
 def reduce_each(terms: Sequence[Array], how: Sequence[tuple[str, int]]) -> tuple[Array, ...]:

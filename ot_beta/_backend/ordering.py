@@ -57,6 +57,16 @@ def arg_smallest(x: Array, count: int) -> Array:
     return take_along(chosen, argsort(take_along(x, chosen)))
 
 
+def inner_range(x: Array, skipped: int) -> tuple[Array, Array]:
+    """The least and the largest entry, but for the `skipped` most extreme at each end."""
+    if library(x) == "JAX":  # XLA sorts many times more slowly than it selects.
+        lines, top = x.reshape(-1, x.shape[-1]), sys.modules["jax"].lax.top_k
+        low, high = (sign * top(sign * lines, skipped + 1)[0].min(axis=1) for sign in (-1, 1))
+        return low.reshape(x.shape[:-1]), high.reshape(x.shape[:-1])
+    rising = sort(x)
+    return rising[..., skipped], rising[..., -skipped - 1]
+
+
 def running_total(x: Array) -> Array:
     if library(x) == "Torch":
         return torch_tools().running_total(x)

@@ -9,21 +9,13 @@ import numpy as np
 from .._backend.autodiff import detach
 from .._backend.conversion import convert, evaluated
 from .._backend.dispatch import Array, any_concrete, is_distributed, is_scipy_sparse, namespace
-from .._backend.ops import (
-    arange,
-    as_counts,
-    clip_max,
-    clip_min,
-    gather,
-    matmul,
-    power,
-    ratio,
-    total,
-)
-from .._backend.ordering import sort
+from .._backend.loops import either
+from .._backend.ops import arange, as_counts, clip_max, clip_min, gather, power, ratio, total
+from .._backend.ordering import inner_range, sort
+from .._backend.products import matmul
 from .base import Vectors
 from .metrics import EUCLIDEAN, STANDARDIZED, Metric, MetricKind
-from .tuning import CENTRE_SAMPLE, CENTRE_TRIM, FEW_DIMENSIONS
+from .tuning import CENTRE_SAMPLE, CENTRE_TRIM, FEW_DIMENSIONS, OFF_CENTRE
 
 
 class SingularCovarianceError(Exception):
@@ -56,12 +48,22 @@ def _sampled(cloud: Array) -> Array:
 
 
 def _centre(*samples: Array) -> Array:
+    """The origin, unless most points are far nearer to each other than to it."""
+    xp, (x, y) = namespace(samples[0]), (samples[0], samples[-1])
+    y = xp.roll(y, 1, axis=-2)  # The two may be the same rows.
+    far_out = as_counts(total(x * x) > OFF_CENTRE * total((x - y) ** 2), x)
+    needed = xp.mean(far_out, axis=-2, keepdims=True) > CENTRE_TRIM
+    origin = xp.zeros_like(x[..., :1, :])
+    return either(
+        needed, lambda: xp.where(needed, _nearest_in_box(samples), origin), lambda: origin
+    )
+
+
+def _nearest_in_box(samples: Sequence[Array]) -> Array:
     """The nearest point to the origin in the box of most points: subtracting it loses no digits."""
-    xp = namespace(samples[0])
-    columns = sort(xp.concat(samples, axis=-2).mT).mT
-    skipped = int(CENTRE_TRIM * columns.shape[-2])
-    low, high = columns[..., skipped : skipped + 1, :], columns[..., -skipped - 1 : -skipped, :]
-    return clip_min(low, 0.0) + clip_max(high, 0.0)
+    columns = namespace(samples[0]).concat(samples, axis=-2).mT
+    low, high = inner_range(columns, int(CENTRE_TRIM * columns.shape[-1]))
+    return (clip_min(low, 0.0) + clip_max(high, 0.0))[..., None, :]
 
 
 def _median_scale(*clouds: Array) -> tuple[Array, Array]:

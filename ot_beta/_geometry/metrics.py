@@ -19,18 +19,8 @@ from .._backend.conversion import convert
 from .._backend.dispatch import Array, any_concrete, is_mutable, is_numpy, namespace, rounding
 from .._backend.loops import either
 from .._backend.memory import buffer
-from .._backend.ops import (
-    clip_min,
-    find,
-    gather,
-    least,
-    matmul,
-    power,
-    root,
-    spans,
-    split_rows,
-    total,
-)
+from .._backend.ops import clip_min, find, gather, least, power, root, spans, split_rows, total
+from .._backend.products import matmul
 from .._backend.sizes import sizes_for
 from .base import ROWS
 from .tuning import FEW_DIMENSIONS, PAIRED_BLOCK
@@ -73,6 +63,11 @@ class Metric:
     has_parameters: bool = False
     """Whether a callable closes over arrays that need gradients."""
 
+    def centred(self, points: Array) -> Array:
+        if self.centre is None or (is_numpy(self.centre) and not self.centre.any()):
+            return points
+        return points - self.centre
+
     def features(self, points: Array, side: int) -> Array:
         xp = namespace(points)
         if self.kind not in EUCLIDEAN + ANGULAR:
@@ -84,8 +79,7 @@ class Metric:
             # A point of no length has no direction: its NaN costs are reported.
             points = points / xp.sqrt(total(points * points))
             return xp.concat([-points if side == ROWS else points, ones], axis=-1)
-        if self.centre is not None:
-            points = points - self.centre
+        points = self.centred(points)
         if self.whitening is not None:
             scaled = self.kind == "seuclidean"
             points = points * self.whitening if scaled else matmul(points, self.whitening)

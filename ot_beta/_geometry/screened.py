@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from .._backend.dispatch import Array, any_concrete, is_mutable, namespace
+from .._backend.dispatch import Array, any_concrete, is_mutable, is_traced, namespace
 from .._backend.ops import arange, find, gather
 from .._backend.sizes import sizes_for
 from .base import (
@@ -39,14 +39,17 @@ from .tuning import (
     RISING_SHARE,
     ROOMY_SHARE,
     SHARES,
+    SHORTEST_SCREENED,
     SMALLEST_SCREENED,
     STALE_SHARE,
 )
 
 
-def worth_screening(geom: FullGeometry) -> bool:
-    smallest = SMALLEST_SCREENED * sizes_for(geom.like).tile
-    return is_mutable(geom.like) and math.prod(geom.shape) >= smallest
+def worth_screening(geom: FullGeometry, iterations: Any) -> bool:
+    if not is_mutable(geom.like) or is_traced(iterations):
+        return False
+    tiles = math.prod(geom.shape) / sizes_for(geom.like).tile
+    return tiles >= SMALLEST_SCREENED and tiles * iterations >= SHORTEST_SCREENED
 
 
 def size_limit(geom: FullGeometry) -> float:

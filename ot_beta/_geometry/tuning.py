@@ -18,6 +18,7 @@ EVEN_SHARE = 0.02  # Of the sample, what is drawn evenly and not by weight.
 FEW_DIMENSIONS = 3  # Up to here, differences are as fast as a matrix product, and a tree prunes.
 CENTRE_SAMPLE = 32  # The rows of each cloud from which a centre is found,
 CENTRE_TRIM = 0.2  # and the share at each end that may be wild.
+OFF_CENTRE = 4.0  # Squared norms up to this multiple of the costs lose too little to need one.
 
 # The tree. Chosen on `benchmarks.low_dimension`.
 LEAF_SIZE = 16  # The most points in a block of the lowest level,
@@ -39,7 +40,8 @@ LARGEST_BLOCK = 32768
 BLOCKS_PER_SIDE = 4
 
 # The working set. Chosen on `benchmarks.speed` and `benchmarks.scale`.
-SMALLEST_SCREENED = 0.5  # In tiles. For fewer pairs, keeping a working set costs too much.
+SMALLEST_SCREENED = 0.5  # In tiles. For fewer pairs, keeping a working set costs too much,
+SHORTEST_SCREENED = 24  # and so it does for a run of fewer tiles times iterations.
 PAIRS_PER_POINT = 96  # The most that a working set holds, so that memory grows with m + n.
 RISING_SHARE = 1 / 16  # The share of a matrix that an early stop's working set may hold,
 RISING_FLOOR = 2**17  # or this many pairs if that is more.

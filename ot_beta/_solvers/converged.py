@@ -82,7 +82,9 @@ def converge(
             u, v, _, price = step.point
             step = step._replace(point=Point(u - shift, v + shift, eps, price))
         if any_concrete(decision.fell):
-            step = _retreat(decision.fell, run.step, step)
+            fell = adopted(decision.fell, like)
+            working.beware(local, before.duals._replace(u=xp.where(fell, before.u, -math.inf)))
+            step = _retreat(fell, run.step, step)
         return Run(step, decision.progress)
 
     unmoved = Step(start, start, xp.full_like(like, -math.inf), xp.ones_like(like))
@@ -105,12 +107,12 @@ def _outgrew(point: Point, before: Point, margin: Array, met: Array, stats: Plan
 
 def _retreat(fell: Array, last: Step, step: Step) -> Step:
     """Go back to where the `last` step began, and count it as a short one."""
-    where, fell = namespace(step.length).where, adopted(fell, step.length)
+    where = namespace(fell).where
     return Step(
         chosen(fell, last.origin, step.point),
         chosen(fell, last.origin, step.origin),
         where(fell, -math.inf, step.origin_dual),
-        where(fell, DAMPING_FACTOR**-2, step.length),
+        where(fell, 1 / DAMPING_FACTOR, step.length),
     )
 
 

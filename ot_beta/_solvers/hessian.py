@@ -9,16 +9,8 @@ from functools import partial, reduce
 from typing import Any, NamedTuple
 
 from .._backend.dispatch import Array, device, is_numpy, namespace, rounding
-from .._backend.ops import (
-    as_counts,
-    clip_min,
-    matmul,
-    power,
-    ratio,
-    solve_linear,
-    total,
-    without_dust,
-)
+from .._backend.ops import as_counts, clip_min, power, ratio, total, without_dust
+from .._backend.products import matmul, solve_linear
 from .._backend.sizes import sizes_for
 from .._geometry.base import COLUMNS, ROWS, SIDES, Duals, FixedGeometry, Geometry, Vectors
 from .._geometry.sparse import SparseCost

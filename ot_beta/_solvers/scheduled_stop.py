@@ -28,7 +28,7 @@ def solve_early_stop(
         early_stop, problem=problem, lowest=lowest, eps=eps, counts=counts, longest=longest
     )
     screened = None
-    if worth_screening(geom):
+    if worth_screening(geom, longest):
         with progress.stage("screening", longest):
             band = eps * rise(problem)
             screened = screen_fixed_run(geom, run, survey.nearest, band, eps, outlier_cost)

@@ -18,7 +18,15 @@ from .._backend.ops import find
 from .._geometry.base import ROWS
 from .._geometry.sparse import SparseCost
 from .joint import joined, parted
-from .tuning import FAINT_LINK, FEWEST_GROUPS, MESH_GROWTH, MOST_GROUPS, PLAIN_CG_STEPS
+from .tuning import (
+    FAINT_LINK,
+    FEWEST_GROUPS,
+    GROUPING_OVERHEAD,
+    MESH_GROWTH,
+    MOST_GROUPS,
+    PLAIN_CG_STEPS,
+    STEP_OVERHEAD,
+)
 
 
 class SparseSystem:
@@ -28,7 +36,9 @@ class SparseSystem:
         self.rows, self.columns, self.links = pairs.rows[used], pairs.columns[used], links[used]
         shape = self.batch * self.m, self.batch * self.n
         ends = self.rows.astype(np.int32), self.columns.astype(np.int32)
-        self.matrix = coo_array((self.links, ends), shape)
+        listed = coo_array((self.links, ends), shape)
+        listed.has_canonical_format = True  # Else each row would be sorted, which no product needs.
+        self.matrix = listed.tocsr()
         self.transposed = self.matrix.T
 
     def times(self, x: np.ndarray, side: int) -> np.ndarray:
@@ -53,7 +63,8 @@ class SparseSystem:
         unit = np.abs(reduced).max() or 1.0
         system = LinearOperator((size, size), multiply, dtype=float)
         run = partial(cg, system, reduced / unit, rtol=float(np.max(precision)))
-        y, unfinished = run(maxiter=PLAIN_CG_STEPS)
+        plain = PLAIN_CG_STEPS + GROUPING_OVERHEAD // (len(self.links) + STEP_OVERHEAD)
+        y, unfinished = run(maxiter=plain)
         if unfinished:
             correct = self._group_correction(free_rows, free_columns, row_sums, column_sums)
             root = free_columns * np.sqrt(column_sums)

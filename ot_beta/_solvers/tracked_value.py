@@ -7,8 +7,9 @@ from scipy.sparse import coo_array
 
 from .._backend.autodiff import detach
 from .._backend.conversion import adopted, convert
-from .._backend.dispatch import Array, is_numpy, is_tracked, namespace
-from .._backend.ops import matmul, total
+from .._backend.dispatch import Array, is_tracked, namespace
+from .._backend.ops import total
+from .._backend.products import matmul
 from .._backend.pytrees import map_arrays
 from .._geometry.base import ROWS, Duals, FullGeometry, Vectors
 from .._geometry.metric_fit import fit_metric
@@ -60,12 +61,8 @@ def through_squared_distances(
     tracked: Sequence[Array], fixed: Sequence[Array], derivative: ListedPlan | Array
 ) -> Array:
     """The gradient in the points is one product with the derivative, and needs no cost."""
-    x, y = (points if points.ndim == 3 else points[None, ...] for points in fixed)
-    xp, value = namespace(x), 0.0
-    centre = fit_metric("sqeuclidean", (x, y)).centre
-    clouds = (
-        (x, y) if centre is None or (is_numpy(x) and not centre.any()) else (x - centre, y - centre)
-    )
+    xp, value, metric = namespace(fixed[ROWS]), 0.0, fit_metric("sqeuclidean", fixed)
+    clouds = [x if x.ndim == 3 else x[None, ...] for x in map(metric.centred, fixed)]
     for side, points in enumerate(tracked):
         if not is_tracked(points):
             continue
@@ -81,8 +78,9 @@ def through_squared_distances(
         else:
             slopes = convert(derivative if side == ROWS else derivative.mT, own)
             sums, pulled = xp.sum(slopes, axis=2), matmul(slopes, other)
-        gradient = convert(sums[:, :, None] * own - pulled, points)
-        value = value + 2 * total(namespace(points).sum(gradient * points, axis=2))
+        pulled -= sums[:, :, None] * own
+        gradient = convert(pulled, points)
+        value = value - 2 * total(namespace(points).sum(gradient * points, axis=2))
     return value
 
 

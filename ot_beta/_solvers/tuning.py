@@ -50,7 +50,9 @@ ROUNDING_PATIENCE = 4  # or this many if the error is near what rounding allows.
 RISING_STALL = 0.2  # An iteration that raises the dual objective counts as this much of one.
 
 # The sparse preconditioner. Chosen on `benchmarks.low_dimension` and `benchmarks.speed refit`.
-PLAIN_CG_STEPS = 20  # Tried with the diagonal alone, before groups of points are formed.
+PLAIN_CG_STEPS = 20  # Tried with the diagonal alone, before groups of points are formed,
+GROUPING_OVERHEAD = 1_500_000  # and more while they cost less than its fixed time, in pairs read,
+STEP_OVERHEAD = 15_000  # given that of a step.
 FAINT_LINK = 0.01  # Groups ignore the links under this share of the weaker end's.
 FEWEST_GROUPS = 250  # Groups are merged until there are so many,
 MOST_GROUPS = 5000  # or up to so many if they are linked like a mesh, which factorizes cheaply:
