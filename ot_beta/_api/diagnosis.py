@@ -59,7 +59,8 @@ def _about_ending(answer: Answer) -> str | None:
         Ending.ROUNDING: f"rounding stopped it {state}. Use float64, or raise reg or {tolerance}.",
         Ending.STALLED: (
             f"it stopped making progress {state}. If M has forbidden pairs, check that the rest "
-            f'can carry all the mass, or use method="partial". Otherwise raise reg or {tolerance}.'
+            f'can carry all the mass, or use method="partial". Otherwise use float64, or raise reg '
+            f"or {tolerance}."
         ),
         Ending.NOT_A_NUMBER: "it met a NaN or an overflow. Scale the costs, or use float64.",
     }[Ending(int(first_flagged(ending, failed)))]

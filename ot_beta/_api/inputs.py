@@ -62,9 +62,13 @@ class Inputs:
     def has_tracked_costs(self) -> bool:
         return any_tracked(*self.data, *self.reference, self.parameters)
 
+    def detached(self, *others: Any) -> tuple[Any, ...]:
+        """These inputs and `others` without gradients."""
+        return map_arrays(detach, (self, *others))
+
     def lent(self, *others: Any) -> tuple[Any, ...]:
-        """These inputs and `others` without gradients, as NumPy arrays if that copies nothing."""
-        fixed = map_arrays(detach, (self, *others))
+        """The same, as NumPy arrays if that copies nothing."""
+        fixed = self.detached(*others)
         parameters = None if self.parameters is None else detach(self.parameters)
         return map_arrays(to_host, fixed) if can_lend((fixed, parameters)) else fixed
 

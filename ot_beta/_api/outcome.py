@@ -6,9 +6,10 @@ from typing import Any
 from .._backend import progress
 from .._backend.autodiff import detach
 from .._backend.conversion import adopted, static_text
-from .._backend.dispatch import Array, any_tracked, is_traced, namespace
+from .._backend.dispatch import Array, any_concrete, any_tracked, is_traced, namespace
 from .._backend.ops import ignore_fp_errors, total
 from .._backend.products import on_threads_of
+from .._backend.sizes import favours_torch
 from .._geometry.base import COLUMNS, ROWS
 from .._geometry.metrics import STANDARDIZED
 from .._solvers.annealing import Ending
@@ -20,20 +21,33 @@ from .errors import warn
 from .gradients import Tracked
 from .held_plan import HeldPlan, hold
 from .inputs import Inputs
-from .methods import Task, make_task
+from .methods import Answer, Task, make_task
 from .settings import Settings
 from .standardize import counted_points
 from .weights import check_start
 
 
-def prepared(inputs: Inputs, settings: Settings, start: Any = None) -> tuple[Inputs, Task, Any]:
+def prepared(
+    inputs: Inputs, settings: Settings, start: Any = None, lend: bool = True
+) -> tuple[Inputs, Task, Any]:
     """The inputs as the solver sees them, their task, and the start in the same form."""
     like = detach(inputs.a)
-    fixed, start, settings = inputs.lent(start, settings)
+    fixed, start, settings = (inputs.lent if lend else inputs.detached)(start, settings)
     if inputs.metric in STANDARDIZED and not inputs.counted:
         fixed = replace(fixed, counted=counted_points(fixed, settings, like))
     task = make_task(fixed.read(like), fixed.a, fixed.b, settings, inputs.metric is not None)
     return fixed, task, start
+
+
+def _solved(inputs: Inputs, settings: Settings, start: Any) -> tuple[Inputs, Answer]:
+    if favours_torch(inputs.a, (*inputs.a.shape, inputs.b.shape[1])) and not settings.is_exact:
+        fixed, task, warm = prepared(inputs, settings, start, lend=False)
+        answer = task.solve(warm)
+        # Where the costs' own precision falls short, NumPy's path works in float64.
+        if not any_concrete(answer.solution.ending > float(Ending.OUT_OF_ITERATIONS)):
+            return fixed, answer
+    fixed, task, warm = prepared(inputs, settings, start)
+    return fixed, task.solve(warm)
 
 
 class Outcome:
@@ -45,8 +59,7 @@ class Outcome:
         self.settings, self.like = settings, detach(inputs.a)
         start = check_start(settings.names.start, start, self.like, inputs.b)
         with ignore_fp_errors(), on_threads_of(self.like), progress.showing(verbose):
-            self.fixed, task, start = prepared(inputs, settings, start)
-            answer = task.solve(start)
+            self.fixed, answer = _solved(inputs, settings, start)
             messages = warnings_about(answer) if settings.warns else []
         _, self.rejection, self.solution, self.rejected = answer
         self.total = total(self.fixed.a) * settings.plan_scale

@@ -16,6 +16,7 @@ from .dispatch import (
     is_tracked,
     library,
     namespace,
+    rounding,
 )
 from .lazy import jax_tools
 from .memory import buffer, buffered
@@ -60,11 +61,8 @@ def finite(x: Array) -> Array:
 
 
 def without_dust(x: Array) -> Array:
-    """Zero the entries of `x`, which are at most 1, whose products a CPU would slowly underflow."""
-    if is_on_accelerator(x):
-        return x
-    dust = float(namespace(x).finfo(x.dtype).eps) ** 2
-    return clip_min(x - dust, 0.0)
+    """Raise the entries of `x`, all at most 1, whose products a CPU would slowly underflow."""
+    return x if is_on_accelerator(x) else clip_min(x, rounding(x) ** 2)
 
 
 def root(x: Array) -> Array:

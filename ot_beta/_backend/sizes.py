@@ -37,3 +37,10 @@ def sizes_for(x: Array) -> Sizes:
     if is_on_accelerator(x):
         return ACCELERATOR
     return {"Torch": TORCH_CPU, "JAX": JAX_CPU}.get(library(x) or "", NUMPY)
+
+
+def favours_torch(like: Array, shape: tuple[int, int, int]) -> bool:
+    """Whether this batch is of so many dense problems that Torch's threads outrun NumPy."""
+    batch, m, n = shape
+    many_small = m * n <= TORCH_CPU.small_problem and batch * m * n >= TORCH_CPU.tile
+    return library(like) == "Torch" and not is_on_accelerator(like) and many_small

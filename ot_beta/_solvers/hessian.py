@@ -122,7 +122,8 @@ def _factorized(links: Array, free: Array, diagonal: Array, right: Array, *_: An
     scale = xp.where(free, diagonal**-0.5, 0.0)
     (rows, columns), sides = parted(scale, m), parted(scale * right, m)
     links = links * rows[:, :, None]
-    links = without_dust(links * columns[:, None, :])
+    links *= columns[:, None, :]
+    links = without_dust(links)
     links, order = (links, 1) if m >= n else (links.mT, -1)
     first, second = sides[::order]
     identity = xp.eye(min(m, n), dtype=links.dtype, device=device(links))

@@ -167,3 +167,22 @@ def test_under_torch_compile_the_loss_is_one_graph_break(loss):
     compiled = torch.compile(model, backend=lambda graph, _: graphs.append(graph) or graph)
     assert l1(gradient_of(compiled, x), gradient_of(model, x)) < 1e-12
     assert len(graphs) == 2
+
+
+@pytest.mark.parametrize("apart", [0, 3000], ids=["one cluster", "beyond float32"])
+def test_a_large_batch_on_the_cpu_is_as_right_as_one_problem(resize, apart):
+    resize(tile=2**12)
+    x, y = np.random.default_rng(0).normal(size=(2, 8, 30, 2))
+    x[:, :15] += apart
+    y[:, :14] += apart
+    M = np.stack([cdist(*pair, "sqeuclidean") for pair in zip(x, y, strict=True)]).astype("f")
+    result = solve(torch.tensor(M), method="converged")
+    assert host(result.value) == pytest.approx([exact(x.astype(float)) for x in M], rel=0.021)
+    assert host(result.marginal_a) == pytest.approx(1 / 30, rel=1e-2)
+
+
+def test_a_default_solve_makes_few_operations_on_an_accelerator(on_accelerator):
+    from benchmarks.operations import count  # It imports Torch.
+
+    operations, reads = count(on_accelerator("torch")(costs(*clouds(256, 256, 32)).astype("f")))
+    assert 0 < operations <= 2500 and 0 < reads <= 20
