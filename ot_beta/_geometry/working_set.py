@@ -15,15 +15,17 @@ from .screened import Screened, size_limit
 from .sparse import SparseCost, join
 
 
+def keeps_lists(geom: FullGeometry) -> bool:
+    return is_mutable(geom.like) and math.prod(geom.shape[1:]) > sizes_for(geom.like).small_problem
+
+
 class WorkingSet:
     """Gives a list of pairs where that is short, and else the whole geometry."""
 
     def __init__(self, geom: FullGeometry, slack: Array) -> None:
         """`slack` is the usual peak of `s`."""
         self.geom = geom
-        self.lists = (
-            is_mutable(geom.like) and math.prod(geom.shape[1:]) > sizes_for(geom.like).small_problem
-        )
+        self.lists = keeps_lists(geom)
         # Where each search is a long scan, a larger set is kept, from which the lists are cut.
         self.spare = Screened(geom, slack) if self.lists and not geom.is_cheap_to_search else None
         self.obstacles: SparseCost | None = None

@@ -2,7 +2,7 @@
 
 import math
 
-from .._backend.dispatch import Array, namespace, rounding
+from .._backend.dispatch import Array, any_concrete, namespace, rounding
 from .._backend.ops import (
     absent,
     arange,
@@ -26,17 +26,20 @@ from .._backend.ordering import (
 )
 from .._geometry.base import COLUMNS, ROWS, FullGeometry
 from .._geometry.cost_sample import opposite, sample_costs, without_stand_ins
+from .._geometry.working_set import keeps_lists
 from .annealing import CostScales
 from .problem import Pair, Point, Problem, typical_slack
 from .tuning import (
     COST_JUMP,
+    FIRST_PARTNERS,
     LEAST_SPREAD,
     NARROW_START,
+    NARROWEST_START,
     NEAR_SPREAD,
+    SAMPLED_ROWS,
     SMALL_SPAN,
     SPARSE_SHARE,
     WARM_PARTNERS,
-    WARM_SAMPLE,
     WIDEST_Q,
 )
 
@@ -80,6 +83,10 @@ def cost_scales(
     floors = xp.maximum(take_along(rows, sample.rows), take_along(columns, sample.columns))
     close = costs < floors + NEAR_SPREAD * spread
     sparse = total(xp.where(close, shares, 0.0)) < SPARSE_SHARE
+    narrow = NARROW_START * spread
+    if keeps_lists(geom) and any_concrete(sparse):
+        listed = _listed_reach(geom, problem, (rows + lowest, columns + lowest))
+        narrow = xp.minimum(narrow, xp.maximum(listed, NARROWEST_START * spread))
     scales = CostScales(
         lowest,
         least_value,
@@ -88,7 +95,7 @@ def cost_scales(
         xp.where(largest(drawn) < math.inf, largest(xp.where(jumps, upper, 0.0)), math.inf),
         _contrast(costs - swapped, counted),
     )
-    return scales, _eps_for(problem, xp.where(sparse, NARROW_START * spread, spread))
+    return scales, _eps_for(problem, xp.where(sparse, narrow, spread))
 
 
 def cold_start(geom: FullGeometry, problem: Problem, u: Array, eps: Array) -> Point:
@@ -137,12 +144,27 @@ def _eps_for(problem: Problem, cost_scale: Array) -> Array:
 
 def _eps_of(geom: FullGeometry, problem: Problem, v: Array) -> Array:
     """The `eps` at which the usual row has a few partners, given the potential of the columns."""
-    xp, a = namespace(v), problem.a.weights
-    rows = search_rows(running_total(a), even_levels(WARM_SAMPLE, a) * total(a))
-    reduced = geom.drawn(clip_max(rows, a.shape[1] - 1), ROWS).matrix() - v[:, None, :]
+    xp = namespace(v)
+    reduced = geom.drawn(_some_rows(problem), ROWS).matrix() - v[:, None, :]
     reduced = take_along(reduced, arg_smallest(reduced, WARM_PARTNERS))
-    reach = sort(reduced[:, :, -1] - reduced[:, :, 0])[:, WARM_SAMPLE // 2, None]
+    reach = sort(reduced[:, :, -1] - reduced[:, :, 0])[:, SAMPLED_ROWS // 2, None]
     return xp.where(reach > 0, _eps_for(problem, reach), math.inf)
+
+
+def _listed_reach(geom: FullGeometry, problem: Problem, nearest: Pair) -> Array:
+    """How far above the least costs the pairs reach that a list can well hold."""
+    xp, (batch, m, n), rows = namespace(nearest[ROWS]), geom.shape, _some_rows(problem)
+    floors = xp.maximum(take_along(nearest[ROWS], rows)[:, :, None], nearest[COLUMNS][:, None, :])
+    excess = geom.drawn(rows, ROWS).matrix() - floors - absent(problem.b.weights)[:, None, :]
+    excess = xp.reshape(excess, (batch, -1))
+    count = SAMPLED_ROWS * FIRST_PARTNERS * (m + n) // (2 * m)
+    return take_along(excess, arg_smallest(excess, count)[:, -1:])
+
+
+def _some_rows(problem: Problem) -> Array:
+    a = problem.a.weights
+    rows = search_rows(running_total(a), even_levels(SAMPLED_ROWS, a) * total(a))
+    return clip_max(rows, a.shape[1] - 1)
 
 
 def _contrast(change: Array, counted: Array) -> Array:

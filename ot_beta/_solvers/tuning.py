@@ -19,6 +19,9 @@ DEFAULT_MAX_ITERATIONS = 20_000
 NARROW_START = 0.15  # The first eps follows the spread of the costs, or this share of it if
 SPARSE_SHARE = 0.02  # under this share of the pairs
 NEAR_SPREAD = 0.05  # is within this share of the spread from a least cost.
+FIRST_PARTNERS = 24  # On a list it is lowered until each point has so many pairs,
+NARROWEST_START = 0.01  # but not under this share of the spread.
+SAMPLED_ROWS = 64  # The rows in which pairs are counted.
 TYPICAL_PARTNERS = 16  # The pairs among which a point usually shares its weight.
 WIDEST_Q = 0.2  # Under this q most of the support carries next to nothing, so eps must be wider.
 SETTLED_ERROR = 0.15  # Eps is lowered once the marginal error is under this,
@@ -29,8 +32,7 @@ GAP_AIM = 0.8  # and with this share of the allowed gap for its aim.
 RESOLVED_POTENTIALS = 1e-8  # Eps is raised until the blur is this share of the potentials,
 HARMLESS_BLUR = 1e-7  # but to no more than this share of the value.
 LEAST_SPREAD = 0.01  # The spread of the costs is taken to be at least this share of their mean.
-WARM_SAMPLE = 64  # A warm start with no reg finds its eps from so many rows,
-WARM_PARTNERS = 8  # each of which is to reach so many columns.
+WARM_PARTNERS = 8  # A warm start with no reg takes the eps at which a row has so many pairs.
 
 # Newton's method. Chosen on the same benchmarks.
 FIRST_DAMPING, MOST_DAMPING = 0.1, 44.0
