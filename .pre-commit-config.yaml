@@ -3,12 +3,12 @@ repos:
   - repo: local
     hooks:
       - id: ruff-check
-        name: ruff check --force-exclude
+        name: ruff check
         entry: ruff check --force-exclude
         language: system
         types: [python]
       - id: ruff-format
-        name: ruff format --force-exclude
+        name: ruff format
         entry: ruff format --force-exclude
         language: system
         types: [python]
