@@ -24,11 +24,10 @@ from ott.solvers import linear
 
 from ot_beta import beta_ot2, solve_sample
 
-from .harness import command_line, megabytes, seconds, table, timed
+from .harness import command_line, fresh_seeds, megabytes, seconds, table, timed
 from .images import draw
 from .operations import report
 
-BATCHES = 3
 TURNS = 2
 
 Step: TypeAlias = Callable[..., tuple[Any, ...]]
@@ -77,8 +76,8 @@ def grid(**choices: list[Any]) -> list[dict[str, Any]]:
 
 def contenders(n: int) -> dict[str, tuple[Callable[..., Step], list[dict[str, Any]]]]:
     """Each library with the settings to try, from loose to tight stopping rules for all."""
-    fast = grid(reg=[8, 12, 16], max_iter=[4, 6, 12], method=["early_stop"], grad=["envelope"])
-    fast += grid(reg=[4, 8], tol=[0.3, 0.1], grad=["envelope"], method=["converged"])
+    fast = grid(reg=[8, 16], max_iter=[4, 6, 20], method=["early_stop"], grad=["envelope"])
+    fast += grid(reg=[3, 5], tol=[0.3, 0.1], grad=["envelope"], method=["converged"])
     pot = grid(
         reg=[1.5, 2], stopThr=[round(x / n**0.5, 4) for x in (0.1, 0.02)], method=["sinkhorn_log"]
     )
@@ -143,8 +142,8 @@ def minibatches(options: Namespace) -> None:
     exact = on_torch(lambda x, y: ot.emd2([], [], ot.dist(x, y), numItermax=10**7))
     by_time, rows, plain = operator.attrgetter("time"), defaultdict(list), []
     for n in (256, 1024):
-        sets = options.inliers, options.outliers
-        batches = [draw(*sets, n, n, 0, seed, np.float32)[:2] for seed in range(BATCHES)]
+        sets, seeds = (options.inliers, options.outliers), fresh_seeds(options)
+        batches = [draw(*sets, n, n, 0, seed, np.float32)[:2] for seed in seeds]
         truths = [exact(*batch) for batch in batches]
         default = Trial({}, ours(on_torch)).judge(batches, truths)
         simplex = Trial({}, exact)
@@ -155,9 +154,8 @@ def minibatches(options: Namespace) -> None:
                 tried = [Trial(x, make(**x)).judge(batches, truths) for x in candidates]
                 for standard, meets in STANDARDS.items():
                     finalists[standard, name] = sorted(filter(meets, tried), key=by_time)[:3]
-            race(
-                [default, simplex, costs_alone, *set(itertools.chain(*finalists.values()))], batches
-            )
+            racers = set(itertools.chain(*finalists.values()))
+            race([default, simplex, costs_alone, *racers], batches)
         units: dict[str, float] = {}
         for (standard, name), trials in finalists.items():
             best = min(trials, key=by_time, default=None)
@@ -201,31 +199,30 @@ def memory(options: Namespace) -> None:
         arguments = grad, str(count), options.inliers, options.outliers
         growth = int(subprocess.check_output([sys.executable, "-c", script, *arguments]))
         rows.append((grad, count, megabytes(growth), f"{growth / (8 * 2000**2):.1f}"))
-    header = "grad", "Iterations", "Peak memory", "Over that of M"
+    header = "grad", "Iterations", "Peak memory", "In sizes of M"
     table("Forward and backward of an early stop, n = 2,000, Torch", header, rows)
 
 
 def batch(options: Namespace) -> None:
-    sets = options.inliers, options.outliers
-    M = np.stack([ot.dist(*draw(*sets, 128, 128, 0.05, k, np.float32)[::2]) for k in range(64)])
-    M = torch.tensor(M, requires_grad=True)
+    sets, seeds = (options.inliers, options.outliers), options.first_seed + np.arange(64)
+    images = np.stack([draw(*sets, 128, 128, 0.05, k, np.float32)[::2] for k in seeds], axis=1)
+    clouds = np.random.default_rng(options.first_seed).normal(size=(2, 64, 128, 3))
     rows = []
-    for name, settings in (
-        ("Images, no settings", {}),
-        ("Images, early stop", {"reg": 2, "outlier_cost": 100}),
+    for name, points, settings in (
+        ("Clouds in 3-D, no settings", clouds, {}),
+        ("Images, no settings", images, {}),
+        ("Images, early stop", images, {"reg": 2, "outlier_cost": 100, "method": "early_stop"}),
     ):
-        loss = functools.partial(beta_ot2, [], [], **settings)
-        together = timed(lambda f=loss: f(M).sum().backward())[0]
-        loop = timed(lambda f=loss: sum(map(f, M.unbind())).backward())[0]
+        X, Y = torch.tensor(points, dtype=torch.float32)
+
+        def step(x: torch.Tensor, y: torch.Tensor, settings: Any = settings) -> None:
+            solve_sample(x.detach().requires_grad_(), y, **settings).value.sum().backward()
+
+        together = timed(functools.partial(step, X, Y))[0]
+        loop = timed(lambda X=X, Y=Y: list(map(step, X, Y)))[0]
         rows.append((name, seconds(together), seconds(loop), f"{loop / together:.1f}×"))
-    X, Y = torch.tensor(np.random.default_rng(0).normal(size=(2, 64, 128, 3)), dtype=M.dtype)
-    X.requires_grad_()
-    together = timed(lambda: solve_sample(X, Y).value.sum().backward())[0]
-    loop = timed(lambda: sum(solve_sample(*x).value for x in zip(X, Y, strict=True)).backward())[0]
-    rows.append(
-        ("Clouds in 3-D, no settings", seconds(together), seconds(loop), f"{loop / together:.1f}×")
-    )
-    table("64 problems of 128 points a side, Torch", ("Call", "Batched", "Loop", "Speed-up"), rows)
+    title = "Forward and backward on 64 pairs of clouds of 128 points, Torch"
+    table(title, ("Call", "Batched", "Loop", "Speed-up"), rows)
 
 
 def operations(options: Namespace) -> None:

@@ -1,24 +1,17 @@
 """A barycentre of point clouds that their outliers do not move."""
 
-import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
-
-from scipy.sparse import coo_array
 
 from .._backend import progress
 from .._backend.autodiff import detach
 from .._backend.conversion import adopted, can_lend, convert, to_host
-from .._backend.dispatch import Array, any_concrete, is_distributed, is_numpy, is_traced, namespace
-from .._backend.ops import full, ignore_fp_errors, normalized, ratio, total
+from .._backend.dispatch import Array, any_concrete, is_distributed, is_traced, namespace
+from .._backend.ops import full, ignore_fp_errors, normalized
 from .._backend.ordering import distribution
-from .._backend.products import matmul
 from .._backend.pytrees import map_arrays
-from .._geometry.base import COLUMNS, ROWS
-from .._solvers.annealing import Ending
-from .._solvers.coupling import solve_converged
-from .._solvers.plans import Plan
-from .._solvers.problem import Options, make_problem
+from .._geometry.base import COLUMNS
+from .._solvers.free_support import iterate_support
 from .._solvers.regularizer import beta_regularizer
 from .errors import warn
 from .methods import make_task
@@ -27,9 +20,6 @@ from .outcome import whole_outliers
 from .settings import DEFAULT_BETA, SOLVE_NAMES, Settings, check_count, check_number, check_settings
 from .validate import as_numbers, check_points, common_array, is_blank
 from .weights import check_side
-
-_TOLERANCE = 1e-2  # Of each plan. Each point goes to a mean, which a closer fit would hardly move.
-_LEAST_GAIN = 1e-4  # The iteration has settled when the objective falls by less than this share.
 
 
 def free_support_barycenter(
@@ -134,13 +124,16 @@ def free_support_barycenter(
                 for mask, w in zip(outliers, masses, strict=True)
             ]
             steps = progress.over_steps(range(count - len(moves)), "barycentre", verbose)
-            X = _iterated(X, b, clouds, kept, shares, steps, threshold, moves)
+            X, latest, converged = iterate_support(
+                X, b, clouds, kept, shares, steps, threshold, beta_regularizer(DEFAULT_BETA)
+            )
+            moves += latest
+            if not converged:
+                warn("A plan of the barycentre did not converge, so it may be rough. Use float64.")
             if is_last:
                 break
-            before, outliers = (
-                outliers,
-                [_outliers(X, b, *x, judging) for x in zip(clouds, masses, strict=True)],
-            )
+            before = outliers
+            outliers = [_outliers(X, b, *x, judging) for x in zip(clouds, masses, strict=True)]
             if not any(any_concrete(x != y) for x, y in zip(before, outliers, strict=True)):
                 break
             count = max(count, len(moves) + 1)  # The last verdicts must bear on the result.
@@ -182,52 +175,3 @@ def _outliers(reference: Array, a: Array, cloud: Array, b: Array, settings: Sett
         centred.append(points - columns.quantiles(full((points.shape[1], 1), 0.5, points)).T)
     geom = read_points("sqeuclidean", *centred)
     return whole_outliers(make_task(geom, a, b, settings, from_points=True))[COLUMNS]
-
-
-def _iterated(
-    X: Array,
-    b: Array,
-    clouds: Sequence[Array],
-    masses: Sequence[Array],
-    shares: Sequence[float],
-    steps: Iterable[int],
-    threshold: float,
-    moves: list[float],
-) -> Array:
-    """Move each point to the mean of where its mass goes. `moves` gains each step's size."""
-    xp, regularizer = namespace(X), beta_regularizer(DEFAULT_BETA)
-    options, last = [Options(tolerance=_TOLERANCE)] * len(clouds), math.inf
-    for step in steps:
-        solutions = [
-            solve_converged(read_points("sqeuclidean", X, Y), make_problem(regularizer, b, w), x)
-            for Y, w, x in zip(clouds, masses, options, strict=True)
-        ]
-        if any(any_concrete(x.ending != float(Ending.CONVERGED)) for x in solutions):
-            warn("A plan of the barycentre did not converge, so it may be rough. Use float64.")
-        images = [_mean_destinations(x.plan, X, Y) for x, Y in zip(solutions, clouds, strict=True)]
-        moved = sum(share * image for share, image in zip(shares, images, strict=True))
-        # The first plans, from an arbitrary start, say nothing about the later ones.
-        for k, (solution, image) in enumerate(zip(solutions, images, strict=True)) if step else ():
-            u, v = solution.potentials
-            change = total((moved - image) ** 2 - (X - image) ** 2).T
-            options[k] = options[k]._replace(reg=solution.reg, warm=(u + change, v))
-        moves.append(float(xp.sum((moved - X) ** 2)))
-        objective = sum(
-            share * float(x.value[0, 0]) for share, x in zip(shares, solutions, strict=True)
-        )
-        X, gain, last = moved, last - objective, objective
-        if moves[-1] <= threshold or gain < _LEAST_GAIN * objective:
-            break
-    return X
-
-
-def _mean_destinations(plan: Plan, X: Array, Y: Array) -> Array:
-    """A point of no weight stays where it is."""
-    xp = namespace(X)
-    pairs, masses = plan.listed(xp.ones_like(X[:1, :1]))
-    mass = pairs.collect(masses, "sum", ROWS).T
-    if is_numpy(X):
-        sums = coo_array((masses, (pairs.rows, pairs.columns)), pairs.shape[1:]) @ Y
-    else:
-        sums = matmul(pairs.dense(masses)[0, ...], Y)
-    return convert(xp.where(mass > 0, ratio(sums, mass), X), X)

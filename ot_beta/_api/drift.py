@@ -11,20 +11,15 @@ from .._backend import progress
 from .._backend.autodiff import detach
 from .._backend.conversion import adopted, convert, to_host
 from .._backend.dispatch import Array, is_distributed, is_scipy_sparse, is_traced, namespace
-from .._backend.ops import full, gather, ignore_fp_errors, random_generator
-from .._geometry.base import COLUMNS, ROWS, FullGeometry
+from .._backend.ops import full, ignore_fp_errors, random_generator
 from .._geometry.metrics import MetricLike
-from .._solvers.coupling import solve_converged
-from .._solvers.problem import Options, make_problem
-from .._solvers.solution import Solution
+from .._solvers.problem import make_problem
+from .._solvers.splits import split_costs
 from .calibrate import rows_of
 from .errors import warn
 from .inputs import point_inputs
-from .methods import Task
 from .outcome import prepared, whole_outliers
 from .settings import DEFAULT_BETA, SOLVE_NAMES, Share, Side, check_count, check_settings
-
-_TOLERANCE = 1e-2  # Every split is solved alike, so the test's level does not depend on this.
 
 
 @dataclass
@@ -123,7 +118,15 @@ def drift_test(
         kept = [convert(np.flatnonzero(~to_host(x)[0]), fixed.a, keep_dtype=True) for x in outliers]
         pool = _stacked([rows_of(x, k) for x, k in zip(fixed.data, kept, strict=True)])
         geom = replace(fixed, data=(pool, pool), reference=fixed.data).read(detach(inputs.a))
-        costs = _split_costs(geom, task, kept[ROWS].shape[0], n_resamples, random_state, verbose)
+        weights = (full((1, x.shape[0]), 1 / x.shape[0], fixed.a) for x in kept)
+        generator, size = random_generator(random_state), pool.shape[0]
+        trial, *orders = (generator.permutation(size) for _ in range(1 + n_resamples))
+        shown = progress.over_steps([np.arange(size), *orders], "splits", verbose)
+        costs, rough = split_costs(
+            geom, make_problem(task.problem.regularizer, *weights), trial, shown
+        )
+    if rough:
+        warn(f"{rough} splits did not converge, so the p-value is rough.")
     statistic, null = float(costs[0]), costs[1:]
     as_high = np.sum(null >= statistic - 1e-9 * abs(statistic))  # Equal splits differ by rounding.
     return DriftTestResult(
@@ -135,37 +138,6 @@ def drift_test(
 
 
 def _stacked(clouds: Sequence[Array]) -> Array:
-    return (
-        vstack(clouds, "csr") if is_scipy_sparse(clouds[0]) else namespace(clouds[0]).concat(clouds)
-    )
-
-
-def _split_costs(
-    pooled: FullGeometry, task: Task, m: int, count: int, random_state: Any, verbose: bool | None
-) -> np.ndarray:
-    """The cost between the first `m` points and the rest, and between `count` random such parts."""
-    size, generator, like = pooled.shape[1], random_generator(random_state), task.problem.a.weights
-    weights = (full((1, k), 1 / k, like) for k in (m, size - m))
-    problem, pooled = make_problem(task.problem.regularizer, *weights), pooled.compact()
-
-    def solved(order: np.ndarray, reg: Any = None, potential: Array | None = None) -> Solution:
-        parts = [convert(np.sort(x), like, keep_dtype=True) for x in (order[:m], order[m:])]
-        geom = pooled.subset(parts[ROWS], ROWS).subset(parts[COLUMNS], COLUMNS).compact()
-        warm = (
-            None
-            if potential is None
-            else (gather(potential, parts[0], 1), gather(potential, parts[1], 1))
-        )
-        return solve_converged(geom, problem, Options(reg, None, _TOLERANCE, warm=warm))
-
-    # The reg and the start must not favour the observed split, so they come from the pool alone.
-    reg = solved(generator.permutation(size)).reg
-    nearest = pooled.neighbours(2, (ROWS,))[0].costs[:, :, 1]
-    start = nearest / 2
-    orders = [np.arange(size), *(generator.permutation(size) for _ in range(count))]
-    shown = progress.over_steps(orders, "splits", verbose)
-    solutions = (solved(order, reg, start) for order in shown)
-    costs, endings = np.array([(float(x.value[0, 0]), float(x.ending[0, 0])) for x in solutions]).T
-    if endings.any():
-        warn(f"{np.count_nonzero(endings)} splits did not converge, so the p-value is rough.")
-    return costs
+    if is_scipy_sparse(clouds[0]):
+        return vstack(clouds, "csr")
+    return namespace(clouds[0]).concat(clouds)

@@ -78,9 +78,8 @@ def _blocks(points: np.ndarray) -> Blocks:
     middle, half = (high + low) / 2, (high - low) / 2
     places = ratio(turned - middle, half)
     fitting = ratio(turned * half, total(turned * turned))
-    fitting *= half > math.sqrt(rounding(half)) * half.max(
-        axis=1, keepdims=True
-    )  # Else it is flat.
+    flat = half <= math.sqrt(rounding(half)) * half.max(axis=1, keepdims=True)
+    fitting[flat[:, :, 0]] = 0
     return Blocks((means + frames.mT @ middle)[:, :, 0], frames * half, places, fitting)
 
 

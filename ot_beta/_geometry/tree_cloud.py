@@ -63,7 +63,7 @@ class TreeCloud(PointCloud):
         if min(map(len, present)) < count or not self._squares_are_finite:
             return super().neighbours(count, sides, weights)
         # A k-d tree cannot split copies, and would visit them all for each query.
-        lists, firsts = [], [first_copies(x, np.zeros((1, len(x)))) for x in clouds]
+        lists, firsts = [], self._first_copies
         for side in sides:
             own, other = present[side], _few_copies(firsts[1 - side], present[1 - side], count)
             asked, answers = np.unique(firsts[side][own], return_inverse=True)
@@ -74,14 +74,10 @@ class TreeCloud(PointCloud):
             distances, places = tree.query(
                 clouds[side][asked], range(1, count + 1), workers=workers
             )
-            indices, costs = (
-                np.zeros((1, size, count), int),
-                full((1, size, count), math.inf, self.left),
-            )
-            indices[0, own], costs[0, own] = (
-                other[places][answers],
-                self._costs(distances**2)[answers],
-            )
+            indices = np.zeros((1, size, count), int)
+            costs = full((1, size, count), math.inf, self.left)
+            indices[0, own] = other[places][answers]
+            costs[0, own] = self._costs(distances**2)[answers]
             lists.append(Neighbours(indices, costs))
         return lists
 
@@ -175,16 +171,14 @@ class TreeCloud(PointCloud):
         for side, (tree, potential) in enumerate(zip(self._trees, potentials, strict=True)):
             points, known = tree.points - centre, potential > -math.inf
             potential = np.where(known, potential, 0)
-            norms, paid = (
-                np.einsum("pd,pd->p", points, points),
-                potential ** (1 if self._squared else 2),
-            )
+            norms = np.einsum("pd,pd->p", points, points)
+            paid = potential if self._squared else potential**2
             slack = 16 * rounding(self.left) * np.abs(paid) + 16 * rounding(norms) * norms
             own = np.where(known, norms - paid - slack, np.finfo(float).max / 4)
             points = points if self._squared else np.c_[points, potential]
             ones = np.ones_like(own)
-            joined = np.c_[-2 * points, own, ones] if side == ROWS else np.c_[points, ones, own]
-            features.append(joined.reshape(len(tree.levels[-1].centres), -1, joined.shape[1]))
+            lifted = np.c_[-2 * points, own, ones] if side == ROWS else np.c_[points, ones, own]
+            features.append(lifted.reshape(len(tree.levels[-1].centres), -1, lifted.shape[1]))
         return features[ROWS], np.ascontiguousarray(features[COLUMNS].mT)
 
     def _costs(self, squares: Array) -> Array:
@@ -204,6 +198,10 @@ class TreeCloud(PointCloud):
     @cached_property
     def _built(self) -> dict[int, Tree]:
         return {}
+
+    @cached_property
+    def _first_copies(self) -> list[Array]:
+        return [first_copies(x, np.zeros((1, len(x)))) for x in (self.left, self.right)]
 
     @cached_property
     def _columns(self) -> list[Array]:

@@ -1,4 +1,4 @@
-"""The tuned numbers of the geometries. They change the time and the memory, never a result."""
+"""The tuned numbers of the geometries. Most change only the time and the memory."""
 
 # Tiles. Chosen on `benchmarks.speed` and `benchmarks.scale`.
 SCAN_TILE_FACTOR = 4  # A scan makes few temporaries, so it can take tiles this much larger.
@@ -45,29 +45,15 @@ SHORTEST_SCREENED = 24  # and so it does for a run of fewer tiles times iteratio
 PAIRS_PER_POINT = 96  # The most that a working set holds, so that memory grows with m + n.
 RISING_SHARE = 1 / 16  # The share of a matrix that an early stop's working set may hold,
 RISING_FLOOR = 2**17  # or this many pairs if that is more.
-SHARES = (
-    2.0,
-    1.4,
-    1.0,
-    0.7,
-    0.5,
-    0.35,
-    0.25,
-    0.1,
-    0.0,
-)  # Of the margin, tried until the working set fits.
+SHARES = (2.0, 1.4, 1.0, 0.7, 0.5, 0.35, 0.25, 0.1, 0.0)  # Of the margin, tried until the set fits.
 RETRY_AFTER = 6  # Passes over tiles before a working set is tried again.
 PILOT_PAIRS_PER_POINT = 4
 PILOT_SLACK = 0.3  # The share of the pilot's margin by which ceilings stand above its potentials.
 PAIRS_FLOOR = 2**20  # A working set may always hold this many pairs,
 LARGEST_SHARE = 1 / 4  # but past this share of them all, tiles are faster.
-EXPECTED_FILL = (
-    0.7  # A working set is sought only if its estimated size is this share of its limit.
-)
+EXPECTED_FILL = 0.7  # A working set is sought only if it should fill under this share of its limit.
 GRID_FLOOR = 32  # The size is estimated on a grid of at least this many points a side,
-GRID_FACTOR = (
-    3  # or of this multiple of the root of a side, on which some dozens of its pairs fall.
-)
+GRID_FACTOR = 3  # or of this multiple of the root of a side, on which dozens of its pairs fall.
 STALE_SHARE = 1 / 3  # If more of a side has outgrown its ceilings, all is read again.
 ROOMY_SHARE = 1 / 3  # Under this share of its limit, a working set that needs repair
 HEADROOM_GROWTH = 1.5  # raises its ceilings by this factor.

@@ -68,5 +68,9 @@ DEGENERATE_GAP = 1e-3  # unless this share of the allowed gap is reached first, 
 SPARSITY_POWER = 1.5  # Eps falls by this power of the factor by which the pairs are too many.
 COARSE_ITERATIONS = 200
 
+# Outer loops. Chosen on `benchmarks.low_dimension` and `benchmarks.jobs`.
 SIMPLEX_MARGIN = 0.25  # The simplex starts from the pairs within this share of the usual peak.
 SIMPLEX_START = 1e-2  # The tolerance of the plan whose pairs the sparse simplex starts from.
+BARYCENTER_TOLERANCE = 1e-2  # Each point goes to a mean, which a closer fit would hardly move.
+LEAST_GAIN = 1e-4  # A barycentre has settled when its objective falls by less than this share.
+SPLIT_TOLERANCE = 1e-2  # Every split is solved alike, so a test's level does not depend on this.

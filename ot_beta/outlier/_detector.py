@@ -9,7 +9,6 @@ import numpy as np
 
 from .._api.cost_checks import least_costs
 from .._api.errors import needs_extra, warn
-from .._api.methods import make_task
 from .._api.metric import check_metric, fitted_metric
 from .._api.settings import (
     SOLVE_NAMES,
@@ -27,9 +26,9 @@ from .._geometry.dense import DenseCost
 from .._geometry.metrics import MetricLike
 from .._geometry.point_cloud import PointCloud
 from .._geometry.sparse_cloud import SPARSE_METRICS, sparse_cloud
-from .._rejection.calibration import halves, percentile_of
-from .._solvers.plans import SmoothPlan
+from .._rejection.calibration import halves
 from . import _scores as scores
+from ._margins import calibrated_cost, mass_margins, negative_at, own_margins
 from ._neighbours import among_others, lists_of, nearest_columns
 
 with needs_extra("sklearn"):
@@ -40,16 +39,6 @@ with needs_extra("sklearn"):
 
 _FOLDS = 20  # A twentieth of the clean set is held out at a time,
 _FEWEST_CALIBRATED = 400  # until this many points have been.
-_FELLOWS = 20  # Without a clean set, this many nearest points may be fellow outliers.
-_SUSPECT = 3.0  # Standard deviations of the price beyond which a point is a gross outlier.
-_DISCRETE_LEVEL, _DISCRETE_FACTOR = (
-    0.9,
-    4.0,
-)  # On discrete data, it also costs 4 times this quantile.
-_TIE = 1e-9  # Prices and relative costs this close differ by rounding alone.
-_FEWEST_TIED = 10  # Fewer tied points are chance.
-_LARGEST = 1e30  # The cost of a clean set whose points are all one.
-_QUARTILE = 0.6745  # Of a normal distribution, in standard deviations.
 
 
 class BetaOTDetector(OutlierMixin, BaseEstimator):
@@ -242,7 +231,9 @@ class BetaOTDetector(OutlierMixin, BaseEstimator):
         everyone = np.arange(X.shape[0])
         if self.rule == "score":
             self._trust(X, everyone)
-            margins = self._own_margins(X)
+            margins = own_margins(
+                self._costs(X), self._settings(self.outlier_cost), self.false_alarm_rate
+            )
             self._fit(X, everyone[margins >= 0] if (margins >= 0).sum() > 1 else everyone)
         else:
             geom, margins = self._fit(X, everyone)._costs(X, transposed=True), np.empty(X.shape[0])
@@ -322,21 +313,9 @@ class BetaOTDetector(OutlierMixin, BaseEstimator):
         elif self.outlier_cost is None:
             first, second = halves(X.shape[0], True, self.random_state)
             across = within.subset(first, ROWS).subset(second, COLUMNS)
-            self.outlier_cost_ = self._calibrated_cost(least_costs(across)[ROWS])
+            self.outlier_cost_ = calibrated_cost(least_costs(across)[ROWS], self.percentile)
         self.offset_ = 0.0
         return self
-
-    def _calibrated_cost(self, nearest: np.ndarray) -> float:
-        cost = percentile_of(nearest, self.percentile)
-        noise = _TIE * np.max(nearest, where=nearest < math.inf, initial=0)
-        tied = np.mean(np.abs(nearest - cost) <= noise)
-        if tied > max(1 - self.percentile / 100, _FEWEST_TIED / nearest.size):
-            warn(
-                f"{tied:.0%} of the clean points have the same least cost, at the percentile of "
-                f'{self.percentile:g}. On such discrete data rule="zero_mass" flags more good '
-                f'points than that suggests. Use rule="score", or give outlier_cost.'
-            )
-        return cost if cost > noise else np.min(nearest, where=nearest > noise, initial=_LARGEST)
 
     def _calibrate(self, own: Neighbours) -> None:
         n, needed = len(own.costs), math.ceil(1 / self.false_alarm_rate - 1 - 1e-9)
@@ -355,34 +334,14 @@ class BetaOTDetector(OutlierMixin, BaseEstimator):
             own, self.calibration_indices_
         )
 
-    def _own_margins(self, X: np.ndarray) -> np.ndarray:
-        """Scores for points that are their own reference. The gross outliers set no threshold."""
-        fellows = min(_FELLOWS, X.shape[0] // 5)
-        own = among_others(self._costs(X), scores.NEIGHBOURS + fellows)
-        beyond = Neighbours(*(x[:, fellows:] for x in own))
-        # Outliers among the reference points must not be excused by their own wide spacing.
-        scales = scores.learn_scales(beyond)._replace(local=np.ones(X.shape[0]))
-        prices = scores.prices(scales, self.beta, self.reg, iterations=0, lists=beyond)
-        middle, upper = np.quantile(prices, [0.5, 0.75])
-        ceiling = middle + _SUSPECT * (upper - middle) / _QUARTILE
-        if scores.is_discrete(beyond):  # Then the quartiles may be tied, and tell no spread.
-            ceiling = max(
-                ceiling, np.quantile(prices, _DISCRETE_LEVEL) + math.log(_DISCRETE_FACTOR)
-            )
-        margins = np.quantile(prices[prices <= ceiling], 1 - self.false_alarm_rate) - prices
-        margins[np.abs(margins) < _TIE] = 0
-        return _negative_at(own.costs[:, 0] >= (self.outlier_cost or math.inf), margins)
-
     @ignore_fp_errors()
     def _costs(self, X: np.ndarray, transposed: bool = False) -> FullGeometry:
         """The costs from `X` to the clean set, or the other way."""
         if self.clean_ is None:
             chosen = None if len(self.clean_indices_) == X.shape[1] else self.clean_indices_
-            return (
-                DenseCost(X.T[None], rows=chosen)
-                if transposed
-                else DenseCost(X[None], columns=chosen)
-            )
+            if transposed:
+                return DenseCost(X.T[None], rows=chosen)
+            return DenseCost(X[None], columns=chosen)
         kind = check_metric(self.metric, self.clean_ if is_scipy_sparse(self.clean_) else X)
         if transposed and callable(kind):
             kind = partial(_transposed, kind)
@@ -420,27 +379,10 @@ class BetaOTDetector(OutlierMixin, BaseEstimator):
         lists = self._neighbours(X)
         prices, calibration = self._prices(lists)
         margins = scores.threshold(calibration, self.false_alarm_rate) - prices
-        return _negative_at(lists.costs[:, 0] >= self.outlier_cost_, margins)
+        return negative_at(lists.costs[:, 0] >= self.outlier_cost_, margins)
 
-    @ignore_fp_errors()
     def _mass_margins(self, geom: FullGeometry) -> np.ndarray:
-        """By how much cost each column has mass, or falls short of it."""
-        _, m, n = geom.shape
-        if not self.batch:
-            margins = self.outlier_cost_ - least_costs(geom)[COLUMNS][0]
-            return _negative_at(margins <= 0, margins)
-        a, b = (np.ones((1, size), geom.like.dtype) for size in (m, n))
-        _, rejection, solution, _ = make_task(
-            geom, a, b, self._settings(self.outlier_cost_), True
-        ).solve()
-        assert isinstance(solution.plan, SmoothPlan)
-        u, v, _ = solution.plan.duals
-        margins, empty = (v - geom.c_transform(u, COLUMNS))[0], rejection.outliers[COLUMNS][0]
-        return _negative_at(empty, np.where(empty, margins, np.maximum(margins, 0)))
-
-
-def _negative_at(flags: np.ndarray, margins: np.ndarray) -> np.ndarray:
-    return np.where(flags, np.minimum(margins, -np.finfo(margins.dtype).tiny), margins)
+        return mass_margins(geom, self._settings(self.outlier_cost_), self.batch)
 
 
 def _transposed(metric: Any, left: np.ndarray, right: np.ndarray) -> np.ndarray:

@@ -186,3 +186,25 @@ def test_a_default_solve_makes_few_operations_on_an_accelerator(on_accelerator):
 
     operations, reads = count(on_accelerator("torch")(costs(*clouds(256, 256, 32)).astype("f")))
     assert 0 < operations <= 2500 and 0 < reads <= 20
+
+
+def test_what_an_accelerator_sends_to_the_host_does_not_grow_with_the_problem(on_accelerator):
+    sizes = []
+
+    class Reads(torch.overrides.TorchFunctionMode):
+        def __torch_function__(self, function, _, given=(), named=None):
+            if function in (torch.Tensor.numpy, torch.Tensor.cpu, torch.Tensor.tolist):
+                sizes.append(given[0].numel())
+            return function(*given, **(named or {}))
+
+    x, y = map(on_accelerator("torch"), clouds(300, 320, 8))
+    with Reads():
+        gradient_of(lambda x: solve_sample(x, y).value, x)
+    assert 0 < max(sizes) < len(x)
+
+
+def test_both_paths_take_the_same_steps(on_accelerator):
+    """An accelerator tries all the lengths of a step at once, and the host tries them in turn."""
+    M, settings = costs(*clouds(90, 70, 16, far=0)), {"reg": 0.05, "method": "converged"}
+    errors = solve(on_accelerator("torch")(M), **settings).log["err"]
+    assert errors == pytest.approx(solve(M, **settings).log["err"], rel=1e-3)

@@ -1,10 +1,11 @@
 """Store objects with the answers that they give. Run it on a release, to pin that release.
 
-With ffcb24e on the path, ``python store.py ffcb24e`` made the folder of that name.
+``python store.py NAME`` makes the folder NAME. An earlier format's folder is never made again.
 """
 
 import pickle
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -29,6 +30,7 @@ def answers(stored):
         }
     else:
         names = "value value_linear mass status plan marginal_a marginal_b outliers_a outliers_b"
+        names += " converged rejected_a rejected_b scores_a scores_b"
         found = {name: getattr(stored, name) for name in names.split()}
         found |= {"u": stored.potential_a, "v": stored.potential_b}
         found |= {"sparse": stored.sparse_plan.toarray()}
@@ -39,7 +41,8 @@ def answers(stored):
 def objects():
     import torch
 
-    from ot_beta import _arrays, _costs, _screening, solve, solve_sample
+    from ot_beta import solve, solve_sample
+    from ot_beta._backend import sizes
     from ot_beta.da import BetaTransport
     from ot_beta.outlier import BetaOTDetector
 
@@ -49,13 +52,14 @@ def objects():
     for method in ("early_stop", "converged", "refit", "refit_exact"):
         yield f"matrix_{method}", solve(M, [2] * 24, method=method)
         yield f"points_{method}", solve_sample(X_A, X_B, method=method)
+    yield "partial", solve(M, method="partial", contamination=0.1)
     yield "batch", solve(np.stack([M, 2 * M]))
     yield "torch", solve(torch.tensor(M, dtype=torch.float32))
     # Large problems are held in other ways, which these limits bring about in small ones.
-    _costs.SINGLE_TILE = 16
+    sizes.NUMPY = replace(sizes.NUMPY, single_tile=16)
     yield "tiled_points", solve_sample(X_A, X_B, metric="mahalanobis")
-    _arrays.tile_entries, _screening.size_limit = lambda x: 64, lambda source: 1e6
-    yield "working_set", solve_sample(X_A, X_B)
+    sizes.NUMPY = replace(sizes.NUMPY, small_problem=16)
+    yield "working_set", solve_sample(X_A, X_B, reg=0.01)
 
 
 if __name__ == "__main__":

@@ -171,3 +171,12 @@ def test_a_large_exact_refit_needs_no_matrix(monkeypatch, kind):
     result, kept = solve_sample(X_a, X_b, b=b, reg=0), b[:-5] / b[:-5].sum()
     assert result.value == pytest.approx(exact(costs(X_a, X_b[:-5]), b=kept), rel=1e-9)
     assert l1(result.marginal_a, ot.unif(500)) + l1(result.marginal_b[:-5], kept) < 1e-9
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_sides_of_unlike_sizes_take_few_iterations_on_a_list(seed):
+    generator = np.random.default_rng(seed)
+    x, y = (generator.normal(size=(size, 32)) for size in (256, 244))
+    result = solve(costs(x, y), method="converged")
+    assert result.converged and result.log["niter"] <= 11
+    assert result.value == pytest.approx(exact(costs(x, y)), rel=0.02)

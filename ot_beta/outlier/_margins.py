@@ -1,0 +1,75 @@
+"""Margins, which are negative for the outliers, by the rules that have no p-values."""
+
+import math
+
+import numpy as np
+
+from .._api.cost_checks import least_costs
+from .._api.errors import warn
+from .._api.methods import make_task
+from .._api.settings import Settings
+from .._backend.ops import ignore_fp_errors
+from .._geometry.base import COLUMNS, FullGeometry, Neighbours
+from .._rejection.calibration import percentile_of
+from .._solvers.plans import SmoothPlan
+from . import _scores as scores
+from ._neighbours import among_others
+
+_FELLOWS = 20  # Without a clean set, this many nearest points may be fellow outliers.
+_SUSPECT = 3.0  # Standard deviations of the price beyond which a point is a gross outlier.
+_DISCRETE_LEVEL = 0.9  # On discrete data, it also lies above this quantile,
+_DISCRETE_FACTOR = 4.0  # by this factor in cost.
+_TIE = 1e-9  # Prices and relative costs this close differ by rounding alone.
+_FEWEST_TIED = 10  # Fewer tied points are chance.
+_LARGEST = 1e30  # The cost of a clean set whose points are all one.
+_QUARTILE = 0.6745  # Of a normal distribution, in standard deviations.
+
+
+def own_margins(within: FullGeometry, settings: Settings, false_alarm_rate: float) -> np.ndarray:
+    """For points that are their own reference. The gross outliers set no threshold."""
+    size = within.shape[1]
+    fellows = min(_FELLOWS, size // 5)
+    own = among_others(within, scores.NEIGHBOURS + fellows)
+    beyond = Neighbours(*(x[:, fellows:] for x in own))
+    # Outliers among the reference points must not be excused by their own wide spacing.
+    scales = scores.learn_scales(beyond)._replace(local=np.ones(size))
+    prices = scores.prices(scales, settings.beta, settings.reg, iterations=0, lists=beyond)
+    middle, upper = np.quantile(prices, [0.5, 0.75])
+    ceiling = middle + _SUSPECT * (upper - middle) / _QUARTILE
+    if scores.is_discrete(beyond):  # Then the quartiles may be tied, and tell no spread.
+        ceiling = max(ceiling, np.quantile(prices, _DISCRETE_LEVEL) + math.log(_DISCRETE_FACTOR))
+    margins = np.quantile(prices[prices <= ceiling], 1 - false_alarm_rate) - prices
+    margins[np.abs(margins) < _TIE] = 0
+    return negative_at(own.costs[:, 0] >= (settings.outlier_cost or math.inf), margins)
+
+
+@ignore_fp_errors()
+def mass_margins(geom: FullGeometry, settings: Settings, jointly: bool) -> np.ndarray:
+    """By how much cost each column has mass after an early stop, or falls short of it."""
+    if not jointly:
+        margins = settings.outlier_cost - least_costs(geom)[COLUMNS][0]
+        return negative_at(margins <= 0, margins)
+    a, b = (np.ones((1, size), geom.like.dtype) for size in geom.shape[1:])
+    _, rejection, solution, _ = make_task(geom, a, b, settings, from_points=True).solve()
+    assert isinstance(solution.plan, SmoothPlan)
+    u, v, _ = solution.plan.duals
+    margins, empty = (v - geom.c_transform(u, COLUMNS))[0], rejection.outliers[COLUMNS][0]
+    return negative_at(empty, np.where(empty, margins, np.maximum(margins, 0)))
+
+
+def calibrated_cost(nearest: np.ndarray, percentile: float) -> float:
+    """The cost for `mass_margins`, from the least costs between two halves of clean points."""
+    cost = percentile_of(nearest, percentile)
+    noise = _TIE * np.max(nearest, where=nearest < math.inf, initial=0)
+    tied = np.mean(np.abs(nearest - cost) <= noise)
+    if tied > max(1 - percentile / 100, _FEWEST_TIED / nearest.size):
+        warn(
+            f"{tied:.0%} of the clean points have the same least cost, at the percentile of "
+            f'{percentile:g}. On such discrete data rule="zero_mass" flags more good '
+            f'points than that suggests. Use rule="score", or give outlier_cost.'
+        )
+    return cost if cost > noise else np.min(nearest, where=nearest > noise, initial=_LARGEST)
+
+
+def negative_at(flags: np.ndarray, margins: np.ndarray) -> np.ndarray:
+    return np.where(flags, np.minimum(margins, -np.finfo(margins.dtype).tiny), margins)
