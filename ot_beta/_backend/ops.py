@@ -61,8 +61,14 @@ def finite(x: Array) -> Array:
 
 
 def without_dust(x: Array) -> Array:
-    """Raise the entries of `x`, all at most 1, whose products a CPU would slowly underflow."""
-    return x if is_on_accelerator(x) else clip_min(x, rounding(x) ** 2)
+    """Zero the entries of `x`, all at most 1, whose products a CPU would slowly underflow.
+
+    It may overwrite `x`.
+    """
+    if is_on_accelerator(x):
+        return x
+    x -= rounding(x) ** 2
+    return clip_min(x, 0.0)
 
 
 def root(x: Array) -> Array:

@@ -96,8 +96,12 @@ class Screened(Geometry):
     They follow falling potentials down too, unless they were given by `expect`.
     """
 
-    def __init__(self, geom: FullGeometry, margin: Array, limit: float = math.inf) -> None:
+    def __init__(
+        self, geom: FullGeometry, margin: Array, limit: float = math.inf, retry: int = RETRY_AFTER
+    ) -> None:
+        """A working set that did not fit is sought again after `retry` calls."""
         self.geom = geom
+        self.retry = retry
         self.margin = margin
         self.limit = min(size_limit(geom), limit)
         self.grid = CostGrid(geom)
@@ -144,7 +148,7 @@ class Screened(Geometry):
     def _rebuild(self, duals: Duals) -> None:
         self.complete = not self.ceilings and not self.follows
         momenta = [self._momentum(duals, side) for side in SIDES]
-        self.pairs, self.wait, self.anchors = None, RETRY_AFTER, [duals.u, duals.v]
+        self.pairs, self.wait, self.anchors = None, self.retry, [duals.u, duals.v]
         for share in SHARES if self.follows else SHARES[2:-2]:
             self.headroom = share * self.margin * duals.eps
             u, v = (duals[k] + self.headroom + min(share, 1) * momenta[k] for k in SIDES)

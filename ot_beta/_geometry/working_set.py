@@ -27,7 +27,8 @@ class WorkingSet:
         self.geom = geom
         self.lists = keeps_lists(geom)
         # Where each search is a long scan, a larger set is kept, from which the lists are cut.
-        self.spare = Screened(geom, slack) if self.lists and not geom.is_cheap_to_search else None
+        spares = self.lists and not geom.is_cheap_to_search
+        self.spare = Screened(geom, slack, retry=0) if spares else None
         self.obstacles: SparseCost | None = None
 
     def beware(self, local: FixedGeometry, duals: Duals) -> None:

@@ -24,12 +24,14 @@ from .._backend.ordering import (
     sort,
     take_along,
 )
+from .._backend.sizes import sizes_for
 from .._geometry.base import COLUMNS, ROWS, FullGeometry
 from .._geometry.cost_sample import opposite, sample_costs, without_stand_ins
 from .._geometry.working_set import keeps_lists
 from .annealing import CostScales
 from .problem import Pair, Point, Problem, typical_slack
 from .tuning import (
+    CAUTIOUS_PARTNERS,
     COST_JUMP,
     FIRST_PARTNERS,
     LEAST_SPREAD,
@@ -157,7 +159,8 @@ def _listed_reach(geom: FullGeometry, problem: Problem, nearest: Pair) -> Array:
     floors = xp.maximum(take_along(nearest[ROWS], rows)[:, :, None], nearest[COLUMNS][:, None, :])
     excess = geom.drawn(rows, ROWS).matrix() - floors - absent(problem.b.weights)[:, None, :]
     excess = xp.reshape(excess, (batch, -1))
-    count = SAMPLED_ROWS * FIRST_PARTNERS * (m + n) // (2 * m)
+    partners = FIRST_PARTNERS if m * n <= sizes_for(excess).single_tile else CAUTIOUS_PARTNERS
+    count = SAMPLED_ROWS * partners * (m + n) // (2 * m)
     return take_along(excess, arg_smallest(excess, count)[:, -1:])
 
 

@@ -20,6 +20,7 @@ NARROW_START = 0.15  # The first eps follows the spread of the costs, or this sh
 SPARSE_SHARE = 0.02  # under this share of the pairs
 NEAR_SPREAD = 0.05  # is within this share of the spread from a least cost.
 FIRST_PARTNERS = 24  # On a list it is lowered until each point has so many pairs,
+CAUTIOUS_PARTNERS = 8  # or so many where a list that outgrew its limit would be a long delay,
 NARROWEST_START = 0.01  # but not under this share of the spread.
 SAMPLED_ROWS = 64  # The rows in which pairs are counted.
 TYPICAL_PARTNERS = 16  # The pairs among which a point usually shares its weight.
