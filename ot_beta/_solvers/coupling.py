@@ -19,7 +19,7 @@ from .plan_stats import plan_stats
 from .plans import SmoothPlan
 from .problem import Options, Pair, Problem, make_problem
 from .solution import Solution
-from .start import cold_start, cost_scales, warm_start
+from .start import cold_start, cost_scales, first_eps, warm_start
 from .tuning import DEFAULT_MAX_ITERATIONS, FINE_PARTNERS
 
 
@@ -62,7 +62,7 @@ def _solve(
     coordinates: Pair | None = None,
 ) -> Solution:
     xp = namespace(wanted)
-    scales, widest = cost_scales(geom, problem, survey.lowest, survey.nearest)
+    scales, (narrowest, widest) = cost_scales(geom, problem, survey.lowest, survey.nearest)
     criteria = StoppingCriteria(wanted, tolerance, limit, scales)
     if coordinates is not None:
         criteria = criteria._replace(most_pairs=FINE_PARTNERS * max(geom.shape))
@@ -73,7 +73,8 @@ def _solve(
     elif coordinates is not None:
         start = multiscale_start(geom, problem, coordinates, criteria, widest)
     else:
-        start = cold_start(geom, problem, survey.nearest[ROWS], xp.maximum(widest, wanted))
+        eps = first_eps(geom, problem, survey.nearest, (narrowest, widest))
+        start = cold_start(geom, problem, survey.nearest[ROWS], xp.maximum(eps, wanted))
     # Traced values cannot raise an error, so a problem that would have comes out as NaN.
     solvable = (
         survey.valid & (start.eps < math.inf) & (wanted >= 0) & (total(problem.a.weights) > 0)

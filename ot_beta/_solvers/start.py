@@ -48,8 +48,8 @@ from .tuning import (
 
 def cost_scales(
     geom: FullGeometry, problem: Problem, lowest: Array, nearest: Pair
-) -> tuple[CostScales, Array]:
-    """The scales, and the `eps` to anneal from. `nearest` bounds each point's costs below."""
+) -> tuple[CostScales, Pair]:
+    """The scales, and bounds on the first `eps`. `nearest` bounds each point's costs below."""
     (a, b), xp = problem.weights, namespace(lowest)
     sample = sample_costs(geom, a, b, lowest)
     rows, columns = (
@@ -85,10 +85,6 @@ def cost_scales(
     floors = xp.maximum(take_along(rows, sample.rows), take_along(columns, sample.columns))
     close = costs < floors + NEAR_SPREAD * spread
     sparse = total(xp.where(close, shares, 0.0)) < SPARSE_SHARE
-    narrow = NARROW_START * spread
-    if keeps_lists(geom) and any_concrete(sparse):
-        listed = _listed_reach(geom, problem, (rows + lowest, columns + lowest))
-        narrow = xp.minimum(narrow, xp.maximum(listed, NARROWEST_START * spread))
     scales = CostScales(
         lowest,
         least_value,
@@ -97,7 +93,25 @@ def cost_scales(
         xp.where(largest(drawn) < math.inf, largest(xp.where(jumps, upper, 0.0)), math.inf),
         _contrast(costs - swapped, counted),
     )
-    return scales, _eps_for(problem, xp.where(sparse, narrow, spread))
+    widest = _eps_for(problem, spread)
+    lower, upper = (xp.where(sparse, x * widest, widest) for x in (NARROWEST_START, NARROW_START))
+    return scales, (lower, upper)
+
+
+def first_eps(geom: FullGeometry, problem: Problem, nearest: Pair, bounds: Pair) -> Array:
+    """The widest `eps` within `bounds` whose pairs a list can well hold, where one is kept."""
+    xp, (narrowest, widest), (batch, m, n) = namespace(nearest[ROWS]), bounds, geom.shape
+    if not keeps_lists(geom) or not any_concrete(narrowest < widest):
+        return widest
+    rows = _some_rows(problem)
+    u, v = (xp.where(x < math.inf, x, 0.0) for x in nearest)
+    excess = geom.drawn(rows, ROWS).matrix() - absent(problem.b.weights)[:, None, :]
+    excess -= xp.maximum(take_along(u, rows)[:, :, None], v[:, None, :])
+    excess = xp.reshape(excess, (batch, -1))
+    partners = FIRST_PARTNERS if m * n <= sizes_for(excess).single_tile else CAUTIOUS_PARTNERS
+    count = SAMPLED_ROWS * partners * (m + n) // (2 * m)
+    reach = take_along(excess, arg_smallest(excess, count)[:, -1:])
+    return xp.minimum(widest, xp.maximum(_eps_for(problem, reach), narrowest))
 
 
 def cold_start(geom: FullGeometry, problem: Problem, u: Array, eps: Array) -> Point:
@@ -151,17 +165,6 @@ def _eps_of(geom: FullGeometry, problem: Problem, v: Array) -> Array:
     reduced = take_along(reduced, arg_smallest(reduced, WARM_PARTNERS))
     reach = sort(reduced[:, :, -1] - reduced[:, :, 0])[:, SAMPLED_ROWS // 2, None]
     return xp.where(reach > 0, _eps_for(problem, reach), math.inf)
-
-
-def _listed_reach(geom: FullGeometry, problem: Problem, nearest: Pair) -> Array:
-    """How far above the least costs the pairs reach that a list can well hold."""
-    xp, (batch, m, n), rows = namespace(nearest[ROWS]), geom.shape, _some_rows(problem)
-    floors = xp.maximum(take_along(nearest[ROWS], rows)[:, :, None], nearest[COLUMNS][:, None, :])
-    excess = geom.drawn(rows, ROWS).matrix() - floors - absent(problem.b.weights)[:, None, :]
-    excess = xp.reshape(excess, (batch, -1))
-    partners = FIRST_PARTNERS if m * n <= sizes_for(excess).single_tile else CAUTIOUS_PARTNERS
-    count = SAMPLED_ROWS * partners * (m + n) // (2 * m)
-    return take_along(excess, arg_smallest(excess, count)[:, -1:])
 
 
 def _some_rows(problem: Problem) -> Array:
