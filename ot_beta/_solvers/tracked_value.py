@@ -7,7 +7,7 @@ from scipy.sparse import coo_array
 
 from .._backend.autodiff import detach
 from .._backend.conversion import adopted, convert
-from .._backend.dispatch import Array, is_tracked, namespace
+from .._backend.dispatch import Array, is_fused, is_tracked, namespace
 from .._backend.ops import total
 from .._backend.products import matmul
 from .._backend.pytrees import map_arrays
@@ -40,7 +40,8 @@ def cost_derivative(solution: Solution, sensitivity: Sensitivity) -> ListedPlan 
 
 def through_costs(geom: FullGeometry, derivative: ListedPlan | Array) -> Array:
     xp = namespace(geom.like)
-    if isinstance(derivative, ListedPlan) and not geom.is_stored:
+    # A compiler would start again for each new number of pairs.
+    if isinstance(derivative, ListedPlan) and not (geom.is_stored and is_fused(geom.like)):
         pairs, slopes = map_arrays(partial(adopted, like=geom.like), derivative)
         return total(pairs.collect(slopes * geom.costs_at(*pairs.indices()), "sum", ROWS))
     if isinstance(derivative, ListedPlan):
