@@ -19,7 +19,7 @@ from .dispatch import (
     rounding,
 )
 from .lazy import jax_tools
-from .memory import buffer, buffered
+from .memory import buffer
 from .sizes import FUSED_RUN
 
 
@@ -47,6 +47,13 @@ def clip_min(x: Array, floor: float) -> Array:
     return namespace(x).maximum(x, floor)
 
 
+def positive_part(x: Array) -> Array:
+    """It may overwrite `x`, so that a tile's temporaries stay in the cache."""
+    if type(x) is np.ndarray and x.size > _SHORT_VECTOR:
+        return x.clip(0.0, math.inf, out=x)
+    return clip_min(x, 0.0)
+
+
 def clip_max(x: Array, ceiling: float) -> Array:
     if library(x) == "Torch":
         return x.clamp_max(ceiling)
@@ -68,7 +75,7 @@ def without_dust(x: Array) -> Array:
     if is_on_accelerator(x):
         return x
     x -= rounding(x) ** 2
-    return clip_min(x, 0.0)
+    return positive_part(x)
 
 
 def root(x: Array) -> Array:
@@ -153,9 +160,11 @@ def power(x: Array, exponent: float) -> Array:
         if library(x) == "Torch" and is_on_accelerator(x):
             return x**exponent
         half = power(x, exponent // 2)
+        if type(x) is not np.ndarray:
+            return half * half * x if exponent % 2 else half * half
         # NumPy squares twice as fast as it multiplies.
-        square = np.square(half, out=buffer(x)) if type(x) is np.ndarray else half * half
-        return buffered("multiply", square, x) if exponent % 2 else square
+        square = np.square(half, out=buffer(x) if half is x else half)
+        return np.multiply(square, x, out=square) if exponent % 2 else square
     if exponent > 0 and library(x) == "Torch" and not is_tracked(x):
         return x**exponent
     xp = namespace(x)

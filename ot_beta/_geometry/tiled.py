@@ -20,7 +20,7 @@ from .._backend.dispatch import (
     namespace,
 )
 from .._backend.memory import TileBuffers, buffered, less
-from .._backend.ops import absent, clip_min, find, gather, reduce_each
+from .._backend.ops import absent, clip_min, find, gather, positive_part, reduce_each
 from .._backend.sizes import sizes_for
 from .._backend.threads import threaded_map
 from .base import COLUMNS, ROWS, Duals, FullGeometry, Neighbours, Outputs, PairFn, Vectors, merge
@@ -242,7 +242,7 @@ def _lift_tile(
         s = clip_min(s + v, 0.0) * scale
     else:
         s += v
-        s = clip_min(s, 0.0)
+        s = positive_part(s)
         s *= scale
     return pair_fn(s, costs, *rows, *columns)
 
