@@ -26,7 +26,7 @@ def image_costs(options: Namespace, n: int) -> np.ndarray:
 
 
 def compare(title: str, calls: Calls) -> None:
-    """A table of times, each also over the first."""
+    """A table of times, each also as a multiple of the first."""
     times = {name: timed(call)[0] for name, call in calls.items()}
     first = next(iter(times.values()))
     rows = [(name, seconds(time), f"{time / first:.3g}") for name, time in times.items()]
