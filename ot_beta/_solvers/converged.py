@@ -6,20 +6,20 @@ from typing import NamedTuple
 
 from .._backend import progress
 from .._backend.conversion import adopted
-from .._backend.dispatch import Array, any_concrete, any_or_traced, is_traced, namespace
+from .._backend.dispatch import Array, any_concrete, any_or_traced, is_traced, namespace, rounding
 from .._backend.loops import repeat_while
-from .._backend.ops import largest
+from .._backend.ops import clip_max, largest, total
 from .._backend.scalars import fetched, sent
 from .._geometry.base import COLUMNS, ROWS, SIDES, FixedGeometry, FullGeometry
 from .._geometry.working_set import WorkingSet
 from .annealing import Ending, StoppingCriteria
-from .joint import joined, joint_of
+from .joint import joined, joint_of, parted
 from .newton import Step, newton_step
 from .plan_stats import PlanStats, Summary, plan_stats
 from .problem import Point, Problem, chosen, typical_slack
 from .projection import project, trimmed
 from .steering import Decision, Progress, decide, first_progress
-from .tuning import DAMPING_FACTOR, MARGIN
+from .tuning import DAMPING_FACTOR, MARGIN, NOISE_FACTOR
 
 
 class Run(NamedTuple):
@@ -58,7 +58,7 @@ def converge(
         return stats, summary, decision
 
     def iterate(run: Run) -> Run:
-        point = before = _at_ceilings(problem, run.step.point)
+        point = before = run.step.point
         margin = MARGIN * slack * point.eps if working.lists else 0.0
         local = working.around(point.duals, (margin, margin))
         for side in SIDES:
@@ -80,7 +80,10 @@ def converge(
             narrows = any_or_traced(decision.aim.eps < summary.eps)
             step = newton_step(local, problem, joint, point, stats, aim, narrows)
             u, v, _, price = step.point
-            step = step._replace(point=Point(u - shift, v + shift, eps, price))
+            point = Point(u - shift, v + shift, eps, price)
+            if problem.slack is not None:
+                point = chosen(aim.longest > 0, _at_ceilings(problem, point, stats.masses), point)
+            step = step._replace(point=point)
         if any_concrete(decision.fell):
             fell = adopted(decision.fell, like)
             working.beware(local, before.duals._replace(u=xp.where(fell, before.u, -math.inf)))
@@ -116,13 +119,19 @@ def _retreat(fell: Array, last: Step, step: Step) -> Step:
     )
 
 
-def _at_ceilings(problem: Problem, point: Point) -> Point:
-    """With a given mass, some point of each side is at its ceiling."""
-    if problem.slack is None:
-        return point
-    u, v, eps, _ = point
-    shift = largest(v)
-    return Point(u + shift, v - shift, eps, largest(u + shift))
+def _at_ceilings(problem: Problem, point: Point, masses: Array) -> Point:
+    """With a given mass, some point of each side is at its ceiling.
+
+    If the points that carry mass weigh enough, it is one of those. Any price in the gap between
+    them and the far points would do, and the least rounds the least.
+    """
+    xp, (u, v, eps, _), tops = namespace(masses), point, []
+    needed = (total(problem.a.weights) - problem.slack) * (1 - NOISE_FACTOR * rounding(masses))
+    for x, w, mass in zip((u, v), problem.weights, parted(masses, u.shape[1]), strict=True):
+        enough = total(xp.where(mass > 0, w, 0.0)) >= needed
+        tops.append(largest(xp.where(enough & (mass == 0), -math.inf, x)))
+    price, shift = sum(tops), tops[COLUMNS]
+    return Point(xp.minimum(u + shift, price), clip_max(v - shift, 0.0), eps, price)
 
 
 def _at_given_eps(

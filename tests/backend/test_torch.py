@@ -1,6 +1,7 @@
 """Torch as people train with it, on the host's path and on an accelerator's."""
 
 import numpy as np
+import ot
 import pytest
 from scipy.spatial.distance import cdist
 
@@ -208,3 +209,11 @@ def test_both_paths_take_the_same_steps(on_accelerator):
     M, settings = costs(*clouds(90, 70, 16, far=0)), {"reg": 0.05, "method": "converged"}
     errors = solve(on_accelerator("torch")(M), **settings).log["err"]
     assert errors == pytest.approx(solve(M, **settings).log["err"], rel=1e-3)
+
+
+def test_just_the_share_of_the_far_points_converges_in_float32(tensor):
+    x, y = clouds(60, 60, 4, far=6)
+    M = costs(x, y)
+    result = solve(tensor(M.astype("f")), contamination=0.1)
+    wanted = ot.partial.partial_wasserstein2(ot.unif(60), ot.unif(60), M, 0.9 - 1e-12) / 0.9
+    assert result.converged and float(result.value) == pytest.approx(wanted, rel=0.02)
