@@ -16,7 +16,7 @@ from .annealing import Ending, StoppingCriteria
 from .joint import joined, joint_of, parted
 from .newton import Step, newton_step
 from .plan_stats import PlanStats, Summary, plan_stats
-from .problem import Point, Problem, chosen, typical_slack
+from .problem import Pair, Point, Problem, chosen, typical_slack
 from .projection import project, trimmed
 from .steering import Decision, Progress, decide, first_progress
 from .tuning import DAMPING_FACTOR, MARGIN, NOISE_FACTOR
@@ -40,12 +40,8 @@ class Converged(NamedTuple):
 def converge(
     geom: FullGeometry, problem: Problem, start: Point, criteria: StoppingCriteria
 ) -> Converged:
-    xp, like, slack, joint = (
-        namespace(start.u),
-        start.eps,
-        typical_slack(problem),
-        joint_of(problem),
-    )
+    xp, like = namespace(start.u), start.eps
+    slack, joint = typical_slack(problem), joint_of(problem)
     working, errors = WorkingSet(geom, slack), []
     known, usual_peak, first_eps = fetched((criteria, slack, start.eps), like)
 
@@ -81,8 +77,9 @@ def converge(
             step = newton_step(local, problem, joint, point, stats, aim, narrows)
             u, v, _, price = step.point
             point = Point(u - shift, v + shift, eps, price)
-            if problem.slack is not None:
-                point = chosen(aim.longest > 0, _at_ceilings(problem, point, stats.masses), point)
+            if problem.partial is not None and (to_move := problem.partial.mass) is not None:
+                lowered = _at_ceilings(problem.weights, to_move, point, stats.masses)
+                point = chosen(aim.longest > 0, lowered, point)
             step = step._replace(point=point)
         if any_concrete(decision.fell):
             fell = adopted(decision.fell, like)
@@ -119,15 +116,15 @@ def _retreat(fell: Array, last: Step, step: Step) -> Step:
     )
 
 
-def _at_ceilings(problem: Problem, point: Point, masses: Array) -> Point:
+def _at_ceilings(weights: Pair, to_move: Array, point: Point, masses: Array) -> Point:
     """With a given mass, some point of each side is at its ceiling.
 
     If the points that carry mass weigh enough, it is one of those. Any price in the gap between
     them and the far points would do, and the least rounds the least.
     """
     xp, (u, v, eps, _), tops = namespace(masses), point, []
-    needed = (total(problem.a.weights) - problem.slack) * (1 - NOISE_FACTOR * rounding(masses))
-    for x, w, mass in zip((u, v), problem.weights, parted(masses, u.shape[1]), strict=True):
+    needed = to_move * (1 - NOISE_FACTOR * rounding(masses))
+    for x, w, mass in zip((u, v), weights, parted(masses, u.shape[1]), strict=True):
         enough = total(xp.where(mass > 0, w, 0.0)) >= needed
         tops.append(largest(xp.where(enough & (mass == 0), -math.inf, x)))
     price, shift = sum(tops), tops[COLUMNS]
