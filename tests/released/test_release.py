@@ -1,11 +1,10 @@
 """What was written against a release, or stored by one, keeps working."""
 
-import inspect
 import io
+import json
 import pickle
 import subprocess
 import sys
-from operator import attrgetter
 from pathlib import Path
 
 import numpy as np
@@ -13,35 +12,11 @@ import pytest
 
 import ot_beta
 
+from .signatures import public_api
 from .store import M, answers
 
 STORED = sorted(Path(__file__).parent.glob("*/*.pickle"))
 each_stored = pytest.mark.parametrize("file", STORED, ids=lambda x: f"{x.parent.name}/{x.stem}")
-
-CLASSIC = (
-    "a b M reg beta numItermax * outlier_cost method stopThr verbose log warn warmstart trusted"
-)
-SOLVE = "reg * beta outlier_cost method max_iter tol potentials_init grad verbose trusted"
-SIGNATURES = {
-    "beta_ot": CLASSIC,
-    "beta_ot2": f"{CLASSIC} grad",
-    "solve": f"M a b {SOLVE}",
-    "solve_sample": f"X_a X_b a b metric {SOLVE}",
-    "iteration_budget": "a b reg beta outlier_cost *",
-    "calibrate_outlier_cost": "X percentile * overlap metric random_state",
-    "da.BetaTransport": "reg beta outlier_cost method metric *",
-    "da.BetaTransport.fit": "self Xs ys Xt yt *",
-    "da.BetaTransport.transform": "self Xs ys Xt yt batch_size *",
-    "da.BetaTransport.inverse_transform": "self Xs ys Xt yt batch_size *",
-    "outlier.BetaOTDetector": (
-        "* rule false_alarm_rate percentile batch beta reg outlier_cost metric random_state"
-    ),
-    "plot.plot_plan": "plan * outliers_a outliers_b ax",
-    "plot.plot_links": "X_a X_b plan * outliers_a outliers_b max_links ax",
-    "datasets.make_toy_1d": "n_samples n_outliers random_state *",
-    "datasets.make_toy_2d": "n_samples n_outliers random_state *",
-    "datasets.Clouds": "X_a X_b outliers_a outliers_b *",
-}
 
 
 def assert_gives_its_answers(stored, file):
@@ -61,13 +36,15 @@ def test_a_stored_object_gives_the_answers_that_it_gave(file):
     assert_gives_its_answers(pickle.loads(file.read_bytes()), file)
 
 
-@pytest.mark.parametrize("name", SIGNATURES)
-def test_released_arguments_keep_their_names_and_positions(name):
-    positional, keywords = (part.split() for part in SIGNATURES[name].split("*"))
-    parameters = inspect.signature(attrgetter(name)(ot_beta)).parameters
-    found = [key for key, x in parameters.items() if x.kind == x.POSITIONAL_OR_KEYWORD]
-    assert found[: len(positional)] == positional
-    assert set(keywords) <= set(parameters)
+@pytest.mark.parametrize("release", ["ffcb24e", "6ff2c1a"])
+def test_released_arguments_keep_their_names_positions_and_defaults(release):
+    released = json.loads((Path(__file__).parent / release / "signatures.json").read_text())
+    current = public_api()
+    for name, parameters in released.items():
+        positional = [x for x in parameters if "POSITIONAL" in x]
+        assert current[name][: len(positional)] == positional, name
+        assert set(parameters) <= set(current[name]), name
+        assert not any(x.endswith("'-'") for x in set(current[name]) - set(parameters)), name
 
 
 @pytest.mark.parametrize("method", ["early_stop", "converged", "refit", "refit_exact"])
