@@ -4,8 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from ._api.barycenter import free_support_barycenter
-from ._api.budget import iteration_budget
-from ._api.calibrate import calibrate_outlier_cost
+from ._api.calibrate import calibrate_outlier_cost, iteration_budget
 from ._api.classic import beta_ot, beta_ot2
 from ._api.divergence import divergence
 from ._api.drift import DriftTestResult, drift_test

@@ -13,17 +13,15 @@ from ot.utils import cost_normalization
 from ._api.cost_checks import least_costs
 from ._api.diagnosis import share_warning
 from ._api.errors import warn
-from ._api.inputs import Inputs, point_inputs
-from ._api.metric import read_points
-from ._api.outcome import Outcome, prepared
+from ._api.inputs import Inputs, point_inputs, read_points
+from ._api.outcome import Outcome, counted_points, prepared
 from ._api.settings import SOLVE_NAMES, Method, Settings, Share, Side, check_choice, check_settings
-from ._api.standardize import counted_points
 from ._api.validate import check_points, common_array
-from ._backend.autodiff import detach
 from ._backend.conversion import convert, copied, to_host
 from ._backend.dispatch import Array, is_distributed, namespace
 from ._backend.ops import arange, gather, ignore_fp_errors, split_rows, total
 from ._backend.pytrees import map_arrays
+from ._backend.transforms import detach
 from ._geometry.base import COLUMNS, ROWS
 from ._geometry.metrics import STANDARDIZED, MetricLike
 
@@ -363,7 +361,8 @@ def _solve_keeping_apart(
         second = settings._replace(method="converged", outlier_cost=None, max_contamination=None)
     outcome = Outcome(Inputs((costs,), a, b), second)
     if rejection is not None and second is not settings:
-        outcome.rejection, outcome.rejected = rejection, rejection.shares(task.problem.weights)
+        shares = rejection.shares(task.problem.weights)
+        outcome.solution = outcome.solution._replace(rejection=rejection, rejected=shares)
         if message := share_warning(task, rejection):
             warn(message)
     return costs, outcome.plan(), outcome.log() | {"method": settings.method}

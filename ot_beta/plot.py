@@ -7,8 +7,8 @@ from scipy.sparse import coo_array, issparse
 
 from ._api.errors import needs_extra
 from ._api.validate import as_numbers
-from ._backend.autodiff import detach
 from ._backend.conversion import to_host
+from ._backend.transforms import detach
 
 with needs_extra("plot"):
     import matplotlib.pyplot as plt

@@ -1,25 +1,34 @@
 """A barycentre of point clouds that their outliers do not move."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from .._backend import progress
-from .._backend.autodiff import detach
-from .._backend.conversion import adopted, can_lend, convert, to_host
+from .._backend.conversion import adopted, convert, has_host_view, to_host
 from .._backend.dispatch import Array, any_concrete, is_distributed, is_traced, namespace
-from .._backend.ops import full, ignore_fp_errors, normalized
+from .._backend.ops import full, ignore_fp_errors, normalized, ratio, total
 from .._backend.ordering import distribution
 from .._backend.pytrees import map_arrays
-from .._geometry.base import COLUMNS
-from .._solvers.free_support import iterate_support
-from .._solvers.regularizer import beta_regularizer
+from .._backend.transforms import detach
+from .._geometry.base import COLUMNS, ROWS
+from .._solvers.problem import Pair
+from .._solvers.solution import Ending, Solution
+from .._solvers.tuning import BARYCENTER_TOLERANCE, LEAST_GAIN
 from .errors import warn
-from .methods import make_task
-from .metric import read_points
+from .inputs import read_points
 from .outcome import whole_outliers
-from .settings import DEFAULT_BETA, SOLVE_NAMES, Settings, check_count, check_number, check_settings
-from .validate import as_numbers, check_points, common_array, is_blank
-from .weights import check_side
+from .settings import (
+    DEFAULT_BETA,
+    SOLVE_NAMES,
+    Settings,
+    check_count,
+    check_number,
+    check_settings,
+    inner_settings,
+)
+from .transport import make_task, transport
+from .validate import as_numbers, check_points, check_side, common_array, is_blank
 
 
 def free_support_barycenter(
@@ -101,7 +110,7 @@ def free_support_barycenter(
         measures_locations, measures_weights, X_init, b, weights
     )
     like = X
-    if can_lend((X, b, clouds, masses)):
+    if has_host_view((X, b, clouds, masses)):
         X, b, clouds, masses = map_arrays(to_host, (X, b, clouds, masses))
 
     with ignore_fp_errors():
@@ -124,12 +133,8 @@ def free_support_barycenter(
                 for mask, w in zip(outliers, masses, strict=True)
             ]
             steps = progress.over_steps(range(count - len(moves)), "barycentre", verbose)
-            X, latest, converged = iterate_support(
-                X, b, clouds, kept, shares, steps, threshold, beta_regularizer(DEFAULT_BETA)
-            )
+            X, latest = _settle(X, b, clouds, kept, shares, steps, threshold)
             moves += latest
-            if not converged:
-                warn("A plan of the barycentre did not converge, so it may be rough. Use float64.")
             if is_last:
                 break
             before = outliers
@@ -175,3 +180,45 @@ def _outliers(reference: Array, a: Array, cloud: Array, b: Array, settings: Sett
         centred.append(points - columns.quantiles(full((points.shape[1], 1), 0.5, points)).T)
     geom = read_points("sqeuclidean", *centred)
     return whole_outliers(make_task(geom, a, b, settings, from_points=True))[COLUMNS]
+
+
+def _settle(
+    X: Array,
+    b: Array,
+    clouds: Sequence[Array],
+    masses: Sequence[Array],
+    shares: Sequence[float],
+    steps: Iterable[int],
+    threshold: float,
+) -> tuple[Array, list[float]]:
+    """Move each point to the mean of where its mass goes. Gives each step's squared move too."""
+    xp, moves, last, rough = namespace(X), [], math.inf, False
+    settings = [inner_settings(tolerance=BARYCENTER_TOLERANCE)] * len(clouds)
+    starts: list[Pair | None] = [None] * len(clouds)
+    for step in steps:
+        solutions = [
+            transport(read_points("sqeuclidean", X, Y), b, w, given, warm)
+            for Y, w, given, warm in zip(clouds, masses, settings, starts, strict=True)
+        ]
+        rough |= any(any_concrete(x.ending != float(Ending.CONVERGED)) for x in solutions)
+        images = [_mean_destinations(x, X, Y) for x, Y in zip(solutions, clouds, strict=True)]
+        moved = sum(share * image for share, image in zip(shares, images, strict=True))
+        # The first plans, from an arbitrary start, say nothing about the later ones.
+        for k, (solution, image) in enumerate(zip(solutions, images, strict=True)) if step else ():
+            u, v = solution.potentials
+            starts[k] = u + total((moved - image) ** 2 - (X - image) ** 2).T, v
+            settings[k] = settings[k]._replace(reg=solution.reg)
+        moves.append(float(xp.sum((moved - X) ** 2)))
+        objective = sum(w * float(x.value[0, 0]) for w, x in zip(shares, solutions, strict=True))
+        X, gain, last = moved, last - objective, objective
+        if moves[-1] <= threshold or gain < LEAST_GAIN * objective:
+            break
+    if rough:
+        warn("A plan of the barycentre did not converge, so it may be rough. Use float64.")
+    return X, moves
+
+
+def _mean_destinations(solution: Solution, X: Array, Y: Array) -> Array:
+    """A point of no weight stays where it is."""
+    mass = solution.marginals[ROWS].T
+    return convert(namespace(X).where(mass > 0, ratio(solution.plan.apply(Y), mass), X), X)

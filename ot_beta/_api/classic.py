@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .._backend.loops import uncompiled
+from .._backend.transforms import uncompiled
 from .held_plan import require_room_for_plan
 from .inputs import matrix_inputs
 from .outcome import Outcome

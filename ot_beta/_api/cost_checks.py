@@ -7,9 +7,9 @@ from .._backend.dispatch import Array, any_concrete, namespace, rounding
 from .._backend.ops import arange, total
 from .._geometry.base import COLUMNS, ROWS, FullGeometry
 from .._geometry.survey import Survey, even_survey
-from .._solvers.bound import allowed_count, fitting_eps
+from .._solvers.early_stop import allowed_count, fitting_eps
 from .._solvers.problem import Pair, Problem
-from .._solvers.schedule import Schedule
+from .._solvers.solution import Schedule
 from .._solvers.tuning import DEFAULT_COUNT
 from .errors import first_flagged, first_set, in_problem, subscript
 

@@ -4,16 +4,15 @@ import math
 
 import numpy as np
 
-from .._backend.conversion import to_host
+from .._backend.conversion import numbers_to_host, to_host
 from .._backend.dispatch import Array, any_concrete, is_traced
 from .._backend.ops import as_counts, total
-from .._backend.scalars import fetched
 from .._geometry.base import ROWS
 from .._rejection.far import least_cost_fence
 from .._rejection.verdicts import Rejection
-from .._solvers.annealing import Ending
+from .._solvers.solution import Ending, Solution
 from .errors import first_flagged, in_problem
-from .methods import Answer, Task
+from .transport import Task
 
 _MOST_DROPPED = 0.2  # The automatic rule warns if it drops more of a side.
 
@@ -33,22 +32,22 @@ def status_of(ending: Array, method: str, iterations_name: str) -> str:
     }[Ending(int(np.max(to_host(ending))))]
 
 
-def warnings_about(answer: Answer) -> list[str]:
-    if is_traced(answer.solution.value):
+def warnings_about(task: Task, solution: Solution) -> list[str]:
+    if is_traced(solution.value):
         return []
-    if answer.task.settings.method == "early_stop":
-        messages = [_about_mass(total(answer.solution.marginals[ROWS])) or _about_length(answer)]
+    if task.settings.method == "early_stop":
+        messages = [_about_mass(total(solution.marginals[ROWS])) or _about_length(task, solution)]
     else:
-        messages = [_about_ending(answer), share_warning(answer.task, answer.rejection)]
+        messages = [_about_ending(task, solution), share_warning(task, solution.rejection)]
     return [message for message in messages if message]
 
 
-def _about_ending(answer: Answer) -> str | None:
-    settings, ending = answer.task.settings, answer.solution.ending
+def _about_ending(task: Task, solution: Solution) -> str | None:
+    settings, ending = task.settings, solution.ending
     if not any_concrete(failed := ending != float(Ending.CONVERGED)):
         return None
     iterations, tolerance, _ = settings.names
-    error = first_flagged(answer.solution.errors[-1], failed)
+    error = first_flagged(solution.errors[-1], failed)
     state = f"with a marginal error of {error:.1e}"
     if error < settings.tolerance:
         state = "before the value had settled, so it may be too high or too low"
@@ -74,7 +73,9 @@ def share_warning(task: Task, rejection: Rejection) -> str | None:
     dropped = [mask & (nearest < math.inf) for mask, nearest in sides]
     shares = [total(w * as_counts(mask, w)) for w, mask in zip(weights, dropped, strict=True)]
     counts = [total(as_counts(w > 0, w)) for w in weights]
-    for name, share, count in zip("ab", *fetched((shares, counts), weights[ROWS]), strict=True):
+    for name, share, count in zip(
+        "ab", *numbers_to_host((shares, counts), weights[ROWS]), strict=True
+    ):
         # Among very few points, any single one is a large share.
         if any_concrete(much := (share > _MOST_DROPPED * (1 + 1e-5)) & (count * _MOST_DROPPED > 1)):
             return (
@@ -85,13 +86,13 @@ def share_warning(task: Task, rejection: Rejection) -> str | None:
     return None
 
 
-def _about_length(answer: Answer) -> str | None:
+def _about_length(task: Task, solution: Solution) -> str | None:
     """The caller who gave no `outlier_cost` may not know how far the run has reached."""
-    geom, problem, survey, settings = answer.task
+    geom, problem, survey, settings = task
     if settings.outlier_cost is not None or settings.reg is None or settings.iterations is None:
         return None
     cut = geom.run(least_cost_fence, survey, problem.weights).cut + survey.lowest
-    sides = zip(survey.nearest, answer.solution.marginals, strict=True)
+    sides = zip(survey.nearest, solution.marginals, strict=True)
     count = sum(total(as_counts((nearest >= cut) & (mass > 0), cut)) for nearest, mass in sides)
     if not any_concrete(reached := count > 0):
         return None

@@ -3,10 +3,9 @@
 from dataclasses import replace
 from typing import Any
 
-from .._backend.autodiff import detach
 from .._backend.dispatch import Array
-from .._backend.loops import uncompiled
 from .._backend.ops import as_counts, normalized, ratio, total
+from .._backend.transforms import detach, uncompiled
 from .._geometry.base import COLUMNS, ROWS
 from .._geometry.metrics import MetricLike
 from .inputs import point_inputs
@@ -96,7 +95,7 @@ def divergence(
     )
     kept = []
     for side, weights in enumerate((inputs.a, inputs.b)):
-        share = as_counts(~across.adopt(across.rejection.outliers[side]), weights)
+        share = as_counts(~across.adopt(solution.rejection.outliers[side]), weights)
         if solution.schedule is None and not is_coupling:
             share = ratio(across.adopt(solution.marginals[side]), detach(weights))
         kept.append(normalized(share * weights) * total(inputs.a))
@@ -105,7 +104,9 @@ def divergence(
         clouds = inputs.data[first], inputs.data[second]
         reference = inputs.data if inputs.counted else ()
         between = replace(inputs, data=clouds, a=kept[first], b=kept[second], reference=reference)
-        return Outcome(between, plain, verbose=verbose).value()
+        # A sample's potentials against itself are symmetric, and near 0.
+        start = [0 * detach(kept[first])] * 2 if first == second and reg is None else None
+        return Outcome(between, plain, start, verbose).value()
 
     cross = across.value() if is_coupling else value(ROWS, COLUMNS)
     return cross - (value(ROWS, ROWS) + value(COLUMNS, COLUMNS)) / 2

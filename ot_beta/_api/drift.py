@@ -1,6 +1,6 @@
 """A permutation test of whether the good points of two samples have one law."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,18 +8,28 @@ import numpy as np
 from scipy.sparse import vstack
 
 from .._backend import progress
-from .._backend.autodiff import detach
 from .._backend.conversion import adopted, convert, to_host
 from .._backend.dispatch import Array, is_distributed, is_scipy_sparse, is_traced, namespace
-from .._backend.ops import full, ignore_fp_errors, random_generator
+from .._backend.ops import full, gather, ignore_fp_errors, random_generator
+from .._backend.transforms import detach
+from .._geometry.base import COLUMNS, ROWS, FullGeometry, Vectors
 from .._geometry.metrics import MetricLike
-from .._solvers.problem import make_problem
-from .._solvers.splits import split_costs
+from .._solvers.solution import Solution
+from .._solvers.tuning import SPLIT_TOLERANCE
 from .calibrate import rows_of
 from .errors import warn
 from .inputs import point_inputs
 from .outcome import prepared, whole_outliers
-from .settings import DEFAULT_BETA, SOLVE_NAMES, Share, Side, check_count, check_settings
+from .settings import (
+    DEFAULT_BETA,
+    SOLVE_NAMES,
+    Share,
+    Side,
+    check_count,
+    check_settings,
+    inner_settings,
+)
+from .transport import transport
 
 
 @dataclass
@@ -122,9 +132,7 @@ def drift_test(
         generator, size = random_generator(random_state), pool.shape[0]
         trial, *orders = (generator.permutation(size) for _ in range(1 + n_resamples))
         shown = progress.over_steps([np.arange(size), *orders], "splits", verbose)
-        costs, rough = split_costs(
-            geom, make_problem(task.problem.regularizer, *weights), trial, shown
-        )
+        costs, rough = _split_costs(geom, tuple(weights), trial, shown)
     if rough:
         warn(f"{rough} splits did not converge, so the p-value is rough.")
     statistic, null = float(costs[0]), costs[1:]
@@ -141,3 +149,29 @@ def _stacked(clouds: Sequence[Array]) -> Array:
     if is_scipy_sparse(clouds[0]):
         return vstack(clouds, "csr")
     return namespace(clouds[0]).concat(clouds)
+
+
+def _split_costs(
+    pooled: FullGeometry, weights: Vectors, trial: np.ndarray, orders: Iterable[np.ndarray]
+) -> tuple[np.ndarray, int]:
+    """The cost for each order, whose first points are the rows; and how many did not converge.
+
+    The reg and the start must favour no split, so they come from the pool and one `trial` order.
+    """
+    like, pooled, settings = (
+        weights[ROWS],
+        pooled.compact(),
+        inner_settings(tolerance=SPLIT_TOLERANCE),
+    )
+
+    def solved(order: np.ndarray, reg: Array | None = None, start: Array | None = None) -> Solution:
+        parts = np.split(order, [like.shape[1]])
+        rows, columns = (convert(np.sort(x), like, keep_dtype=True) for x in parts)
+        geom = pooled.subset(rows, ROWS).subset(columns, COLUMNS).compact()
+        warm = None if start is None else (gather(start, rows, 1), gather(start, columns, 1))
+        return transport(geom, weights[ROWS], weights[COLUMNS], settings._replace(reg=reg), warm)
+
+    reg, start = solved(trial).reg, pooled.neighbours(2, (ROWS,))[0].costs[:, :, 1] / 2
+    solutions = (solved(order, reg, start) for order in orders)
+    costs, endings = np.array([(float(x.value[0, 0]), float(x.ending[0, 0])) for x in solutions]).T
+    return costs, int(np.count_nonzero(endings))

@@ -12,13 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from .._backend.autodiff import detach
 from .._backend.conversion import convert
 from .._backend.dispatch import is_distributed
 from .._backend.ops import as_counts, power, total
+from .._backend.transforms import detach
 from .._geometry.base import Duals
 from .._geometry.sparse import SparseCost
-from .._solvers.annealing import Ending
+from .._solvers.solution import Ending
 from .held_plan import HeldPlan
 
 _TUPLES = {

@@ -7,26 +7,27 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
-from .._backend.autodiff import detach, gradient_only, refuse_gradient
 from .._backend.conversion import adopted
 from .._backend.dispatch import Array, any_tracked, is_fused, is_numpy, is_tracer, namespace
-from .._backend.loops import compiled
 from .._backend.ops import normalized, total
 from .._backend.pytrees import map_arrays
+from .._backend.transforms import compiled, detach, gradient_only, refuse_gradient
 from .._geometry.base import COLUMNS, ROWS, FixedGeometry
 from .._geometry.sparse import SparseCost
-from .._solvers.plans import ListedPlan, SmoothPlan
-from .._solvers.problem import Pair
-from .._solvers.regularizer import beta_regularizer
-from .._solvers.sensitivity import Sensitivity, envelope_sensitivity, true_sensitivity
-from .._solvers.solution import Solution
-from .._solvers.tracked_plan import implicit_plan, plan_value, replayed_plan
-from .._solvers.tracked_value import (
+from .._solvers.derivatives import (
+    Sensitivity,
     cost_derivative,
+    envelope_sensitivity,
+    implicit_plan,
+    plan_value,
+    replayed_plan,
     through_costs,
     through_squared_distances,
     through_tiles,
+    true_sensitivity,
 )
+from .._solvers.problem import Pair, beta_regularizer
+from .._solvers.solution import DualPlan, Solution, SparsePlan
 from .inputs import Inputs
 from .settings import Settings
 
@@ -47,7 +48,7 @@ class Tracked(NamedTuple):
     def value(self) -> Array:
         """Zero, with the derivative of the value."""
         solution, given = self.solution, total(self.inputs.a)
-        envelope = self.settings.grad == "envelope" or isinstance(solution.plan, ListedPlan)
+        envelope = self.settings.grad == "envelope" or isinstance(solution.plan, SparsePlan)
         if solution.schedule is not None and not envelope:
             value = compiled(_replayed_value, *self._replay_arguments())
             return gradient_only(given * value, self._refusal(value))
@@ -58,11 +59,11 @@ class Tracked(NamedTuple):
         value = detach(given) * self._through_costs(sensitivity)
         if any_tracked(self.inputs.a, self.inputs.b):
             weights = (self.inputs.a, self.inputs.b) if envelope else self._kept_weights()
-            paid = sum(
+            linear = sum(
                 total(w * self._adopt(x)) for w, x in zip(weights, sensitivity.weights, strict=True)
             )
             value = value + (
-                paid if envelope else detach(given) * paid + given * self._adopt(solution.value)
+                linear if envelope else detach(given) * linear + given * self._adopt(solution.value)
             )
         return gradient_only(value * self.settings.plan_scale, _FIRST_ORDER)
 
@@ -73,9 +74,9 @@ class Tracked(NamedTuple):
             plan = compiled(_replayed_dense, *self._replay_arguments(), totals)
             return gradient_only(plan, self._refusal(plan))
         smooth = self.solution.plan
-        assert isinstance(smooth, SmoothPlan)
-        geom = self._geometry(smooth.geom.as_list())
-        fixed = smooth._replace(geom=map_arrays(detach, geom))
+        assert isinstance(smooth, DualPlan)
+        geom = self._geometry(smooth.geom.as_sparse())
+        fixed = replace(smooth, geom=map_arrays(detach, geom))
         solution = map_arrays(self._adopt, self.solution._replace(plan=fixed))
         arguments = geom, solution, self._kept_weights(), self.settings.tolerance, totals
         return gradient_only(compiled(_implicit_dense, *arguments), _FIRST_ORDER)
@@ -86,11 +87,11 @@ class Tracked(NamedTuple):
             return 0 * total(detach(inputs.a))
         derivative = cost_derivative(self.solution, sensitivity)
         if derivative is None:
-            assert isinstance(plan, SmoothPlan)
+            assert isinstance(plan, DualPlan)
             duals, sensitivity = map_arrays(self._adopt, (plan.duals, sensitivity))
             return inputs.read().run(through_tiles, plan.regularizer, duals, sensitivity)
-        listed_on_device = isinstance(derivative, ListedPlan) and not is_numpy(derivative.masses)
-        if inputs.metric == "sqeuclidean" and not listed_on_device:
+        sparse_on_device = isinstance(derivative, SparsePlan) and not is_numpy(derivative.masses)
+        if inputs.metric == "sqeuclidean" and not sparse_on_device:
             return through_squared_distances(inputs.data, self.fixed.data, derivative)
         return through_costs(inputs.read(), derivative)
 
@@ -105,7 +106,9 @@ class Tracked(NamedTuple):
     def _kept_weights(self) -> Pair:
         kept = []
         for weights, target in zip(
-            (self.inputs.a, self.inputs.b), map(self._adopt, self.solution.targets), strict=True
+            (self.inputs.a, self.inputs.b),
+            map(self._adopt, self.solution.problem.weights),
+            strict=True,
         ):
             kept.append(
                 normalized(namespace(target).where(target > 0, weights, 0.0)) * total(target)

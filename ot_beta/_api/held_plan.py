@@ -8,14 +8,12 @@ from scipy.sparse import coo_array
 
 from .._backend.conversion import convert, to_host
 from .._backend.dispatch import Array, any_concrete, namespace
-from .._backend.ops import gather, ignore_fp_errors, total
-from .._backend.products import on_threads_of
+from .._backend.ops import gather, ignore_fp_errors, on_threads_of, total
 from .._geometry.base import ROWS, Duals, FullGeometry, Vectors
 from .._geometry.metrics import MetricKind
 from .._geometry.sparse import SparseCost
-from .._solvers.plans import ListedPlan, Plan, SmoothPlan
-from .._solvers.regularizer import BetaRegularizer, beta_regularizer
-from .._solvers.solution import Solution
+from .._solvers.problem import BetaRegularizer, beta_regularizer
+from .._solvers.solution import DualPlan, Plan, Solution, SparsePlan
 from .errors import require_memory
 from .inputs import Inputs
 
@@ -64,7 +62,7 @@ class HeldPlan:
             with ignore_fp_errors(), on_threads_of(self.like):
                 geom, regularizer, (u, v, eps) = self._smooth_plan()
                 indices = convert(wanted, u, keep_dtype=True)
-                part = SmoothPlan(
+                part = DualPlan(
                     geom.subset(indices, ROWS), regularizer, Duals(gather(u, indices, 1), v, eps)
                 )
                 strip = to_host(part.dense(self.totals))[0]
@@ -74,7 +72,8 @@ class HeldPlan:
 
     def sparse(self) -> Any:
         with ignore_fp_errors(), on_threads_of(self.like):
-            pairs, masses = self._plan().listed(self.totals)
+            plan = self._plan().sparse(self.totals)
+            pairs, masses = plan.pairs, plan.masses
             self._check_unchanged(pairs.collect(masses, "sum", ROWS))
         masses, *indices = (np.asarray(to_host(x)) for x in (masses, *pairs.indices()))
         masses = masses.astype(to_host(self.like[:0, :]).dtype, copy=False)
@@ -86,8 +85,8 @@ class HeldPlan:
         if self.entries is not None:
             rows, columns, masses = self.entries
             shape = self.like.shape[0], self.like.shape[1], self.columns
-            return ListedPlan(SparseCost(rows, columns, masses, shape), masses)
-        return SmoothPlan(*self._smooth_plan())
+            return SparsePlan(SparseCost(rows, columns, masses, shape), masses)
+        return DualPlan(*self._smooth_plan())
 
     def _smooth_plan(self) -> tuple[FullGeometry, BetaRegularizer, Duals]:
         assert self.duals is not None and self.beta is not None
@@ -108,13 +107,13 @@ class HeldPlan:
 
 def hold(solution: Solution, totals: Array, inputs: Inputs, like: Array, beta: float) -> HeldPlan:
     plan, held = solution.plan, HeldPlan(like, inputs.b.shape[1], inputs.batched, totals)
-    if isinstance(plan, SmoothPlan) and plan.geom.as_list() is None:
+    if isinstance(plan, DualPlan) and plan.geom.as_sparse() is None:
         u, v, eps = plan.duals
         held = replace(held, data=inputs.data, metric=inputs.metric, counted=inputs.counted)
         return replace(held, duals=(u, v, eps), beta=beta, row_masses=solution.marginals[ROWS])
     with ignore_fp_errors():
-        pairs, masses = plan.listed(namespace(totals).ones_like(totals))
-    return replace(held, entries=(pairs.rows, pairs.columns, masses))
+        sparse = plan.sparse(namespace(totals).ones_like(totals))
+    return replace(held, entries=(sparse.pairs.rows, sparse.pairs.columns, sparse.masses))
 
 
 def require_room_for_plan(a: Array, n: int) -> None:

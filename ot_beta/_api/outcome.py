@@ -4,50 +4,55 @@ from dataclasses import replace
 from typing import Any
 
 from .._backend import progress
-from .._backend.autodiff import detach
 from .._backend.conversion import adopted, static_text
-from .._backend.dispatch import Array, any_concrete, any_tracked, is_traced, namespace
-from .._backend.ops import ignore_fp_errors, total
-from .._backend.products import on_threads_of
+from .._backend.dispatch import (
+    Array,
+    any_concrete,
+    any_or_traced,
+    any_tracked,
+    is_traced,
+    namespace,
+)
+from .._backend.ops import ignore_fp_errors, on_threads_of, total
 from .._backend.sizes import favours_torch
-from .._geometry.base import COLUMNS, ROWS
-from .._geometry.metrics import STANDARDIZED
-from .._solvers.annealing import Ending
-from .._solvers.plans import SmoothPlan
+from .._backend.transforms import detach
+from .._geometry.base import COLUMNS, ROWS, Vectors
+from .._geometry.from_points import geometry_of_points
+from .._geometry.metrics import STANDARDIZED, robust_metric
 from .._solvers.problem import Pair
+from .._solvers.solution import DualPlan, Ending, Solution
 from .cost_checks import check_some_kept
 from .diagnosis import share_warning, warnings_about
 from .errors import warn
 from .gradients import Tracked
 from .held_plan import HeldPlan, hold
 from .inputs import Inputs
-from .methods import Answer, Task, make_task
 from .settings import Settings
-from .standardize import counted_points
-from .weights import check_start
+from .transport import Task, make_task
+from .validate import check_start
 
 
 def prepared(
-    inputs: Inputs, settings: Settings, start: Any = None, lend: bool = True
+    inputs: Inputs, settings: Settings, start: Any = None, views: bool = True
 ) -> tuple[Inputs, Task, Any]:
     """The inputs as the solver sees them, their task, and the start in the same form."""
     like = detach(inputs.a)
-    fixed, start, settings = (inputs.lent if lend else inputs.detached)(start, settings)
+    fixed, start, settings = (inputs.viewed if views else inputs.detached)(start, settings)
     if inputs.metric in STANDARDIZED and not inputs.counted:
         fixed = replace(fixed, counted=counted_points(fixed, settings, like))
     task = make_task(fixed.read(like), fixed.a, fixed.b, settings, inputs.metric is not None)
     return fixed, task, start
 
 
-def _solved(inputs: Inputs, settings: Settings, start: Any) -> tuple[Inputs, Answer]:
+def _solved(inputs: Inputs, settings: Settings, start: Any) -> tuple[Inputs, Task, Solution]:
     if favours_torch(inputs.a, (*inputs.a.shape, inputs.b.shape[1])) and not settings.is_exact:
-        fixed, task, warm = prepared(inputs, settings, start, lend=False)
-        answer = task.solve(warm)
+        fixed, task, warm = prepared(inputs, settings, start, views=False)
+        solution = task.solve(warm)
         # Where the costs' own precision falls short, NumPy's path works in float64.
-        if not any_concrete(answer.solution.ending > float(Ending.OUT_OF_ITERATIONS)):
-            return fixed, answer
+        if not any_concrete(solution.ending > float(Ending.OUT_OF_ITERATIONS)):
+            return fixed, task, solution
     fixed, task, warm = prepared(inputs, settings, start)
-    return fixed, task.solve(warm)
+    return fixed, task, task.solve(warm)
 
 
 class Outcome:
@@ -59,9 +64,8 @@ class Outcome:
         self.settings, self.like = settings, detach(inputs.a)
         start = check_start(settings.names.start, start, self.like, inputs.b)
         with ignore_fp_errors(), on_threads_of(self.like), progress.showing(verbose):
-            self.fixed, answer = _solved(inputs, settings, start)
-            messages = warnings_about(answer) if settings.warns else []
-        _, self.rejection, self.solution, self.rejected = answer
+            self.fixed, task, self.solution = _solved(inputs, settings, start)
+            messages = warnings_about(task, self.solution) if settings.warns else []
         self.total = total(self.fixed.a) * settings.plan_scale
         self.inputs = inputs
         if self.fixed.counted:
@@ -89,7 +93,7 @@ class Outcome:
             return plan + self._unbatched(self.tracked.plan())
 
     def has_tracked_plan(self) -> bool:
-        smooth = isinstance(self.solution.plan, SmoothPlan)
+        smooth = isinstance(self.solution.plan, DualPlan)
         return self.tracked is not None and self.settings.grad == "autodiff" and smooth
 
     def held_plan(self) -> HeldPlan:
@@ -107,17 +111,17 @@ class Outcome:
             "converged": self._plain(solution.ending == float(Ending.CONVERGED), bool),
             "method": static_text(self.settings.method, solution.value),
             "reg": self._plain(solution.reg, float),
-            "outlier_cost": self._plain(self.rejection.outlier_cost, float),
+            "outlier_cost": self._plain(self.solution.rejection.outlier_cost, float),
             "mass": self._plain(self.total * total(solution.marginals[ROWS]), float),
             "potentials": self._vectors(solution.potentials),
         }
         outliers, scores = (
-            self._vectors(self.rejection.outliers),
-            self._vectors(self.rejection.scores),
+            self._vectors(self.solution.rejection.outliers),
+            self._vectors(self.solution.rejection.scores),
         )
         for side, name in enumerate("ab"):
             log[f"outliers_{name}"], log[f"scores_{name}"] = outliers[side], scores[side]
-            log[f"rejected_{name}"] = self._plain(self.rejected[side], float)
+            log[f"rejected_{name}"] = self._plain(solution.rejected[side], float)
         return log
 
     def adopt(self, x: Array) -> Array:
@@ -148,6 +152,36 @@ def whole_outliers(task: Task) -> Pair:
         if task.settings.warns and (message := share_warning(task, rejection)):
             warn(message)
         return rejection.outliers
-    solution = task.solve().solution
-    rows, columns = (2 * x < w for x, w in zip(solution.marginals, solution.targets, strict=True))
+    solution = task.solve()
+    rows, columns = (
+        2 * x < w for x, w in zip(solution.marginals, solution.problem.weights, strict=True)
+    )
     return rows, columns
+
+
+def counted_points(inputs: Inputs, settings: Settings, like: Array) -> Vectors:
+    """Those that the automatic rule keeps, if the method rejects any.
+
+    Outliers could hide in a scale that they have inflated, so the first look uses a robust one.
+    """
+    counted = inputs.a > 0, inputs.b > 0
+    if settings.method == "converged":
+        return counted
+    automatic = settings._replace(
+        method="refit",
+        outlier_cost=None,
+        contamination=None,
+        is_exact=False,
+        max_contamination=settings.max_contamination or settings.contamination,
+    )
+    geom = geometry_of_points(robust_metric(inputs.data), *inputs.data)
+    for is_last in (False, True):
+        a, b = (
+            make_task(geom, inputs.a, inputs.b, automatic, True).reject().kept(inputs.a, inputs.b)
+        )
+        if is_last or not (
+            any_or_traced((a > 0) != counted[ROWS]) or any_or_traced((b > 0) != counted[COLUMNS])
+        ):
+            break
+        geom = replace(inputs, counted=(a > 0, b > 0)).read(like)
+    return a > 0, b > 0

@@ -8,11 +8,10 @@ import numpy as np
 from ot.utils import LazyTensor, OTResult
 from scipy.sparse import coo_array
 
-from .._backend.autodiff import detach
 from .._backend.conversion import to_host
 from .._backend.dispatch import Array, is_traced
-from .._backend.loops import register_pytree
 from .._backend.pytrees import flatten, unflatten
+from .._backend.transforms import detach, register_pytree
 from .._solvers.problem import Pair
 from .diagnosis import status_of
 from .format_1 import from_format_1

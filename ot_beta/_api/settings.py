@@ -4,8 +4,8 @@ import math
 from collections.abc import Collection
 from typing import Any, Literal, NamedTuple, TypeAlias, get_args
 
-from .._backend.autodiff import detach
 from .._backend.dispatch import is_traced, library
+from .._backend.transforms import detach
 from .errors import warn
 
 Method: TypeAlias = Literal["early_stop", "converged", "refit", "refit_exact", "partial"]
@@ -232,3 +232,16 @@ def _check_tolerance(name: str, value: Any) -> Any:
     if not is_traced(tolerance) and tolerance < 0:
         raise ValueError(f"{name} must not be negative, but it is {tolerance:g}.")
     return tolerance
+
+
+def inner_settings(beta: float = DEFAULT_BETA, tolerance: float = DEFAULT_TOLERANCE) -> Settings:
+    """For the solves of an outer loop, which has already chosen its points."""
+    return check_settings(
+        SOLVE_NAMES,
+        method="converged",
+        beta=beta,
+        reg=None,
+        outlier_cost=None,
+        tolerance=tolerance,
+        warns=False,
+    )

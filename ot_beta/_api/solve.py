@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from .._backend.loops import uncompiled
+from .._backend.transforms import uncompiled
 from .._geometry.metrics import MetricLike
 from .inputs import matrix_inputs, point_inputs
 from .outcome import Outcome

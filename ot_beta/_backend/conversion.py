@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import array_api_compat as compat
 import numpy as np
@@ -19,7 +19,7 @@ from .dispatch import (
     namespace,
 )
 from .lazy import jax_tools, torch_tools
-from .pytrees import flatten
+from .pytrees import flatten, unflatten
 
 
 def as_floating(x: Array) -> Array:
@@ -71,7 +71,7 @@ def evaluated(function: Callable[..., Array], *small: Array) -> Array:
     return function(*small)
 
 
-def can_lend(tree: Any) -> bool:
+def has_host_view(tree: Any) -> bool:
     """Whether these are Torch or JAX arrays in host memory, which NumPy can read in place.
 
     JAX compiles every operation anew for each size, and a working set has a new size each time.
@@ -101,3 +101,30 @@ def adopted(x: Array, like: Array) -> Array:
 def copied(x: Array) -> Array:
     """A copy that later writes to `x` do not reach. Gradients flow through it."""
     return x.clone() if library(x) == "Torch" else x * 1
+
+
+Nested = TypeVar("Nested")
+
+
+def numbers_to_host(tree: Nested, like: Array) -> Nested:
+    """The arrays in `tree`, each a few numbers for each problem, in one transfer to the host.
+
+    An accelerator takes as long to launch an operation on one number as on a million, so decisions
+    are cheaper on the host. Traced arrays and JAX's, whose stages are compiled, stay put.
+    """
+    if library(like) != "Torch" or is_traced(like):
+        return tree
+    parts, outline = flatten(tree)
+    table = to_host(namespace(like).concat(parts, axis=1))
+    return unflatten(outline, np.hsplit(table, np.cumsum([x.shape[1] for x in parts[:-1]])))
+
+
+def numbers_to_device(tree: Nested, like: Array) -> Nested:
+    """The inverse of `numbers_to_host`, for arrays of one shape."""
+    if is_numpy(like):
+        return tree
+    columns, outline = flatten(tree)
+    if not is_numpy(columns[0]):
+        return tree
+    table = convert(np.stack(columns), like)
+    return unflatten(outline, (table[k, ...] for k in range(len(columns))))

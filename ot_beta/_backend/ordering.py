@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .conversion import can_lend, convert, to_host
+from .conversion import convert, has_host_view, to_host
 from .dispatch import Array, is_tracked, library, namespace
 from .lazy import torch_tools
 from .ops import clip_max, ratio
@@ -15,7 +15,7 @@ from .ops import clip_max, ratio
 
 def sort(x: Array) -> Array:
     """Sort the last axis. Asking for a stable sort would make NumPy's ten times slower."""
-    if library(x) == "Torch" and can_lend(x) and not is_tracked(x):
+    if library(x) == "Torch" and has_host_view(x) and not is_tracked(x):
         return convert(sort(to_host(x)), x)  # Torch's takes several times as long on a CPU.
     return namespace(x).sort(x, axis=-1, stable=False)
 

@@ -12,7 +12,7 @@ class Sizes:
     tile: int
     """The costs to work on at once: what fits a CPU's cache, or fills an accelerator."""
     single_tile: int = 2**21
-    """Point clouds with no more pairs than this have their costs computed once, and stored."""
+    """Iterate clouds with no more pairs than this have their costs computed once, and stored."""
     pairs_per_feature: int = 2**13
     """With many features the matrix product is the cost, and it needs large, square tiles."""
     differences: int = 2**20

@@ -114,8 +114,8 @@ class FixedGeometry(Geometry):
         """The batch `count` times over, if reading that takes hardly longer than reading this."""
         return None
 
-    def as_list(self) -> "SparseCost | None":
-        """The pairs, if they are held as a list."""
+    def as_sparse(self) -> "SparseCost | None":
+        """The pairs, if they are held in coordinate form."""
         return None
 
 

@@ -13,9 +13,9 @@ from .._backend.dispatch import (
     is_on_accelerator,
     namespace,
 )
-from .._backend.loops import compiled
 from .._backend.ops import arange, gather, spans, split_rows
 from .._backend.sizes import sizes_for
+from .._backend.transforms import compiled
 from .base import ROWS, Result
 from .grouping import embedded, first_copies
 from .tiled import Tiled

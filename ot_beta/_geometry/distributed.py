@@ -17,11 +17,10 @@ from .._backend.conversion import evaluated
 from .._backend.dispatch import Array
 from .._backend.ops import ignore_fp_errors
 from .base import ROWS, Neighbours, Outputs, PairFn, Vectors, merge
+from .clouds import PointCloud
 from .metrics import Metric
-from .neighbours import merge_neighbours
-from .point_cloud import PointCloud
 from .sparse import SparseCost, join
-from .tiled import Tiled, cut, placed
+from .tiled import Tiled, cut, merge_neighbours, placed
 from .tuning import BLOCKS_PER_SIDE, LARGEST_BLOCK, SMALLEST_BLOCK
 
 

@@ -3,12 +3,10 @@
 from .._backend.dispatch import Array, is_distributed, is_fused, is_numpy, is_scipy_sparse
 from .._backend.sizes import sizes_for
 from .base import COLUMNS, ROWS, FullGeometry
-from .compiled_cloud import CompiledCloud
+from .clouds import CompiledCloud, PointCloud, sparse_cloud
 from .dense import DenseCost
 from .metrics import EUCLIDEAN, Metric
-from .point_cloud import PointCloud
-from .sparse_cloud import sparse_cloud
-from .tree_cloud import TreeCloud
+from .tree import TreeCloud
 
 
 def geometry_of_points(metric: Metric, X_a: Array, X_b: Array) -> FullGeometry:

@@ -1,15 +1,15 @@
-"""A geometry for a list of pairs, in which every other pair is forbidden."""
+"""Sparse costs in coordinate (COO) form. Every other pair is forbidden."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
 
-from .._backend.autodiff import checkpoint
 from .._backend.dispatch import Array, any_tracked, is_numpy, namespace
 from .._backend.ops import clip_min, find, gather, scatter, segment_max, segment_sum, spans
 from .._backend.sizes import sizes_for
 from .._backend.threads import threaded_map
+from .._backend.transforms import checkpoint
 from .base import ROWS, Duals, FixedGeometry, Outputs, PairFn, Vectors, merge
 from .tuning import FEWEST_THREADED
 
@@ -61,7 +61,7 @@ class SparseCost(FixedGeometry):
     def support(self, duals: Duals) -> "SparseCost":
         return self.under(duals.u, duals.v)
 
-    def as_list(self) -> "SparseCost":
+    def as_sparse(self) -> "SparseCost":
         return self
 
     def fill(self, pair_fn: PairFn, duals: Duals) -> Array:

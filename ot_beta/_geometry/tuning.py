@@ -5,13 +5,13 @@ SCAN_TILE_FACTOR = 4  # A scan makes few temporaries, so it can take tiles this 
 NEIGHBOUR_TILE_FACTOR = 32  # A search for neighbours must merge its tiles, and so wants few.
 SMALLEST_GROUP = 4  # Smaller groups of costs do not pay for taking their minima.
 FEWEST_THREADED = 8  # Fewer tiles do not pay for starting the threads.
-PAIRED_BLOCK = 64  # Listed pairs go to a callable metric in blocks of this many.
+PAIRED_BLOCK = 64  # Single pairs go to a callable metric in blocks of this many.
 
 # The sample of costs. The tests' problems with huge costs chose the ratios.
 SAMPLE_SIZE = 1024
-STAND_IN_RATIO = 1e3  # A cost this many times all the lesser ones stands in for infinity,
-REPEATED_RATIO = 20.0  # and so does one at this many, if it is a single value.
-STAND_IN_KINDS = 2  # Stand-ins may be of so many magnitudes.
+BIG_M_RATIO = 1e3  # A cost this many times all the lesser ones is a big-M for a forbidden pair,
+REPEATED_RATIO = 20.0  # and so is one at this many, if it is a single value.
+BIG_M_KINDS = 2  # Big-M costs may be of so many magnitudes.
 EVEN_SHARE = 0.02  # Of the sample, what is drawn evenly and not by weight.
 
 # Metrics.
@@ -43,17 +43,12 @@ BLOCKS_PER_SIDE = 4
 SMALLEST_SCREENED = 0.5  # In tiles. For fewer pairs, keeping a working set costs too much,
 SHORTEST_SCREENED = 24  # and so it does for a run of fewer tiles times iterations.
 PAIRS_PER_POINT = 96  # The most that a working set holds, so that memory grows with m + n.
-RISING_SHARE = 1 / 16  # The share of a matrix that an early stop's working set may hold,
-RISING_FLOOR = 2**17  # or this many pairs if that is more.
-SHARES = (2.0, 1.4, 1.0, 0.7, 0.5, 0.35, 0.25, 0.1, 0.0)  # Of the margin, tried until the set fits.
+MARGIN_SHARES = (1.0, 0.5, 0.25, 0.0)  # Of the margin, tried in turn until the set fits.
 RETRY_AFTER = 6  # Passes over tiles before a working set is tried again.
 PILOT_PAIRS_PER_POINT = 4
-PILOT_SLACK = 0.3  # The share of the pilot's margin by which ceilings stand above its potentials.
+PILOT_MARGIN = 0.3  # The share of the trial's reach by which the bounds exceed its potentials.
 PAIRS_FLOOR = 2**20  # A working set may always hold this many pairs,
 LARGEST_SHARE = 1 / 4  # but past this share of them all, tiles are faster.
 EXPECTED_FILL = 0.7  # A working set is sought only if it should fill under this share of its limit.
 GRID_FLOOR = 32  # The size is estimated on a grid of at least this many points a side,
 GRID_FACTOR = 3  # or of this multiple of the root of a side, on which dozens of its pairs fall.
-STALE_SHARE = 1 / 3  # If more of a side has outgrown its ceilings, all is read again.
-ROOMY_SHARE = 1 / 3  # Under this share of its limit, a working set that needs repair
-HEADROOM_GROWTH = 1.5  # raises its ceilings by this factor.

@@ -1,59 +1,220 @@
-"""The pairs that carry mass or are about to, for a solver that takes few and long steps."""
+"""A working set: the pairs that carry mass or are about to.
+
+A pair with ``u + v <= cost`` affects no step, so it need not be read. The set holds every pair with
+``U + V > cost``, for upper bounds U and V on the potentials. While they stay under those, it gives
+just what the dense costs would. A point that passes its bound has its own costs read again.
+"""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from .._backend.conversion import convert, widened
-from .._backend.dispatch import Array, is_mutable, rounding
-from .._backend.ops import find
+from .._backend.dispatch import Array, any_concrete, is_mutable, is_traced, namespace, rounding
+from .._backend.ops import arange, find, gather
+from .._backend.ordering import sort
 from .._backend.sizes import sizes_for
-from .base import COLUMNS, ROWS, Duals, FixedGeometry, FullGeometry
-from .screened import Screened, size_limit
+from .base import (
+    COLUMNS,
+    ROWS,
+    SIDES,
+    Duals,
+    FixedGeometry,
+    FullGeometry,
+    Geometry,
+    Outputs,
+    PairFn,
+    Vectors,
+)
 from .sparse import SparseCost, join
+from .tiled import below, within
+from .tuning import (
+    EXPECTED_FILL,
+    GRID_FACTOR,
+    GRID_FLOOR,
+    LARGEST_SHARE,
+    MARGIN_SHARES,
+    PAIRS_FLOOR,
+    PAIRS_PER_POINT,
+    PILOT_MARGIN,
+    PILOT_PAIRS_PER_POINT,
+    SHORTEST_SCREENED,
+    SMALLEST_SCREENED,
+)
 
 
-def keeps_lists(geom: FullGeometry) -> bool:
+def stays_sparse(geom: FullGeometry) -> bool:
+    """Whether Newton's method is faster on a working set than on all the pairs."""
     return is_mutable(geom.like) and math.prod(geom.shape[1:]) > sizes_for(geom.like).small_problem
 
 
-class WorkingSet:
-    """Gives a list of pairs where that is short, and else the whole geometry."""
+def worth_screening(geom: FullGeometry, iterations: Any) -> bool:
+    """The same for so many `iterations` of Algorithm 1."""
+    if not is_mutable(geom.like) or is_traced(iterations):
+        return False
+    tiles = math.prod(geom.shape) / sizes_for(geom.like).tile
+    return tiles >= SMALLEST_SCREENED and tiles * iterations >= SHORTEST_SCREENED
 
-    def __init__(self, geom: FullGeometry, slack: Array) -> None:
-        """`slack` is the usual peak of `s`."""
-        self.geom = geom
-        self.lists = keeps_lists(geom)
-        # Where each search is a long scan, a larger set is kept, from which the lists are cut.
-        spares = self.lists and not geom.is_cheap_to_search
-        self.spare = Screened(geom, slack, retry=0) if spares else None
-        self.obstacles: SparseCost | None = None
 
-    def beware(self, local: FixedGeometry, duals: Duals) -> None:
-        """Have the next list include the pairs of `local` that carry mass at `duals`."""
-        if (pairs := local.as_list()) is not None:
-            self.obstacles = pairs.support(duals)
+class WorkingSet(Geometry):
+    """Reads `geom` through a sparse set of pairs, or by tiles while that would not be small.
 
-    def around(self, duals: Duals, margins: Sequence[Array] = (0.0, 0.0)) -> FixedGeometry:
-        """Every pair that would carry mass with the potentials higher by `margins`."""
-        if not self.lists:
+    The bounds stand up to ``margin * eps`` above the potentials, as the set has room.
+    """
+
+    def __init__(self, geom: FullGeometry, margin: Array, retry: int = 0) -> None:
+        """A set that did not fit is sought again after `retry` calls."""
+        batch, m, n = geom.shape
+        self.geom, self.margin, self.retry = geom, margin, retry
+        self.limit = min(
+            LARGEST_SHARE * batch * m * n, max(PAIRS_FLOOR, PAIRS_PER_POINT * batch * (m + n))
+        )
+        self.pairs: SparseCost | None = None
+        self.bounds: list[Array] = []
+        self.headroom, self.wait = margin, 0
+        self.keeps_history = False  # If set, no pair is ever dropped.
+
+    def map_reduce(
+        self,
+        pair_fn: PairFn,
+        outputs: Outputs,
+        duals: Duals,
+        rows: Vectors = (),
+        columns: Vectors = (),
+    ) -> Vectors:
+        return self._covering(duals).map_reduce(pair_fn, outputs, duals, rows, columns)
+
+    def support(self, duals: Duals) -> FixedGeometry:
+        return self._covering(duals).support(duals)
+
+    def history(self) -> SparseCost | None:
+        return self.pairs if self.keeps_history else None
+
+    def around(self, duals: Duals, margin: Array = 0.0) -> FixedGeometry:
+        """Just the pairs that would carry mass with each potential higher by `margin`.
+
+        This is for a solver that takes few and long steps. It gets `geom` if they are too many.
+        """
+        if not stays_sparse(self.geom):
             return self.geom
-        obstacles, self.obstacles = self.obstacles, None
-        u, v = duals.u + margins[ROWS], duals.v + margins[COLUMNS]
+        u, v = duals.u + margin, duals.v + margin
         if u.dtype != (like := self.geom.like).dtype and self.geom.is_stored:
             u, v = _rounded_up(u, like), _rounded_up(v, like)  # A scan in mixed precision is slow.
-        source = self.geom if self.spare is None else self.spare.covering(Duals(u, v, duals.eps))
-        if self.spare is not None and source.as_list() is None:
-            return self.geom
-        pairs = source.pairs_below(u, v, size_limit(self.geom))
-        if pairs is None:
-            return self.geom
-        pairs = replace(pairs, costs=widened(pairs.costs))
-        if obstacles is None:
-            return pairs
-        return join([pairs, obstacles.take(find(obstacles.lift(u, v) <= 0))])
+        source: FixedGeometry = self.geom
+        if not self.geom.is_cheap_to_search:
+            source = self._covering(Duals(u, v, duals.eps))
+            if source is self.geom:
+                return source
+        pairs = source.pairs_below(u, v, self.limit)
+        return self.geom if pairs is None else replace(pairs, costs=widened(pairs.costs))
+
+    def plan_ahead(
+        self, run: Callable[[Geometry], Duals], nearest: Vectors, eps: Array, outlier_cost: Array
+    ) -> None:
+        """Set the bounds for a whole `run`, from a trial of it on each point's nearest pairs."""
+        xp, (batch, m, n), grid = namespace(eps), self.geom.shape, self._grid
+        excess = grid.costs - xp.maximum(*grid.spread(*nearest))
+        rank = int(PILOT_PAIRS_PER_POINT * (m + n) / grid.stands_for)
+        reach = sort(xp.reshape(excess, (batch, -1)))[:, : rank + 1][:, -1:]
+        reach = xp.maximum(xp.where(xp.isfinite(reach), reach, 0.0), self.margin * eps)
+        rows, columns = (xp.minimum(x + reach, outlier_cost) for x in nearest)
+        if grid.estimate(within, rows, columns) > EXPECTED_FILL * self.limit:
+            return
+        if (pairs := self.geom.pairs_within(rows, columns, self.limit)) is None:
+            return
+        pilot = _Pilot(pairs)
+        self.margin = PILOT_MARGIN * reach / eps
+        self._rebuild(pilot.note(run(pilot)))
+        self.keeps_history, self.wait = self.pairs is not None, 0
+
+    @cached_property
+    def _grid(self) -> "_CostGrid":
+        return _CostGrid(self.geom)
+
+    def _covering(self, duals: Duals) -> FixedGeometry:
+        """A geometry that holds every pair that carries mass at `duals`."""
+        if self.pairs is None:
+            self.wait -= 1
+            if self.wait < 0:
+                self._rebuild(duals)
+        for side in SIDES:
+            if self.pairs is not None and any_concrete(duals[side] > self.bounds[side]):
+                self._repair(self.pairs, duals, side)
+        return self.geom if self.pairs is None else self.pairs
+
+    def _rebuild(self, duals: Duals) -> None:
+        self.pairs, self.wait, self.keeps_history = None, self.retry, False
+        for share in MARGIN_SHARES:
+            self.headroom = share * self.margin * duals.eps
+            u, v = self.bounds = [duals[k] + self.headroom for k in SIDES]
+            if self._grid.estimate(below, u, v) < EXPECTED_FILL * self.limit:
+                self.pairs = self.geom.pairs_below(u, v, self.limit)
+                return
+
+    def _repair(self, pairs: SparseCost, duals: Duals, side: int) -> None:
+        xp, bounds = namespace(duals.u), self.bounds
+        # Points that are about to pass their bound are read along with those that have.
+        stale = xp.any(duals[side] + self.headroom / 2 > bounds[side], axis=0)
+        indices, wanted = find(stale), [duals[k] + self.headroom for k in SIDES]
+        if not self.keeps_history:
+            bounds[:] = map(xp.minimum, bounds, wanted)
+        bounds[side] = xp.where(stale, xp.maximum(wanted[side], bounds[side]), bounds[side])
+
+        others = [xp.where(stale, -math.inf, x) if k == side else x for k, x in enumerate(bounds)]
+        kept = pairs.under(*others)
+        u, v = (gather(x, indices, axis=1) if k == side else x for k, x in enumerate(bounds))
+        fresh = self.geom.subset(indices, side).pairs_below(u, v, self.limit - len(kept))
+        if fresh is None:
+            return self._rebuild(duals)
+        ends, count = [fresh.rows, fresh.columns], indices.shape[0]
+        problems, places = ends[side] // count, ends[side] % count
+        ends[side] = problems * pairs.shape[1 + side] + gather(indices, places)
+        self.pairs = join([kept, SparseCost(ends[ROWS], ends[COLUMNS], fresh.costs, pairs.shape)])
+
+
+class _Pilot(Geometry):
+    """A fixed set of pairs, which notes how high the potentials go on it."""
+
+    def __init__(self, pairs: SparseCost) -> None:
+        self.pairs = pairs
+        self.highest: Duals | None = None
+
+    def map_reduce(self, pair_fn: PairFn, outputs: Outputs, duals: Duals, *vectors: Any) -> Vectors:
+        self.note(duals)
+        return self.pairs.map_reduce(pair_fn, outputs, duals, *vectors)
+
+    def support(self, duals: Duals) -> SparseCost:
+        return self.pairs.support(duals)
+
+    def note(self, duals: Duals) -> Duals:
+        u, v, _ = self.highest or duals
+        xp = namespace(u)
+        self.highest = Duals(xp.maximum(u, duals.u), xp.maximum(v, duals.v), duals.eps)
+        return self.highest
+
+
+class _CostGrid:
+    """The costs on an even grid, from which to guess the size of a working set."""
+
+    def __init__(self, geom: FullGeometry) -> None:
+        batch, m, n = geom.shape
+        count = max(GRID_FLOOR, int(GRID_FACTOR * math.sqrt(min(m, n) / batch)))
+        self.points = [arange(min(count, k), geom.like) * k // min(count, k) for k in (m, n)]
+        grid = geom.subset(self.points[ROWS], ROWS).subset(self.points[COLUMNS], COLUMNS)
+        self.costs = grid.matrix()
+        self.stands_for = m * n / math.prod(grid.shape[1:])
+
+    def spread(self, rows: Array, columns: Array) -> tuple[Array, Array]:
+        rows = gather(rows, self.points[ROWS], axis=1)
+        return rows[:, :, None], gather(columns, self.points[COLUMNS], axis=1)[:, None, :]
+
+    def estimate(self, test: Callable[..., Array], rows: Array, columns: Array) -> float:
+        passed = test(self.costs, *self.spread(rows, columns))
+        return self.stands_for * int(namespace(passed).count_nonzero(passed))
 
 
 def _rounded_up(x: Array, like: Array) -> Array:

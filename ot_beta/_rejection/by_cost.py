@@ -7,9 +7,8 @@ from typing import Any
 from .._backend.dispatch import Array, any_or_traced, namespace
 from .._geometry.base import SIDES, FullGeometry
 from .._geometry.survey import Survey
+from .._solvers.early_stop import make_schedule, solve_early_stop
 from .._solvers.problem import Options, Pair, Problem
-from .._solvers.schedule import make_schedule
-from .._solvers.scheduled_stop import solve_early_stop
 from .cover import has_its_weight
 from .far import far_fence
 from .verdicts import Rejection, judged, keep_all, without

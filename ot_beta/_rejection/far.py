@@ -8,8 +8,7 @@ from .._backend.dispatch import Array, namespace
 from .._backend.ops import as_counts, largest, least, total
 from .._backend.ordering import distribution, even_levels, search_rows, sort, take_along
 from .._geometry.base import COLUMNS, ROWS, FullGeometry
-from .._geometry.cost_sample import without_stand_ins
-from .._geometry.survey import Survey
+from .._geometry.survey import Survey, without_big_m
 from .._solvers.problem import Pair
 from .tuning import (
     EARLY_STOP_MULTIPLE,
@@ -56,7 +55,7 @@ def find_fence(
     xp, batch = namespace(lowest), lowest.shape[0]
     rows, columns = (x[:, ::2] for x in marks)
     costs = geom.drawn(rows, ROWS).drawn(columns, COLUMNS).matrix()
-    costs = without_stand_ins(xp.reshape(costs, (batch, -1)) - lowest)
+    costs = without_big_m(xp.reshape(costs, (batch, -1)) - lowest)
     # A pair counts for the cuts that keep both of its points.
     ends = (
         take_along(reach[ROWS], rows)[:, :, None],

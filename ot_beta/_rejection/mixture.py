@@ -4,9 +4,9 @@ import math
 from typing import Any, NamedTuple
 
 from .._backend.dispatch import Array, namespace, rounding
-from .._backend.loops import repeat
 from .._backend.ops import as_counts, clip_max, clip_min, total
 from .._backend.ordering import even_levels
+from .._backend.transforms import repeat
 from .tuning import (
     BANDWIDTH,
     FIRST_SHARE,

@@ -2,11 +2,10 @@
 
 import math
 
-from .._backend.conversion import convert
+from .._backend.conversion import convert, numbers_to_device, numbers_to_host
 from .._backend.dispatch import Array, any_or_traced, namespace
 from .._backend.ops import as_counts, clip_max, clip_min, largest, least, ratio, total
 from .._backend.ordering import Distribution, distribution, even_levels
-from .._backend.scalars import fetched, sent
 from .both_sides import opposed
 from .mixture import Mixture, fit_mixture
 from .scores import Scores, effective_size
@@ -39,11 +38,11 @@ def near_outliers(
     ranked = distribution(xp.where(counted, values, least(values)), scores.weights)
     own, null = (ranked.quantiles(even_levels(k, weights)) for k in (FIT_POINTS, NULL_POINTS))
     summary = own, null, effective_size(scores.weights), ratio(ranked.mass, total(weights))
-    own, null, size, scored = fetched(summary, weights)
+    own, null, size, scored = numbers_to_host(summary, weights)
     fit, informed, needed = _judged_fit(own, null, size, scored, trusted)
     may_be_mode = any_or_traced(needed < math.inf)
 
-    fit, other, size, informed, needed = sent(
+    fit, other, size, informed, needed = numbers_to_device(
         (fit, Mixture(*map(opposed, fit)), size, as_counts(informed, size), needed), weights
     )
     z = xp.where(informed > 0, (values - fit.centre) / fit.spread, values)

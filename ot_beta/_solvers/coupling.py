@@ -1,4 +1,4 @@
-"""The converged solver as a whole. An outer loop may call it: it neither validates nor warns."""
+"""The converged solver as a whole: merge copies, choose a start, and converge."""
 
 import math
 
@@ -9,14 +9,11 @@ from .._backend.ops import full, normalized, total
 from .._backend.pytrees import map_arrays
 from .._backend.sizes import sizes_for
 from .._geometry.base import COLUMNS, ROWS, FullGeometry
-from .._geometry.survey import Survey, survey_costs
-from .annealing import Ending, StoppingCriteria
+from .._geometry.survey import Survey
+from .control import StoppingCriteria
 from .converged import converge
-from .joint import joint_of, parted
 from .merging import merge_points
 from .multiscale import multiscale_start
-from .plan_stats import plan_stats
-from .plans import SmoothPlan
 from .problem import Options, Pair, Problem, make_problem
 from .solution import Solution
 from .start import cold_start, cost_scales, first_eps, warm_start
@@ -24,19 +21,14 @@ from .tuning import DEFAULT_MAX_ITERATIONS, FINE_PARTNERS
 
 
 def solve_converged(
-    geom: FullGeometry, problem: Problem, options: Options, survey: Survey | None = None
+    geom: FullGeometry, problem: Problem, options: Options, survey: Survey
 ) -> Solution:
-    """A warm start needs no `survey`, if no cost is negative. The host works in float64."""
+    """The host works in float64."""
     a, b = (widened(x) for x in problem.weights)
-    if problem.partial is None:
+    if problem.bounds is None:
         a, b = normalized(a), normalized(b)
-    bounds = None if problem.partial is None else map_arrays(widened, problem.partial)
-    problem = make_problem(problem.regularizer, a, b)._replace(partial=bounds)
-    if survey is None and options.warm is None:
-        survey = geom.run(survey_costs, a, b)
-    xp, zero = namespace(a), full((a.shape[0], 1), 0, a)
-    if survey is None:
-        survey = Survey((xp.zeros_like(a), xp.zeros_like(b)), zero, zero == 0)
+    problem = make_problem(problem.regularizer, a, b, map_arrays(widened, problem.bounds))
+    zero = full((a.shape[0], 1), 0, a)
     survey = Survey(
         (widened(survey.nearest[ROWS]), widened(survey.nearest[COLUMNS])),
         widened(survey.lowest),
@@ -62,7 +54,7 @@ def _solve(
     coordinates: Pair | None = None,
 ) -> Solution:
     xp = namespace(wanted)
-    scales, (narrowest, widest) = cost_scales(geom, problem, survey.lowest, survey.nearest)
+    scales, widest = cost_scales(geom, problem, survey.lowest, survey.nearest)
     criteria = StoppingCriteria(wanted, tolerance, limit, scales)
     if coordinates is not None:
         criteria = criteria._replace(most_pairs=FINE_PARTNERS * max(geom.shape))
@@ -73,7 +65,7 @@ def _solve(
     elif coordinates is not None:
         start = multiscale_start(geom, problem, coordinates, criteria, widest)
     else:
-        eps = first_eps(geom, problem, survey.nearest, (narrowest, widest))
+        eps = first_eps(geom, problem, survey.nearest, widest)
         start = cold_start(geom, problem, survey.nearest[ROWS], xp.maximum(eps, wanted))
     # Traced values cannot raise an error, so a problem that would have comes out as NaN.
     solvable = (
@@ -81,26 +73,7 @@ def _solve(
     )
     start = start._replace(eps=xp.where(solvable, start.eps, math.nan))
 
-    point, support, iterations, ending, errors = converge(geom, problem, start, criteria)
-    joint, m = joint_of(problem), geom.shape[1]
-    stats = plan_stats(support, problem, joint, point)
-    error = stats.summary.error
-    # A run that was cut short still ends at a given reg, where its marginals may happen to hold.
-    solved = (wanted > 0) & (error < tolerance)
-    return Solution(
-        SmoothPlan(support, problem.regularizer, point.duals),
-        parted(stats.masses, m),
-        stats.summary.value,
-        problem.weights,
-        (point.u - point.eps, point.v),
-        parted((stats.masses == 0) & joint.present, m),
-        point.eps * problem.regularizer.q,
-        iterations,
-        xp.where(solved, float(Ending.CONVERGED), ending),
-        (*errors, error),
-        price=point.price,
-        bounds=problem.partial,
-    )
+    return converge(geom, problem, start, criteria)
 
 
 def _solve_distinct(

@@ -1,33 +1,155 @@
-"""The paper's Algorithm 1."""
+"""The paper's Algorithm 1, and Proposition 1, which says how long it may run."""
 
+import math
+from functools import partial
 from typing import Any
 
-from .._backend.dispatch import Array, namespace
-from .._backend.loops import repeat
-from .._backend.ops import absent
-from .._geometry.base import Duals, Geometry
-from .problem import Problem, Target, iterate
+from .._backend import progress
+from .._backend.dispatch import Array, is_traced, namespace, rounding
+from .._backend.ops import absent, clip_max, clip_min, finite, largest, power, total
+from .._backend.transforms import repeat
+from .._geometry.base import COLUMNS, ROWS, Duals, FixedGeometry, FullGeometry, Geometry, Vectors
+from .._geometry.survey import Survey
+from .._geometry.tuning import RETRY_AFTER
+from .._geometry.working_set import WorkingSet, worth_screening
+from .problem import BetaRegularizer, Marginal, Options, Pair, Problem
+from .solution import DualPlan, Ending, Schedule, Solution, marginal_error
+from .tuning import DEFAULT_COUNT, MOST_ITERATIONS
 
 
-def capped_newton_step(target: Target, mass: Array, slope: Array, peak: Array) -> Array:
+def capped_newton_step(marginal: Marginal, mass: Array, slope: Array, peak: Array) -> Array:
     """Lines 4 and 5 of Algorithm 1: ``min((weights - mass) / slope, weights ** q - peak)``.
 
     No step is more than the cap, which is all that Proposition 1 needs.
     """
     xp = namespace(mass)
-    missing, room = target.weights - mass, target.cap - peak
-    newton = missing < slope * room  # Compared without dividing, since the slope can be 0.
-    return xp.where(newton, missing / xp.where(newton, slope, 1.0), room)
+    residual, room = marginal.weights - mass, marginal.cap - peak
+    newton = residual < slope * room  # Compared without dividing, since the slope can be 0.
+    return xp.where(newton, residual / xp.where(newton, slope, 1.0), room)
+
+
+def iterate(geom: Geometry, problem: Problem, duals: Duals, active: Array) -> Duals:
+    """One iteration, rows and then columns, for the problems of the batch that are `active`."""
+    sums, (u, v, eps) = problem.regularizer.sums, duals
+    stride = namespace(u).where(active, eps, 0.0)
+    u = u + stride * capped_newton_step(problem.a, *sums(geom, Duals(u, v, eps), ROWS))
+    v = v + stride * capped_newton_step(problem.b, *sums(geom, Duals(u, v, eps), COLUMNS))
+    progress.advance()
+    return Duals(u, v, eps)
 
 
 def early_stop(
     geom: Geometry, problem: Problem, lowest: Array, eps: Array, counts: Array, longest: Any
 ) -> Duals:
     """Algorithm 1 on the costs less `lowest`: `counts` iterations each, and at most `longest`."""
-
-    def step(index: Any, duals: Duals) -> Duals:
-        return iterate(geom, problem, duals, capped_newton_step, index < counts)
-
     # Line 1: s = 1 - q * costs / reg.
     start = Duals(lowest + eps + absent(problem.a.weights), absent(problem.b.weights), eps)
-    return repeat(step, start, longest)
+    return repeat(lambda k, duals: iterate(geom, problem, duals, k < counts), start, longest)
+
+
+def rise(problem: Problem) -> Array:
+    """The most that an iteration adds to any `s`.
+
+    So after T iterations no cost of ``eps * (1 + T * rise)`` or more carries mass.
+    """
+    return largest(problem.a.cap) + largest(problem.b.cap)
+
+
+def allowed_count(problem: Problem, eps: Array, cost: Array, rounding: float) -> Array:
+    # The inequality is strict, and rounding must not turn a whole-number bound into a bit more.
+    bound = (cost * (1 - 16 * rounding) / eps - 1) / rise(problem)
+    return clip_min(namespace(bound).ceil(bound) - 1, 0.0)
+
+
+def fitting_eps(problem: Problem, count: int, cost: Array) -> Array:
+    """The eps at which `count` iterations fit under `cost`, with one to spare."""
+    return cost / (1 + (count + 1) * rise(problem))
+
+
+def safe_cost(problem: Problem, eps: Array, counts: Array) -> Array:
+    return eps * (1 + counts * rise(problem))
+
+
+def sealed(
+    duals: Duals, outlier_cost: Array, problem: Problem, counts: Array, rounding: float
+) -> Duals:
+    """Take back any rounding that has piled up past the bound, which float32 does in long runs."""
+    xp = namespace(duals.u)
+    highest_v = duals.eps * counts * largest(problem.b.cap)
+    highest_u = outlier_cost - highest_v - 4 * rounding * (xp.abs(outlier_cost) + highest_v)
+    return Duals(xp.minimum(duals.u, highest_u), xp.minimum(duals.v, highest_v), duals.eps)
+
+
+def make_schedule(problem: Problem, survey: Survey, options: Options) -> Schedule:
+    """The options may lack `outlier_cost` only if they have both `reg` and `iterations`."""
+    lowest, reg, count = survey.lowest, options.reg, options.iterations
+    xp, zero = namespace(lowest), namespace(lowest).zeros_like(lowest)
+    outlier_cost = None if options.outlier_cost is None else zero + options.outlier_cost
+    if reg is None:
+        count = count or DEFAULT_COUNT
+        eps, counts = fitting_eps(problem, count, outlier_cost - lowest), zero + count
+    else:
+        eps = zero + reg / problem.regularizer.q
+        if outlier_cost is None:
+            counts = zero + count
+            safe = safe_cost(problem, eps, counts)
+            outlier_cost = lowest + safe + 32 * rounding(safe) * (safe - lowest)
+        else:
+            counts = allowed_count(problem, eps, outlier_cost - lowest, rounding(lowest))
+            if count is not None:
+                counts = clip_max(counts, float(count))
+            counts = xp.where(counts <= (count or MOST_ITERATIONS), counts, 0.0)
+            if count is None or not is_traced(counts):
+                count = xp.astype(xp.max(counts), xp.int32)
+                count = count if is_traced(count) else int(count)
+    # Traced values cannot raise an error, so a problem that would have comes out as NaN.
+    eps = xp.where(survey.valid & (counts > 0) & (eps > 0), eps, math.nan)
+    return Schedule(lowest, eps, counts, count, outlier_cost)
+
+
+def solve_early_stop(
+    geom: FullGeometry, problem: Problem, survey: Survey, schedule: Schedule
+) -> Solution:
+    lowest, eps, counts, longest, outlier_cost = schedule
+    run = partial(
+        early_stop, problem=problem, lowest=lowest, eps=eps, counts=counts, longest=longest
+    )
+    working: Geometry = geom
+    if worth_screening(geom, longest):
+        working = WorkingSet(geom, rise(problem), RETRY_AFTER)
+        with progress.stage("screening", longest):
+            working.plan_ahead(run, survey.nearest, eps, outlier_cost)
+    with progress.stage("early stop", longest):
+        duals = working.run(early_stop, problem, lowest, eps, counts, longest)
+    duals = sealed(duals, outlier_cost, problem, counts, rounding(eps))
+    support = working.support(duals)
+    masses, peaks, value = support.run(_early_stats, problem.regularizer, duals)
+    a, b = problem.weights
+    return Solution(
+        DualPlan(support, problem.regularizer, duals),
+        masses,
+        value,
+        problem,
+        (duals.u - eps, duals.v),
+        ((peaks[ROWS] == 0) & (a > 0), (peaks[COLUMNS] == 0) & (b > 0)),
+        eps * problem.regularizer.q,
+        counts,
+        namespace(eps).where(eps > 0, 0 * counts, float(Ending.NOT_A_NUMBER)),
+        (marginal_error(masses, (a, b)),),
+        schedule=schedule,
+        working_set=working.history(),
+    )
+
+
+def _early_stats(
+    geom: FixedGeometry, regularizer: BetaRegularizer, duals: Duals
+) -> tuple[Pair, Pair, Array]:
+    """The masses, the peaks and the value."""
+    outputs = ("sum", ROWS), ("sum", COLUMNS), ("max", ROWS), ("max", COLUMNS), ("sum", ROWS)
+    sums = geom.map_reduce(partial(_early_terms, regularizer), outputs, duals)
+    return (sums[0], sums[1]), (sums[2], sums[3]), total(sums[4])
+
+
+def _early_terms(regularizer: BetaRegularizer, s: Array, costs: Array) -> Vectors:
+    plan = power(s, regularizer.p)
+    return plan, plan, s, s, plan * finite(costs)

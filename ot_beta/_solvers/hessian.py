@@ -9,15 +9,21 @@ from functools import partial, reduce
 from typing import Any, NamedTuple
 
 from .._backend.dispatch import Array, device, is_numpy, namespace, rounding
-from .._backend.ops import as_counts, clip_min, power, ratio, total, without_dust
-from .._backend.products import matmul, solve_linear
+from .._backend.ops import (
+    as_counts,
+    clip_min,
+    matmul,
+    power,
+    ratio,
+    solve_linear,
+    total,
+    without_underflow,
+)
 from .._backend.sizes import sizes_for
+from .._backend.transforms import repeat_while
 from .._geometry.base import COLUMNS, ROWS, SIDES, Duals, FixedGeometry, Geometry, Vectors
 from .._geometry.sparse import SparseCost
-from .joint import joined, parted
-from .linalg import conjugate_gradients
-from .problem import Pair, Problem
-from .regularizer import BetaRegularizer
+from .problem import BetaRegularizer, Pair, Problem, joined, parted
 from .sparse_system import SparseSystem
 from .tuning import GRADIENT_DAMPING, LEAST_DAMPING
 
@@ -40,20 +46,20 @@ class Hessian(NamedTuple):
 def hessian(geom: FixedGeometry, problem: Problem, duals: Duals, slopes: Array) -> Hessian:
     slope = partial(_slope, problem.regularizer)
     sizes, m, n = sizes_for(duals.u), duals.u.shape[1], duals.v.shape[1]
-    if (pairs := geom.as_list()) is not None:
+    if (pairs := geom.as_sparse()) is not None:
         copies = [pairs.spread(x, side) for side, group in enumerate(problem.copies) for x in group]
-        (links,) = slope(pairs.heights(duals), pairs.costs, *copies)
-        if is_numpy(links):
-            system = SparseSystem(pairs, links)
+        (kernel,) = slope(pairs.heights(duals), pairs.costs, *copies)
+        if is_numpy(kernel):
+            system = SparseSystem(pairs, kernel)
             return Hessian(slopes, m, system.times, system.solve)
-        times = partial(_listed_times, pairs, links)
+        times = partial(_sparse_times, pairs, kernel)
     elif m * n <= sizes.stored_hessian and (geom.is_stored or m * n <= sizes.small_problem):
-        links = geom.fill(slope, duals)
+        kernel = geom.fill(slope, duals)
         for rows, columns in zip(*problem.copies, strict=True):
-            links = links * rows[:, :, None] * columns[:, None, :]
-        times = partial(_dense_times, links)
+            kernel = kernel * rows[:, :, None] * columns[:, None, :]
+        times = partial(_dense_times, kernel)
         if min(m, n) <= sizes.direct_solve:
-            return Hessian(slopes, m, times, partial(_factorized, links))
+            return Hessian(slopes, m, times, partial(_factorized, kernel))
     else:
         times = partial(_scanned_times, geom, problem, duals)
     return Hessian(slopes, m, times, partial(_iterated, times, m))
@@ -68,9 +74,9 @@ def solve_newton(
     precision: Any,
     steps: int,
 ) -> tuple[Array, Array | None]:
-    """The step of each free point, and that of the price.
+    """The step of each free point, and that of the mass's multiplier.
 
-    A `border` is the price's right side and damping. The rows that are not free then move with it.
+    A `border` is the multiplier's right side and damping. The rows at their bound move with it.
     """
     xp, m, diagonal = namespace(right), system.rows, system.slopes + damping
     diagonal = xp.where(diagonal > 0, diagonal, 1.0)
@@ -82,8 +88,8 @@ def solve_newton(
     pull = joined((xp.zeros_like(held), pulled))
     response = system.solve(free, diagonal, pull, precision, steps)
     curvature = clip_min(total(pull) - total(pull * response), 0.0) + border[1]
-    price = ratio(border[0] - total(pull * moves), curvature)
-    return moves + price * (joined((held, xp.zeros_like(pulled))) - response), price
+    multiplier = ratio(border[0] - total(pull * moves), curvature)
+    return moves + multiplier * (joined((held, xp.zeros_like(pulled))) - response), multiplier
 
 
 def least_damping(slopes: Array, tolerance: Any = 0.0) -> Array:
@@ -98,14 +104,14 @@ def _slope(regularizer: BetaRegularizer, s: Array, costs: Array, *factors: Array
     return (reduce(operator.mul, factors, regularizer.p * power(s, regularizer.p - 1)),)
 
 
-def _listed_times(pairs: SparseCost, links: Array, x: Array, side: int) -> Array:
-    return pairs.collect(links * pairs.spread(x, 1 - side), "sum", side)
+def _sparse_times(pairs: SparseCost, kernel: Array, x: Array, side: int) -> Array:
+    return pairs.collect(kernel * pairs.spread(x, 1 - side), "sum", side)
 
 
-def _dense_times(links: Array, x: Array, side: int) -> Array:
+def _dense_times(kernel: Array, x: Array, side: int) -> Array:
     if side == ROWS:
-        return matmul(links, x[:, :, None])[:, :, 0]
-    return matmul(x[:, None, :], links)[:, 0, :]
+        return matmul(kernel, x[:, :, None])[:, :, 0]
+    return matmul(x[:, None, :], kernel)[:, 0, :]
 
 
 def _scanned_times(geom: Geometry, problem: Problem, duals: Duals, x: Array, side: int) -> Array:
@@ -115,21 +121,21 @@ def _scanned_times(geom: Geometry, problem: Problem, duals: Duals, x: Array, sid
     return geom.map_reduce(slope, (("sum", side),), duals, *vectors)[0]
 
 
-def _factorized(links: Array, free: Array, diagonal: Array, right: Array, *_: Any) -> Array:
+def _factorized(kernel: Array, free: Array, diagonal: Array, right: Array, *_: Any) -> Array:
     """Eliminate the longer side, and factorize what is left."""
-    xp, (_, m, n) = namespace(links), links.shape
+    xp, (_, m, n) = namespace(kernel), kernel.shape
     # Scaled to a unit diagonal, since weights may differ by many orders of magnitude.
     scale = xp.where(free, diagonal**-0.5, 0.0)
     (rows, columns), sides = parted(scale, m), parted(scale * right, m)
-    links = links * rows[:, :, None]
-    links *= columns[:, None, :]
-    links = without_dust(links)
-    links, order = (links, 1) if m >= n else (links.mT, -1)
+    kernel = kernel * rows[:, :, None]
+    kernel *= columns[:, None, :]
+    kernel = without_underflow(kernel)
+    kernel, order = (kernel, 1) if m >= n else (kernel.mT, -1)
     first, second = sides[::order]
-    identity = xp.eye(min(m, n), dtype=links.dtype, device=device(links))
-    reduced = identity - matmul(links.mT, links)
-    y = solve_linear(reduced, second - _dense_times(links, first, COLUMNS))
-    return scale * joined((first - _dense_times(links, y, ROWS), y)[::order])
+    identity = xp.eye(min(m, n), dtype=kernel.dtype, device=device(kernel))
+    reduced = identity - matmul(kernel.mT, kernel)
+    y = solve_linear(reduced, second - _dense_times(kernel, first, COLUMNS))
+    return scale * joined((first - _dense_times(kernel, y, ROWS), y)[::order])
 
 
 def _iterated(
@@ -151,3 +157,30 @@ def _iterated(
     reduced = xp.where(free[:, m:], second - times(rows * first, COLUMNS), 0.0)
     y = conjugate_gradients(multiply, columns, reduced, precision, steps)
     return joined((rows * (first - times(y, ROWS)), y))
+
+
+def conjugate_gradients(
+    multiply: Any, inverse: Array, right_side: Array, precision: Any, steps: int
+) -> Array:
+    """Solve each problem's system, preconditioned by the `inverse` of its diagonal."""
+    xp = namespace(right_side)
+    # Squares of the right side must neither overflow nor vanish, whatever the unit of cost.
+    unit = xp.max(xp.abs(right_side), axis=1, keepdims=True)
+    residual = ratio(right_side, unit)
+    size = total(residual * inverse * residual)
+    enough = precision**2 * size
+
+    def step(state: Vectors) -> Vectors:
+        x, residual, direction, size, count = state
+        product = multiply(direction)
+        length = xp.where(size > enough, ratio(size, total(direction * product)), 0.0)
+        residual = residual - length * product
+        new_size = total(residual * inverse * residual)
+        turned = inverse * residual + ratio(new_size, size) * direction
+        return x + length * direction, residual, turned, new_size, count + 1
+
+    def unfinished(state: Vectors) -> Array:
+        return (state[3] > enough) & (state[4] < steps)
+
+    start = xp.zeros_like(residual), residual, inverse * residual, size, 0
+    return unit * repeat_while(unfinished, step, start)[0]

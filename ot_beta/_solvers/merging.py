@@ -12,9 +12,8 @@ from .._geometry.base import COLUMNS, ROWS, Duals, FixedGeometry, FullGeometry
 from .._geometry.grouping import nested_cells
 from .._geometry.sparse import SparseCost
 from .._geometry.tuning import FEWEST_DUPLICATES, LEAF_SIZE
-from .plans import SmoothPlan
-from .problem import Pair, Problem, make_problem
-from .solution import Solution
+from .problem import Pair, Problem
+from .solution import DualPlan, Solution
 
 
 class Merged(NamedTuple):
@@ -35,20 +34,22 @@ class Merged(NamedTuple):
         return vectors[ROWS][:, self.points[ROWS]], vectors[COLUMNS][:, self.points[COLUMNS]]
 
     def expanded(self, solution: Solution) -> Solution:
-        assert isinstance(solution.plan, SmoothPlan)
-        support, regularizer, duals = solution.plan
+        assert isinstance(solution.plan, DualPlan)
+        support, regularizer, duals = (
+            solution.plan.geom,
+            solution.plan.regularizer,
+            solution.plan.duals,
+        )
         counts = [x[0] if x else 1 for x in self.problem.copies]
         masses = [x / count for x, count in zip(solution.marginals, counts, strict=True)]
         geom: FixedGeometry = self.whole
-        if (pairs := support.as_list()) is not None and not self.has_copies:
+        if (pairs := support.as_sparse()) is not None and not self.has_copies:
             ends = self.points[ROWS][pairs.rows], self.points[COLUMNS][pairs.columns]
             geom = SparseCost(*ends, pairs.costs, self.whole.shape)
         return solution._replace(
-            plan=SmoothPlan(
-                geom, regularizer, Duals(*self.spread(duals[:2], -math.inf), duals.eps)
-            ),
+            plan=DualPlan(geom, regularizer, Duals(*self.spread(duals[:2], -math.inf), duals.eps)),
             marginals=self.spread(masses, 0.0),
-            targets=self.weights,
+            problem=self.problem.with_weights(*self.weights),
             potentials=self.spread(solution.potentials, -math.inf),
             empty=self.spread(solution.empty, False),
         )
@@ -79,7 +80,7 @@ def merge_points(geom: FullGeometry, problem: Problem, coordinates: Pair | None 
         if not np.array_equal(points[side], everyone):
             smaller = smaller.subset(points[side], side)
     a, b = (w[:, k] * count for w, k, count in zip(problem.weights, points, counts, strict=True))
-    merged = make_problem(problem.regularizer, a, b)._replace(partial=problem.partial)
+    merged = problem.with_weights(a, b)
     if max(x.max() for x in counts) > 1:
         merged = merged._replace(copies=((counts[ROWS],), (counts[COLUMNS],)))
         smaller = smaller.compact()

@@ -1,7 +1,7 @@
 """A start from coarse to fine, for points in few dimensions on the host.
 
-Each level stands for the points of a grid's cells by one of them. It is annealed until its plan is
-sparse, and starts the next. So no level has more than a few dozen pairs a point.
+Each level stands for the points of a grid's cells by one of them. Its `eps` falls until its plan is
+sparse, and it starts the next. So no level has more than a few dozen pairs a point.
 """
 
 import math
@@ -15,13 +15,13 @@ from scipy.sparse import csr_array
 from .._backend.conversion import widened
 from .._backend.dispatch import Array
 from .._backend.ops import ratio
-from .._geometry.base import COLUMNS, ROWS, SIDES, FixedGeometry, FullGeometry
+from .._geometry.base import COLUMNS, ROWS, SIDES, FullGeometry
 from .._geometry.grouping import central_points, nested_cells
 from .._geometry.tuning import COARSEST_LEVEL, LEVEL_GROWTH
-from .annealing import StoppingCriteria
+from .control import StoppingCriteria
 from .converged import converge
-from .plans import SmoothPlan
-from .problem import Pair, Point, Problem, make_problem, typical_slack
+from .problem import Iterate, Pair, Problem, usual_peak
+from .solution import Solution
 from .start import cold_start
 from .tuning import COARSE_ERROR, COARSE_ITERATIONS, COARSE_PARTNERS
 
@@ -37,12 +37,12 @@ class Level(NamedTuple):
 
 def multiscale_start(
     geom: FullGeometry, problem: Problem, coordinates: Pair, criteria: StoppingCriteria, eps: Array
-) -> Point:
+) -> Iterate:
     """Every point must have weight."""
     levels = _levels(geom, problem, coordinates)
     first = levels[0]
     least_costs = first.geom.c_transform(np.zeros_like(first.problem.b.weights), ROWS)
-    eps = eps * typical_slack(problem) / typical_slack(first.problem)
+    eps = eps * usual_peak(problem) / usual_peak(first.problem)
     eps = np.maximum(eps, criteria.eps * _peak_ratio(problem, first.problem))
     point = cold_start(first.geom, first.problem, widened(least_costs), eps)
     for coarse, fine in pairwise(levels):
@@ -54,8 +54,7 @@ def multiscale_start(
             most_pairs=COARSE_PARTNERS * max(coarse.geom.shape),
             is_final=False,
         )
-        point, support, *_ = converge(coarse.geom, coarse.problem, point, rough)
-        point = _refined(geom, coarse, fine, point, support)
+        point = _refined(geom, coarse, fine, converge(coarse.geom, coarse.problem, point, rough))
     return point._replace(eps=np.maximum(point.eps, criteria.eps))
 
 
@@ -68,7 +67,7 @@ def _levels(geom: FullGeometry, problem: Problem, coordinates: Pair) -> list[Lev
         sides = list(zip(coordinates, problem.weights, cells, strict=True))
         points = [central_points(x, w[0], k) for x, w, k in sides]
         a, b = (np.bincount(k, w[0])[None] for _, w, k in sides)
-        coarse = make_problem(problem.regularizer, a, b)._replace(partial=problem.partial)
+        coarse = problem.with_weights(a, b)
         costs = geom.subset(points[ROWS], ROWS).subset(points[COLUMNS], COLUMNS).compact()
         levels.append(Level(costs, coarse, points, cells))
     everyone = [np.arange(len(x)) for x in coordinates]
@@ -87,26 +86,24 @@ def _peak_ratio(fine: Problem, coarse: Problem) -> float:
     return float((pairs[0] / pairs[1]) ** fine.regularizer.q)
 
 
-def _refined(
-    geom: FullGeometry, coarse: Level, fine: Level, point: Point, support: FixedGeometry
-) -> Point:
+def _refined(geom: FullGeometry, coarse: Level, fine: Level, solution: Solution) -> Iterate:
     """A child's potential is its parent's, plus the change in cost to the parent's partners."""
-    pairs, masses = SmoothPlan(support, coarse.problem.regularizer, point.duals).listed(
-        np.ones((1, 1))
-    )
+    sparse, eps = solution.plan.sparse(np.ones((1, 1))), solution.reg / coarse.problem.regularizer.q
+    pairs, masses = sparse.pairs, sparse.masses
     plan = csr_array((masses, (pairs.rows, pairs.columns)), pairs.shape[1:])
-    paid = csr_array((masses * pairs.costs, (pairs.rows, pairs.columns)), pairs.shape[1:])
+    spent = csr_array((masses * pairs.costs, (pairs.rows, pairs.columns)), pairs.shape[1:])
     potentials = []
     for side in SIDES:
         parents = coarse.cells[side][fine.points[side]]
-        links = (plan if side == ROWS else plan.T.tocsr())[parents].tocoo()
-        ends = fine.points[side][links.row], coarse.points[1 - side][links.col]
-        costs = geom.costs_at(np.zeros_like(links.row), *(ends if side == ROWS else ends[::-1]))
+        edges = (plan if side == ROWS else plan.T.tocsr())[parents].tocoo()
+        ends = fine.points[side][edges.row], coarse.points[1 - side][edges.col]
+        costs = geom.costs_at(np.zeros_like(edges.row), *(ends if side == ROWS else ends[::-1]))
         change = (
-            np.bincount(links.row, links.data * costs, len(parents)) - paid.sum(1 - side)[parents]
+            np.bincount(edges.row, edges.data * costs, len(parents)) - spent.sum(1 - side)[parents]
         )
-        potentials.append(point[side][0, parents] + ratio(change, plan.sum(1 - side)[parents]))
+        potentials.append(
+            solution.potentials[side][0, parents] + ratio(change, plan.sum(1 - side)[parents])
+        )
     u, v = (x[None] for x in potentials)
-    if fine.problem.partial is not None:
-        u, v = np.minimum(u, point.price), np.minimum(v, 0)
-    return Point(u, v, point.eps / _peak_ratio(fine.problem, coarse.problem), point.price)
+    finer = eps / _peak_ratio(fine.problem, coarse.problem)
+    return fine.problem.feasible(Iterate(u + eps, v, finer, solution.multiplier))

@@ -1,22 +1,170 @@
-"""One safeguarded Newton step on the dual objective, which may lower `eps` as it goes."""
+"""Newton's method on the dual objective: its gradient, one safeguarded step, and the projections.
+
+The objective is ``<a, u> + <b, v> - eps * sum(s ** (p + 1)) / (p + 1)``. Its gradient is the
+marginal residual, since the plan is ``s ** p``.
+"""
 
 import math
 import operator
 from collections.abc import Callable
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
 
 from .._backend.conversion import convert
-from .._backend.dispatch import Array, namespace
-from .._backend.loops import repeat_while
-from .._backend.ops import clip_max, clip_min, ratio, total
-from .._geometry.base import Duals, FixedGeometry, Vectors
+from .._backend.dispatch import Array, any_concrete, any_or_traced, is_numpy, namespace
+from .._backend.memory import buffered
+from .._backend.ops import as_counts, clip_min, find, finite, power, ratio, scatter, total, totals
+from .._backend.transforms import repeat_while
+from .._geometry.base import COLUMNS, ROWS, SIDES, Duals, FixedGeometry, FullGeometry, Vectors
 from .hessian import hessian, least_damping, solve_newton
-from .joint import Joint, joined, parted
-from .plan_stats import PlanStats, plan_height
-from .problem import Point, Problem, typical_slack
+from .problem import BetaRegularizer, Iterate, Joint, Marginal, Problem, joined, parted, usual_peak
 from .tuning import CG_PRECISION, MOST_CUTS, NEWTON_CG_STEPS, STEP_CUT
+
+
+def projection_step(
+    regularizer: BetaRegularizer, marginal: Marginal, mass: Array, slope: Array, peak: Array
+) -> Array:
+    """``mass ** q`` is nearly linear in the potential, so a Newton step on it all but projects.
+
+    The paper's appendix calls alternating such projections NASA.
+    """
+    room = marginal.cap - peak
+    newton = (marginal.cap / mass**regularizer.q - 1) * mass / (regularizer.q * slope)
+    return namespace(mass).where(newton < room, newton, room)  # An empty point's step is NaN.
+
+
+def project(
+    geom: FullGeometry, local: FixedGeometry, problem: Problem, x: Iterate, side: int
+) -> Iterate:
+    """Give each point of `side` its weight, as far as its bound allows. `local` has the pairs."""
+    regularizer, marginal = problem.regularizer, problem.marginals[side]
+    xp, own = namespace(x.u), x[side]
+    mass, slope, peak = regularizer.sums(local, x.duals, side, *problem.copies)
+    step = projection_step(regularizer, marginal, mass, slope, peak)
+    if problem.copies[side]:
+        step = xp.minimum(step, problem.stride(side))
+    empty = problem.under_bound((peak == 0) & (marginal.weights > 0), x, side)
+    if any_or_traced(empty) if local is geom else any_concrete(empty):
+        # A point with no mass has no slope to tell how far it must rise.
+        first_mass = problem.bounded(
+            _c_transform(geom, x[1 - side], side, empty), x.multiplier, side
+        )
+        own = xp.where(empty & (first_mass < math.inf), first_mass, own)
+    return x.with_potential(problem.bounded(own + x.eps * step, x.multiplier, side), side)
+
+
+def trimmed(local: FixedGeometry, problem: Problem, x: Iterate) -> Iterate:
+    """Lower the potentials until no point has more than its weight."""
+    for side in SIDES:
+        mass, _, peak = problem.regularizer.sums(local, x.duals, side, *problem.copies)
+        # Taking a share off the peak takes at least that share off every other s.
+        excess = clip_min(1 - ratio(problem.marginals[side].cap, mass**problem.regularizer.q), 0.0)
+        x = x.with_potential(x[side] - x.eps * peak * excess, side)
+    return x
+
+
+def _c_transform(geom: FullGeometry, other: Array, side: int, wanted: Array) -> Array:
+    """The c-transform, at least for the `wanted` points."""
+    if not is_numpy(other) or other.shape[0] > 1:
+        return geom.c_transform(other, side)
+    indices = find(wanted)
+    found = geom.subset(indices, side).c_transform(other, side)
+    return scatter(found[0], indices, wanted.shape[1])[None]
+
+
+class Summary(NamedTuple):
+    """An iterate, in a few numbers for each problem."""
+
+    eps: Array
+    error: Array
+    """The L1 norm of the dual objective's gradient."""
+    mass: Array
+    value: Array
+    height: Array
+    """The sum of ``plan * s``."""
+    peaks: Array
+    """The sum of each row's highest `s`, times its mass, or its weight if it is at its bound."""
+    linear_term: Array
+    """``<a, u> + <b, v>``."""
+    row_term: Array
+    """``<a, u>``."""
+    magnitude: Array
+    """``<a, |u|> + <b, |v|>``, which sets the size of rounding errors."""
+    residual_term: Array
+    """``<residual, potentials>``."""
+    pairs: Array | None
+    """How many pairs carry mass, if they were counted."""
+
+    def dual(self, problem: Problem) -> Array:
+        return self.linear_term - self.eps * self.height / (problem.regularizer.p + 1)
+
+
+class PlanStats(NamedTuple):
+    """What one pass over a plan tells about it. The vectors are `joined`."""
+
+    masses: Array
+    slopes: Array
+    """The derivative of each point's mass in its own `s`."""
+    residual: Array
+    """Each point's weight less its mass, or 0 if it is not free."""
+    free: Array
+    """The points that have weight, and that are not held at their bound."""
+    mass_residual: Array | None
+    """With a given mass, the gradient in its multiplier."""
+    summary: Summary
+
+
+def plan_stats(
+    geom: FixedGeometry, problem: Problem, joint: Joint, x: Iterate, count_pairs: bool = False
+) -> PlanStats:
+    xp, m, a = namespace(x.u), x.u.shape[1], problem.a.weights
+    both, by_row = (("sum", ROWS), ("sum", COLUMNS)), ("sum", ROWS)
+    outputs = (*both, *both, ("max", ROWS), *[by_row] * (2 + count_pairs))
+    terms = partial(_stat_terms, problem.regularizer, count_pairs)
+    sums = geom.map_reduce(terms, outputs, x.duals, *problem.copies)
+    masses, slopes = joined(sums[:2]), problem.regularizer.p * joined(sums[2:4])
+
+    residual, free, mass_residual = joint.weights - masses, joint.present, None
+    owed = sums[ROWS]
+    if problem.bounds is not None:
+        free = free & (joined((x.u < x.multiplier, x.v < 0)) | (residual < 0))
+        residual, owed = xp.where(free, residual, joint.zeros), xp.where(free[:, :m], owed, a)
+    potentials = xp.where(joint.present, joined(x[:2]), joint.zeros)
+    weighted = joint.weights * potentials
+    error, linear, magnitude, residual_term = totals(
+        xp.abs(residual), weighted, xp.abs(weighted), residual * potentials
+    )
+    mass, row_term, peaks, value, height, *pairs = totals(
+        sums[ROWS], parted(weighted, m)[ROWS], owed * sums[4], *sums[5:]
+    )
+    if problem.mass is not None:
+        unmoved = problem.unmoved()
+        mass_residual = total(owed - sums[ROWS]) - unmoved
+        error, linear = error + xp.abs(mass_residual), linear - unmoved * x.multiplier
+    rest = linear, row_term, magnitude, residual_term, pairs[0] if count_pairs else None
+    summary = Summary(x.eps, error, mass, value, height, peaks, *rest)
+    return PlanStats(masses, slopes, residual, free, mass_residual, summary)
+
+
+def _stat_terms(
+    regularizer: BetaRegularizer, count_pairs: bool, s: Array, costs: Array, *copies: Array
+) -> Vectors:
+    plan, lower, _ = regularizer.terms(s, costs, *copies)
+    value, height = buffered("multiply", plan, finite(costs)), buffered("multiply", plan, s)
+    terms = plan, plan, lower, lower, s, value, height
+    return (*terms, as_counts(s > 0, s)) if count_pairs else terms
+
+
+def plan_height(geom: FixedGeometry, problem: Problem, duals: Duals) -> Array:
+    terms = partial(_height_terms, problem.regularizer.p + 1)
+    return total(geom.map_reduce(terms, (("sum", ROWS),), duals, *problem.copies)[0])
+
+
+def _height_terms(exponent: float, s: Array, costs: Array, *copies: Array) -> Vectors:
+    return (reduce(operator.mul, copies, power(s, exponent)),)
+
 
 _LENGTHS = STEP_CUT ** np.arange(MOST_CUTS + 1.0)[:, None, None]
 
@@ -33,9 +181,9 @@ class Aim(NamedTuple):
 
 
 class Step(NamedTuple):
-    point: Point
-    origin: Point
-    """The point from which the step went, at the new `eps`."""
+    iterate: Iterate
+    origin: Iterate
+    """Where the step began, at the new `eps`."""
     origin_dual: Array
     length: Array
 
@@ -44,89 +192,97 @@ def newton_step(
     local: FixedGeometry,
     problem: Problem,
     joint: Joint,
-    point: Point,
+    x: Iterate,
     stats: PlanStats,
     aim: Aim,
     narrows: bool,
 ) -> Step:
     """Aim at the solution for `aim.eps`, and go as far towards it as raises the dual objective.
 
-    Unless it `narrows`, that is the point's own `eps` for every problem.
+    Unless it `narrows`, that is the iterate's own `eps` for every problem.
     """
-    xp, p, m = namespace(point.eps), problem.regularizer.p, point.u.shape[1]
-    system = hessian(local, problem, point.duals, stats.slopes)
-    missing, error = stats.missing, stats.summary.error
-    origin, right, surplus = point, missing, stats.surplus
-    paid, height = stats.summary.paid, stats.summary.height
+    xp, p, m = namespace(x.eps), problem.regularizer.p, x.u.shape[1]
+    system = hessian(local, problem, x.duals, stats.slopes)
+    residual, error = stats.residual, stats.summary.error
+    origin, right, mass_residual = x, residual, stats.mass_residual
+    linear, height = stats.summary.linear_term, stats.summary.height
     if narrows:
         # To keep each s as it is at a lower eps, the potentials must fall by a share of it.
-        kept = aim.eps / point.eps
+        kept = aim.eps / x.eps
         loss = p * (kept - 1) * stats.masses
         fall = xp.where(stats.free, ratio(loss, 2 * stats.slopes), joint.zeros)
-        right = kept * missing + loss - system.multiply(fall)
-        drop = point.eps * fall
-        origin = Point(*parted(joined(point[:2]) + drop, m), aim.eps, point.price)
-        paid, height = paid + total(joint.weights * drop), plan_height(local, problem, origin.duals)
-        surplus = None if surplus is None else kept * surplus
+        right = kept * residual + loss - system.multiply(fall)
+        drop = x.eps * fall
+        origin = Iterate(*parted(joined(x[:2]) + drop, m), aim.eps, x.multiplier)
+        linear, height = (
+            linear + total(joint.weights * drop),
+            plan_height(local, problem, origin.duals),
+        )
+        mass_residual = None if mass_residual is None else kept * mass_residual
 
-    # The damping bounds the steps of groups that have few links, and fades with the error.
-    starved = clip_min(missing, 0.0) / joint.divisors[0] * missing
-    braked = (starved + aim.damping * (xp.abs(missing) + error * joint.weights)) / joint.divisors[1]
+    # Levenberg-Marquardt damping bounds the steps of weakly connected parts of the support, and
+    # fades with the error. A point that lacks most of its mass has little slope, and gets more.
+    weights, caps = joint.divisors
+    lacking = clip_min(residual, 0.0) / weights * residual
+    damping = (lacking + aim.damping * (xp.abs(residual) + error * joint.weights)) / caps
     border = None
-    if surplus is not None:
+    if mass_residual is not None:
         held = total(xp.where(stats.free[:, :m], 0.0, right[:, :m]))
-        border = surplus + held, aim.damping * error / typical_slack(problem)
-    damping = braked + least_damping(stats.slopes)
-    moves, price = solve_newton(
+        border = mass_residual + held, aim.damping * error / usual_peak(problem)
+    damping = damping + least_damping(stats.slopes)
+    moves, multiplier = solve_newton(
         system, stats.free, damping, right, border, CG_PRECISION, NEWTON_CG_STEPS
     )
-    direction = point.eps * moves, None if price is None else point.eps * price
+    direction = x.eps * moves, None if multiplier is None else x.eps * multiplier
 
-    # An empty point took no part in the step, and must not hold it back: its projection comes next.
+    # A point with no mass took no part in the step, and must not shorten it. It is projected next.
     hidden = xp.where(stats.free & (stats.masses == 0), -math.inf, joint.zeros)
     moved, length = _line_search(local, problem, joint, origin, height, direction, hidden, aim)
-    return Step(moved, origin, paid - aim.eps * height / (p + 1), length)
+    return Step(moved, origin, linear - aim.eps * height / (p + 1), length)
 
 
 def _line_search(
     local: FixedGeometry,
     problem: Problem,
     joint: Joint,
-    origin: Point,
+    origin: Iterate,
     height: Array,
     direction: tuple[Array, Array | None],
     hidden: Array,
     aim: Aim,
-) -> tuple[Point, Array]:
+) -> tuple[Iterate, Array]:
     """The farthest point on the way at which the dual objective has not fallen, and how far."""
     xp, m, start = namespace(height), origin.u.shape[1], joined(origin[:2])
-    moves, price_move = direction
+    moves, multiplier_move = direction
     unit = origin.eps / (problem.regularizer.p + 1)
 
     def rises(geom: FixedGeometry, length: Array) -> Array:
         """For one length of each problem, or for several along a first axis."""
-        shift, price = length * moves, origin.price
-        if price_move is not None:
-            price = price + length * price_move
-        if problem.partial is not None:
+        shift, multiplier = length * moves, origin.multiplier
+        if multiplier_move is not None:
+            multiplier = multiplier + length * multiplier_move
+        if problem.bounds is not None:
             rows, columns = parted(shift, m)
-            shift = joined((xp.minimum(rows, price - origin.u), xp.minimum(columns, -origin.v)))
+            shift = joined(
+                (xp.minimum(rows, multiplier - origin.u), xp.minimum(columns, -origin.v))
+            )
         gain = total(joint.weights * shift)
-        if price_move is not None:
-            gain = gain - problem.slack * (price - origin.price)
+        if multiplier_move is not None:
+            gain = gain - problem.unmoved() * (multiplier - origin.multiplier)
         potentials = xp.reshape(start + hidden + shift, (-1, start.shape[1]))
         eps = xp.reshape(xp.broadcast_to(origin.eps, gain.shape), (-1, 1))
         heights = plan_height(geom, problem, Duals(*parted(potentials, m), eps))
         return gain + aim.noise >= unit * (xp.reshape(heights, gain.shape) - height)
 
     length = _longest(rises, local, aim.longest)
-    stays, price = length == 0, origin.price  # A direction that is not taken may hold a NaN.
+    stays, multiplier = (
+        length == 0,
+        origin.multiplier,
+    )  # A direction that is not taken may hold a NaN.
     u, v = parted(xp.where(stays, start, start + length * moves), m)
-    if price_move is not None:
-        price = xp.where(stays, price, price + length * price_move)
-    if problem.partial is not None:
-        u, v = xp.minimum(u, price), clip_max(v, 0.0)
-    return Point(u, v, origin.eps, price), length
+    if multiplier_move is not None:
+        multiplier = xp.where(stays, multiplier, multiplier + length * multiplier_move)
+    return problem.feasible(Iterate(u, v, origin.eps, multiplier)), length
 
 
 def _longest(

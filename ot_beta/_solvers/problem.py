@@ -1,26 +1,81 @@
-"""What every solver takes, and one iteration on it under any step rule."""
+"""What every solver takes: the regularizer, the marginals and their bounds."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeAlias
 
-from .._backend import progress
 from .._backend.conversion import adopted
-from .._backend.dispatch import Array, namespace
-from .._backend.ops import largest, power, total
-from .._geometry.base import COLUMNS, ROWS, Duals, Geometry, Vectors
-from .regularizer import BetaRegularizer
+from .._backend.dispatch import Array, namespace, rounding
+from .._backend.memory import buffered
+from .._backend.ops import clip_max, clip_min, largest, power, total
+from .._backend.ordering import distribution
+from .._geometry.base import ROWS, SIDES, Duals, Geometry, Vectors
 from .tuning import TYPICAL_PARTNERS
 
 
-class Target(NamedTuple):
+class BetaRegularizer(NamedTuple):
+    """The exponents ``q = beta - 1`` and ``p = 1 / q``."""
+
+    q: float
+    p: float
+
+    def terms(self, s: Array, costs: Array, *copies: Array) -> tuple[Array, Array, Array]:
+        """Each pair's share of its row's or column's mass, slope (over p) and peak."""
+        lower = power(s, self.p - 1)
+        for count in copies:
+            lower = lower * count
+        return buffered("multiply", lower, s), lower, s
+
+    def plan(self, s: Array, costs: Array) -> tuple[Array]:
+        return (power(s, self.p),)
+
+    def sums(
+        self, geom: Geometry, duals: Duals, side: int, *copies: Vectors
+    ) -> tuple[Array, Array, Array]:
+        """Each point's mass, that mass's slope in `s`, and the peak of its `s`."""
+        outputs = (("sum", side), ("sum", side), ("max", side))
+        mass, slope, peak = geom.map_reduce(self.terms, outputs, duals, *copies)
+        return mass, self.p * slope, peak
+
+
+def beta_regularizer(beta: float) -> BetaRegularizer:
+    q = beta - 1
+    # 1 / (1.2 - 1) is not quite 5, and whole powers are many times faster.
+    whole = round(1 / q)
+    return BetaRegularizer(q, float(whole) if abs(whole * q - 1) < 1e-12 else 1 / q)
+
+
+Pair: TypeAlias = tuple[Array, Array]
+
+
+class Iterate(NamedTuple):
+    """The converged solver's variables. The `multiplier` is 0 unless the problem has `Bounds`."""
+
+    u: Array
+    v: Array
+    eps: Array
+    multiplier: Array
+
+    @property
+    def duals(self) -> Duals:
+        return Duals(self.u, self.v, self.eps)
+
+    def with_potential(self, x: Array, side: int) -> "Iterate":
+        return self._replace(u=x) if side == ROWS else self._replace(v=x)
+
+
+class Marginal(NamedTuple):
     """One side's weights, and ``weights ** q``: the `s` at which a pair carries all of one."""
 
     weights: Array
     cap: Array
 
 
-class Partial(NamedTuple):
-    """The marginals are only bounds. Either a `cost` or the `mass` to move says how much moves."""
+class Bounds(NamedTuple):
+    """Partial transport: the marginals are only upper limits, and so the potentials have bounds.
+
+    They are ``u <= multiplier`` and ``v <= 0``, so no pair that costs the multiplier carries mass.
+    Either it is given as a `cost`, or it is the Lagrange multiplier of a given `mass` to move.
+    """
 
     cost: Array | None = None
     mass: Array | None = None
@@ -28,63 +83,83 @@ class Partial(NamedTuple):
 
 class Problem(NamedTuple):
     regularizer: BetaRegularizer
-    a: Target
-    b: Target
-    partial: Partial | None = None
+    a: Marginal
+    b: Marginal
+    bounds: Bounds | None = None
     copies: tuple[Vectors, Vectors] = ((), ())
     """If points stand for several equal ones, a vector for each side of how many."""
 
     @property
-    def targets(self) -> tuple[Target, Target]:
+    def marginals(self) -> tuple[Marginal, Marginal]:
         return self.a, self.b
 
     @property
-    def weights(self) -> "Pair":
+    def weights(self) -> Pair:
         return self.a.weights, self.b.weights
 
     def stride(self, side: int) -> Array:
         """The highest `s` at which no pair can carry more than its point's weight."""
-        stride = self.targets[side].cap
+        stride = self.marginals[side].cap
         for own, other in zip(self.copies[side], self.copies[1 - side], strict=True):
             stride = stride / (own * largest(other)) ** self.regularizer.q
         return stride
 
     @property
-    def slack(self) -> Any:
-        """The weight of the rows that stays behind, if the mass to move is given."""
-        moved = self.partial and self.partial.mass
-        return None if moved is None else total(self.a.weights) - moved
+    def mass(self) -> Any:
+        """The mass to move, if its multiplier is one of the unknowns."""
+        return self.bounds and self.bounds.mass
+
+    def unmoved(self) -> Array:
+        """With a given `mass`, the weight of the rows that stays behind."""
+        return total(self.a.weights) - self.mass
+
+    def bounded(self, potential: Array, multiplier: Array, side: int) -> Array:
+        """`potential`, cut down to its bound."""
+        if self.bounds is None:
+            return potential
+        xp = namespace(potential)
+        return xp.minimum(potential, multiplier) if side == ROWS else clip_max(potential, 0.0)
+
+    def feasible(self, x: Iterate) -> Iterate:
+        u, v = (self.bounded(x[side], x.multiplier, side) for side in SIDES)
+        return x._replace(u=u, v=v)
+
+    def under_bound(self, flags: Array, x: Iterate, side: int) -> Array:
+        """`flags`, less the points that are at their bound."""
+        if self.bounds is None:
+            return flags
+        return flags & (x.u < x.multiplier if side == ROWS else x.v < 0)
+
+    def start_at(self, u: Array, v: Array, eps: Array) -> Iterate:
+        """A feasible iterate near the potentials `u` and `v`."""
+        xp = namespace(eps)
+        if self.bounds is None:
+            return Iterate(u, v, eps, xp.zeros_like(eps))
+        multiplier, mass = self.bounds
+        if mass is None:
+            shift = clip_min(xp.minimum(largest(v), multiplier - largest(u)), 0.0)
+        else:
+            multiplier, shift = (
+                distribution(x, w).quantiles(clip_max(mass / total(w), 1 - rounding(w)))
+                for x, w in zip((u, v), self.weights, strict=True)
+            )
+            multiplier = multiplier + shift
+        return self.feasible(Iterate(u + shift, v - shift, eps, multiplier))
+
+    def with_weights(self, a: Array, b: Array) -> "Problem":
+        return make_problem(self.regularizer, a, b, self.bounds)
 
 
-class Point(NamedTuple):
-    """The converged solver's variables.
-
-    Under partial transport ``u <= price`` and ``v <= 0``, so no pair of that cost carries mass.
-    """
-
-    u: Array
-    v: Array
-    eps: Array
-    price: Array
-
-    @property
-    def duals(self) -> Duals:
-        return Duals(self.u, self.v, self.eps)
-
-
-def chosen(flags: Array, first: Point, second: Point) -> Point:
+def chosen(flags: Array, first: Iterate, second: Iterate) -> Iterate:
     """The `flags` may be on the host."""
     where, flags = namespace(first.u).where, adopted(flags, first.u)
-    return Point(*(where(flags, x, y) for x, y in zip(first, second, strict=True)))
+    return Iterate(*(where(flags, x, y) for x, y in zip(first, second, strict=True)))
 
 
-def typical_slack(problem: Problem) -> Array:
+def usual_peak(problem: Problem) -> Array:
     """The usual peak of `s`, where a point shares its weight among a dozen or so pairs."""
     usual = (total(w * problem.stride(side)) for side, w in enumerate(problem.weights))
     return sum(usual) / 2 / TYPICAL_PARTNERS**problem.regularizer.q
-
-
-Pair = tuple[Array, Array]
 
 
 class Options(NamedTuple):
@@ -97,22 +172,34 @@ class Options(NamedTuple):
     warm: Pair | None = None
 
 
-Rule: TypeAlias = Callable[[Target, Array, Array, Array], Array]
-"""How far to move each point's `s`, given its mass, slope and peak."""
+def make_problem(
+    regularizer: BetaRegularizer, a: Array, b: Array, bounds: Bounds | None = None
+) -> Problem:
+    rows, columns = (Marginal(w, power(w, regularizer.q)) for w in (a, b))
+    return Problem(regularizer, rows, columns, bounds)
 
 
-def make_problem(regularizer: BetaRegularizer, a: Array, b: Array) -> Problem:
-    return Problem(
-        regularizer, Target(a, power(a, regularizer.q)), Target(b, power(b, regularizer.q))
-    )
+class Joint(NamedTuple):
+    """A problem's constants, `joined`."""
+
+    weights: Array
+    present: Array
+    zeros: Array
+    divisors: Pair
+    """The weights and the caps, with 1 for the points of no weight."""
 
 
-def iterate(geom: Geometry, problem: Problem, duals: Duals, rule: Rule, active: Array) -> Duals:
-    """One iteration, rows and then columns, for the problems of the batch that are `active`."""
-    regularizer, a, b, *_ = problem
-    u, v, eps = duals
-    stride = namespace(u).where(active, eps, 0.0)
-    u = u + stride * rule(a, *regularizer.sums(geom, Duals(u, v, eps), ROWS))
-    v = v + stride * rule(b, *regularizer.sums(geom, Duals(u, v, eps), COLUMNS))
-    progress.advance()
-    return Duals(u, v, eps)
+def joint_of(problem: Problem) -> Joint:
+    weights, caps = map(joined, zip(*problem.marginals, strict=True))
+    xp, present = namespace(weights), weights > 0
+    divisors = xp.where(present, weights, 1.0), xp.where(present, caps, 1.0)
+    return Joint(weights, present, xp.zeros_like(weights), divisors)
+
+
+def joined(sides: Sequence[Array]) -> Array:
+    """Both sides' vectors end to end, so that one operation does for both."""
+    return namespace(sides[ROWS]).concat(tuple(sides), axis=-1)
+
+
+def parted(x: Array, rows: int) -> Pair:
+    return x[..., :rows], x[..., rows:]

@@ -1,12 +1,97 @@
-"""What every solver returns."""
+"""What every solver returns, and the plan in it."""
 
-from typing import NamedTuple
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any, NamedTuple
 
-from .._backend.dispatch import Array
+from scipy.sparse import coo_array
+
+from .._backend.dispatch import Array, any_tracked, is_numpy, namespace
+from .._backend.ops import full, matmul, power, total
+from .._geometry.base import ROWS, Duals, FixedGeometry
 from .._geometry.sparse import SparseCost
-from .plans import Plan
-from .problem import Pair, Partial
-from .schedule import Schedule
+from .problem import BetaRegularizer, Pair, Problem, joined
+
+
+class Plan(ABC):
+    """A batch of plans of mass 1. Each method first multiplies them by their `totals`."""
+
+    @abstractmethod
+    def dense(self, totals: Array) -> Array: ...
+
+    @abstractmethod
+    def sparse(self, totals: Array) -> "SparsePlan": ...
+
+    def apply(self, x: Array, side: int = ROWS) -> Array:
+        """One problem's plan times the matrix `x`, or for `COLUMNS` its transpose times `x`."""
+        one = full((1, 1), 1, x)
+        if not is_numpy(x):
+            dense = self.dense(one)[0, ...]
+            return matmul(dense if side == ROWS else dense.T, x)
+        plan = self.sparse(one)
+        matrix = coo_array(
+            (plan.masses, (plan.pairs.rows, plan.pairs.columns)), plan.pairs.shape[1:]
+        )
+        return (matrix if side == ROWS else matrix.T).tocsr() @ x
+
+
+@dataclass(frozen=True, eq=False)
+class SparsePlan(Plan):
+    pairs: SparseCost
+    masses: Array
+
+    def dense(self, totals: Array) -> Array:
+        return self.pairs.dense(self.sparse(totals).masses)
+
+    def sparse(self, totals: Array) -> "SparsePlan":
+        return SparsePlan(self.pairs, self.masses * self.pairs.spread(totals, ROWS))
+
+
+@dataclass(frozen=True, eq=False)
+class DualPlan(Plan):
+    """A plan that is held as its potentials, and written out only on request."""
+
+    geom: FixedGeometry
+    regularizer: BetaRegularizer
+    duals: Duals
+
+    def dense(self, totals: Array) -> Array:
+        if self.geom.as_sparse() is not None and not any_tracked(totals, *self.duals):
+            plan = self.sparse(totals)  # Scaling the dense array would visit all of it.
+            return plan.pairs.dense(plan.masses)
+        dense = self.geom.run(_fill, self.regularizer, self.duals)
+        if any_tracked(dense, totals):
+            return dense * totals[:, :, None]
+        dense *= totals[:, :, None]
+        return dense
+
+    def sparse(self, totals: Array) -> SparsePlan:
+        pairs = self.geom.pairs_below(self.duals.u, self.duals.v)
+        assert pairs is not None
+        masses = power(pairs.heights(self.duals), self.regularizer.p)
+        return SparsePlan(pairs, masses).sparse(totals)
+
+
+def _fill(geom: FixedGeometry, regularizer: BetaRegularizer, duals: Duals) -> Array:
+    return geom.fill(regularizer.plan, duals)
+
+
+class Ending(IntEnum):
+    CONVERGED = 0
+    OUT_OF_ITERATIONS = 1
+    ROUNDING = 2
+    STALLED = 3
+    NOT_A_NUMBER = 4
+
+
+class Schedule(NamedTuple):
+    lowest: Array
+    eps: Array
+    counts: Array
+    longest: Any
+    """The largest count: an int, unless it depends on traced values."""
+    outlier_cost: Array
 
 
 class Solution(NamedTuple):
@@ -15,8 +100,8 @@ class Solution(NamedTuple):
     plan: Plan
     marginals: Pair
     value: Array
-    targets: Pair
-    """The marginals that were aimed at: after a refit, the weights that were kept."""
+    problem: Problem
+    """What was solved: after a refit, it has only the weights that were kept."""
     potentials: Pair
     empty: Pair
     """The points that have weight, and that the method left without mass."""
@@ -26,9 +111,16 @@ class Solution(NamedTuple):
     """Each problem's `Ending`."""
     errors: tuple[Array, ...]
     """The marginal errors on the way, the last being the plan's."""
-    price: Array | None = None
+    multiplier: Array | None = None
     """Under partial transport, the cost from which no pair carries mass."""
-    bounds: Partial | None = None
     schedule: Schedule | None = None
     working_set: SparseCost | None = None
     """Every pair that had a part in an early stop, from which it can be run again."""
+    rejection: Any = None
+    """The `Rejection`, once the solution has passed through `transport`,"""
+    rejected: Any = None
+    """and the share of each side's weight that was dropped."""
+
+
+def marginal_error(masses: Pair, weights: Pair) -> Array:
+    return total(namespace(masses[ROWS]).abs(joined(masses) - joined(weights)))

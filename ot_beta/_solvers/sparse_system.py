@@ -1,7 +1,7 @@
-"""Newton's system for a list of pairs on the host, by SciPy's sparse matrices.
+"""Newton's system for sparse costs on the host, by SciPy's sparse matrices.
 
-With the sign of one side flipped the system is a graph Laplacian. Its slow modes move whole groups
-of strongly linked points, so the preconditioner corrects such groups, at every scale.
+With the sign of one side flipped the system is a graph Laplacian. Its slow modes move whole sets of
+strongly connected points, so the preconditioner is an additive multigrid on such aggregates.
 """
 
 from collections.abc import Callable
@@ -17,9 +17,9 @@ from .._backend.dispatch import Array, rounding
 from .._backend.ops import find
 from .._geometry.base import ROWS
 from .._geometry.sparse import SparseCost
-from .joint import joined, parted
+from .problem import joined, parted
 from .tuning import (
-    FAINT_LINK,
+    FAINT_EDGE,
     FEWEST_GROUPS,
     GROUPING_OVERHEAD,
     MESH_GROWTH,
@@ -30,15 +30,17 @@ from .tuning import (
 
 
 class SparseSystem:
-    def __init__(self, pairs: SparseCost, links: np.ndarray) -> None:
+    def __init__(self, pairs: SparseCost, edges: np.ndarray) -> None:
         self.batch, self.m, self.n = pairs.shape
-        used = find(links > 0)
-        self.rows, self.columns, self.links = pairs.rows[used], pairs.columns[used], links[used]
+        used = find(edges > 0)
+        self.rows, self.columns, self.edges = pairs.rows[used], pairs.columns[used], edges[used]
         shape = self.batch * self.m, self.batch * self.n
         ends = self.rows.astype(np.int32), self.columns.astype(np.int32)
-        listed = coo_array((self.links, ends), shape)
-        listed.has_canonical_format = True  # Else each row would be sorted, which no product needs.
-        self.matrix = listed.tocsr()
+        entries = coo_array((self.edges, ends), shape)
+        entries.has_canonical_format = (
+            True  # Else each row would be sorted, which no product needs.
+        )
+        self.matrix = entries.tocsr()
         self.transposed = self.matrix.T
 
     def times(self, x: np.ndarray, side: int) -> np.ndarray:
@@ -63,10 +65,10 @@ class SparseSystem:
         unit = np.abs(reduced).max() or 1.0
         system = LinearOperator((size, size), multiply, dtype=float)
         run = partial(cg, system, reduced / unit, rtol=float(np.max(precision)))
-        plain = PLAIN_CG_STEPS + GROUPING_OVERHEAD // (len(self.links) + STEP_OVERHEAD)
+        plain = PLAIN_CG_STEPS + GROUPING_OVERHEAD // (len(self.edges) + STEP_OVERHEAD)
         y, unfinished = run(maxiter=plain)
         if unfinished:
-            correct = self._group_correction(free_rows, free_columns, row_sums, column_sums)
+            correct = self._coarse_correction(free_rows, free_columns, row_sums, column_sums)
             root = free_columns * np.sqrt(column_sums)
             improved = LinearOperator(
                 (size, size), lambda r: r + root * correct(root * r), dtype=float
@@ -82,72 +84,72 @@ class SparseSystem:
         m, n, solved = self.m, self.n, []
         for k in range(self.batch):
             own = find(self.rows // m == k)
-            links = self.links[own]
+            edges = self.edges[own]
             system = SparseSystem(
-                SparseCost(self.rows[own] % m, self.columns[own] % n, links, (1, m, n)), links
+                SparseCost(self.rows[own] % m, self.columns[own] % n, edges, (1, m, n)), edges
             )
             solved.append(
                 system.solve(free[k, None], diagonal[k, None], right[k, None], precision, steps)
             )
         return np.concatenate(solved)
 
-    def _group_correction(
+    def _coarse_correction(
         self,
         free_rows: np.ndarray,
         free_columns: np.ndarray,
         row_sums: np.ndarray,
         column_sums: np.ndarray,
     ) -> Callable[[np.ndarray], np.ndarray]:
-        """From the columns' residuals to the moves of their groups, summed over the scales."""
+        """From the columns' residuals to the moves of their aggregates, summed over the scales."""
         m, n = len(row_sums), len(column_sums)
-        # Links that are faint for both of their ends are most of the list, and shape no group.
-        faint = FAINT_LINK * np.minimum(row_sums[self.rows], column_sums[self.columns])
+        # Most edges are faint for both of their ends, and shape no aggregate.
+        faint = FAINT_EDGE * np.minimum(row_sums[self.rows], column_sums[self.columns])
         movable = free_rows[self.rows] & free_columns[self.columns]
-        linked = np.r_[
+        degrees = np.r_[
             free_columns * (self.transposed @ free_rows), free_rows * (self.matrix @ free_columns)
         ]
-        used = find(movable & (self.links > faint))
-        first, second, links = self.columns[used], self.rows[used] + n, self.links[used]
+        used = find(movable & (self.edges > faint))
+        first, second, edges = self.columns[used], self.rows[used] + n, self.edges[used]
         sums = np.r_[column_sums, row_sums]
-        # What holds a point in place besides its links: the damping, and points that are not free.
-        anchors = np.maximum(sums - linked, rounding(sums) * sums)
+        # What holds a point in place besides its edges: the damping, and points that are not free.
+        anchors = np.maximum(sums - degrees, rounding(sums) * sums)
         levels: list[tuple[np.ndarray, np.ndarray]] = []
         size = m + n
         while True:
-            count, groups = _strongest_groups(first, second, links, size)
-            first, second = groups[first], groups[second]
+            count, aggregates = _aggregates(first, second, edges, size)
+            first, second = aggregates[first], aggregates[second]
             across = find(first != second)
-            first, second, before = first[across], second[across], len(links) / size
+            first, second, before = first[across], second[across], len(edges) / size
             ends = np.minimum(first, second), np.maximum(first, second)
-            merged = csr_array((links[across], ends), (count, count)).tocoo()
-            (first, second), links = merged.coords, merged.data
-            anchors = np.bincount(groups, anchors, count)
-            sums = anchors + np.bincount(first, links, count) + np.bincount(second, links, count)
-            levels.append((groups[:n] if not levels else groups, 1 / sums))
-            mesh = len(levels) > 1 and len(links) / count < MESH_GROWTH * before
-            if count <= (MOST_GROUPS if mesh else FEWEST_GROUPS) or len(links) < count / 2:
+            merged = csr_array((edges[across], ends), (count, count)).tocoo()
+            (first, second), edges = merged.coords, merged.data
+            anchors = np.bincount(aggregates, anchors, count)
+            sums = anchors + np.bincount(first, edges, count) + np.bincount(second, edges, count)
+            levels.append((aggregates[:n] if not levels else aggregates, 1 / sums))
+            mesh = len(levels) > 1 and len(edges) / count < MESH_GROWTH * before
+            if count <= (MOST_GROUPS if mesh else FEWEST_GROUPS) or len(edges) < count / 2:
                 break
             size = count
         laplacian = (diags_array(sums * (1 + 8 * rounding(sums))) - merged - merged.T).tocsc()
         factors = splu(laplacian, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
 
         def correct(residual: np.ndarray, depth: int = 0) -> np.ndarray:
-            groups, inverse = levels[depth]
-            summed = np.bincount(groups, residual, len(inverse))
+            aggregates, inverse = levels[depth]
+            summed = np.bincount(aggregates, residual, len(inverse))
             if depth + 1 == len(levels):
-                return factors.solve(summed)[groups]
-            return (inverse * summed + correct(summed, depth + 1))[groups]
+                return factors.solve(summed)[aggregates]
+            return (inverse * summed + correct(summed, depth + 1))[aggregates]
 
         return correct
 
 
-def _strongest_groups(
-    first: np.ndarray, second: np.ndarray, links: np.ndarray, size: int
+def _aggregates(
+    first: np.ndarray, second: np.ndarray, edges: np.ndarray, size: int
 ) -> tuple[int, np.ndarray]:
-    """The groups that form when each point joins the one that it is most strongly linked to."""
+    """The connected components of the graph of each point's heaviest edge."""
     strongest = np.zeros(size)
-    np.maximum.at(strongest, first, links)
-    np.maximum.at(strongest, second, links)
-    chosen = find((links == strongest[first]) | (links == strongest[second]))
-    graph = coo_array((links[chosen], (first[chosen], second[chosen])), (size, size))
+    np.maximum.at(strongest, first, edges)
+    np.maximum.at(strongest, second, edges)
+    chosen = find((edges == strongest[first]) | (edges == strongest[second]))
+    graph = coo_array((edges[chosen], (first[chosen], second[chosen])), (size, size))
     return connected_components(graph, directed=False)

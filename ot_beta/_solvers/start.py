@@ -2,7 +2,7 @@
 
 import math
 
-from .._backend.dispatch import Array, any_concrete, namespace, rounding
+from .._backend.dispatch import Array, namespace
 from .._backend.ops import (
     absent,
     arange,
@@ -17,7 +17,6 @@ from .._backend.ops import (
 )
 from .._backend.ordering import (
     arg_smallest,
-    distribution,
     even_levels,
     running_total,
     search_rows,
@@ -26,30 +25,25 @@ from .._backend.ordering import (
 )
 from .._backend.sizes import sizes_for
 from .._geometry.base import COLUMNS, ROWS, FullGeometry
-from .._geometry.cost_sample import opposite, sample_costs, without_stand_ins
-from .._geometry.working_set import keeps_lists
-from .annealing import CostScales
-from .problem import Pair, Point, Problem, typical_slack
+from .._geometry.survey import opposite, sample_costs, without_big_m
+from .._geometry.working_set import stays_sparse
+from .control import CostScales
+from .problem import Iterate, Pair, Problem, usual_peak
 from .tuning import (
     CAUTIOUS_PARTNERS,
     COST_JUMP,
     FIRST_PARTNERS,
-    LEAST_SPREAD,
-    NARROW_START,
     NARROWEST_START,
-    NEAR_SPREAD,
     SAMPLED_ROWS,
     SMALL_SPAN,
-    SPARSE_SHARE,
     WARM_PARTNERS,
-    WIDEST_Q,
 )
 
 
 def cost_scales(
     geom: FullGeometry, problem: Problem, lowest: Array, nearest: Pair
-) -> tuple[CostScales, Pair]:
-    """The scales, and bounds on the first `eps`. `nearest` bounds each point's costs below."""
+) -> tuple[CostScales, Array]:
+    """The scales, and an `eps` that blurs over them. No cost of a point is under its `nearest`."""
     (a, b), xp = problem.weights, namespace(lowest)
     sample = sample_costs(geom, a, b, lowest)
     rows, columns = (
@@ -57,13 +51,13 @@ def cost_scales(
         for w, x in zip((a, b), nearest, strict=True)
     )
     drawn = xp.concat([sample.costs, sample.swapped], axis=1)
-    if problem.partial is not None and problem.partial.cost is not None:
+    if problem.bounds is not None and problem.bounds.cost is not None:
         drawn, rows, columns = (
-            xp.minimum(x, problem.partial.cost - lowest) for x in (drawn, rows, columns)
+            xp.minimum(x, problem.bounds.cost - lowest) for x in (drawn, rows, columns)
         )
     least_value = xp.maximum(total(a * rows), total(b * columns))
 
-    drawn = without_stand_ins(drawn)
+    drawn = without_big_m(drawn)
     ordered = sort(xp.where(drawn < math.inf, drawn, 0.0))
     lower, upper = ordered[:, :-1], ordered[:, 1:]
     small = total(as_counts(a > 0, a)) * total(as_counts(b > 0, a)) <= SMALL_SPAN
@@ -79,12 +73,8 @@ def cost_scales(
     mean_cost = xp.maximum(weighted_total(shares, costs), least_value)
     mean_cost = xp.where(mean_cost > 0, mean_cost, 1.0)
     spread = xp.maximum(
-        mean_cost - least(xp.where(a > 0, rows, math.inf)), LEAST_SPREAD * mean_cost
+        mean_cost - least(xp.where(a > 0, rows, math.inf)), NARROWEST_START * mean_cost
     )
-    # A wide start saves iterations, but in high dimension it would make a sparse plan dense.
-    floors = xp.maximum(take_along(rows, sample.rows), take_along(columns, sample.columns))
-    close = costs < floors + NEAR_SPREAD * spread
-    sparse = total(xp.where(close, shares, 0.0)) < SPARSE_SHARE
     scales = CostScales(
         lowest,
         least_value,
@@ -93,15 +83,13 @@ def cost_scales(
         xp.where(largest(drawn) < math.inf, largest(xp.where(jumps, upper, 0.0)), math.inf),
         _contrast(costs - swapped, counted),
     )
-    widest = _eps_for(problem, spread)
-    lower, upper = (xp.where(sparse, x * widest, widest) for x in (NARROWEST_START, NARROW_START))
-    return scales, (lower, upper)
+    return scales, _eps_for(problem, spread)
 
 
-def first_eps(geom: FullGeometry, problem: Problem, nearest: Pair, bounds: Pair) -> Array:
-    """The widest `eps` within `bounds` whose pairs a list can well hold, where one is kept."""
-    xp, (narrowest, widest), (batch, m, n) = namespace(nearest[ROWS]), bounds, geom.shape
-    if not keeps_lists(geom) or not any_concrete(narrowest < widest):
+def first_eps(geom: FullGeometry, problem: Problem, nearest: Pair, widest: Array) -> Array:
+    """A wide start saves iterations, but a working set must be able to hold its pairs."""
+    xp, (batch, m, n) = namespace(widest), geom.shape
+    if not stays_sparse(geom):
         return widest
     rows = _some_rows(problem)
     u, v = (xp.where(x < math.inf, x, 0.0) for x in nearest)
@@ -111,22 +99,22 @@ def first_eps(geom: FullGeometry, problem: Problem, nearest: Pair, bounds: Pair)
     partners = FIRST_PARTNERS if m * n <= sizes_for(excess).single_tile else CAUTIOUS_PARTNERS
     count = SAMPLED_ROWS * partners * (m + n) // (2 * m)
     reach = take_along(excess, arg_smallest(excess, count)[:, -1:])
-    return xp.minimum(widest, xp.maximum(_eps_for(problem, reach), narrowest))
+    return xp.minimum(widest, xp.maximum(_eps_for(problem, reach), NARROWEST_START * widest))
 
 
-def cold_start(geom: FullGeometry, problem: Problem, u: Array, eps: Array) -> Point:
+def cold_start(geom: FullGeometry, problem: Problem, u: Array, eps: Array) -> Iterate:
     """From the rows' least costs `u`, a point at which every row and column carries mass."""
     (a, b), xp = problem.weights, namespace(eps)
     u = xp.where(a > 0, xp.where(u < math.inf, u, 0.0), -math.inf)
     v = geom.c_transform(u, COLUMNS)
     v = xp.where(b > 0, xp.where(v < math.inf, v, 0.0), -math.inf)
-    lift = eps * typical_slack(problem) / 2
-    return under_ceilings(problem, u + lift, v + lift, eps)
+    lift = eps * usual_peak(problem) / 2
+    return problem.start_at(u + lift, v + lift, eps)
 
 
 def warm_start(
     geom: FullGeometry, problem: Problem, warm: Pair, wanted: Array, widest: Array
-) -> Point:
+) -> Iterate:
     """At a solution each point's peak is between 0 and its cap, so only a poor start changes."""
     (a, b), xp = problem.weights, namespace(wanted)
     v = warm[COLUMNS] + absent(b)
@@ -134,28 +122,12 @@ def warm_start(
     eps = xp.where(wanted > 0, wanted, xp.minimum(_eps_of(geom, problem, v), widest))
     u = _clipped(warm[ROWS] + eps, geom.c_transform(v, ROWS), eps * problem.a.cap)
     v = _clipped(v, geom.c_transform(u, COLUMNS), eps * problem.b.cap)
-    return under_ceilings(problem, xp.where(a > 0, u, -math.inf), v, eps)
-
-
-def under_ceilings(problem: Problem, u: Array, v: Array, eps: Array) -> Point:
-    xp = namespace(eps)
-    if problem.partial is None:
-        return Point(u, v, eps, xp.zeros_like(eps))
-    cost, mass = problem.partial
-    if mass is None:
-        price, shift = cost, xp.minimum(clip_min(largest(v), 0.0), clip_min(cost - largest(u), 0.0))
-    else:
-        price, shift = (
-            distribution(x, w).quantiles(clip_max(mass / total(w), 1 - rounding(w)))
-            for x, w in zip((u, v), problem.weights, strict=True)
-        )
-        price = price + shift
-    return Point(xp.minimum(u + shift, price), clip_max(v - shift, 0.0), eps, price)
+    return problem.start_at(xp.where(a > 0, u, -math.inf), v, eps)
 
 
 def _eps_for(problem: Problem, cost_scale: Array) -> Array:
     """The `eps` at which pairs whose costs are within about `cost_scale` share a point's mass."""
-    return cost_scale * max(1.0, WIDEST_Q / problem.regularizer.q) / typical_slack(problem)
+    return cost_scale / usual_peak(problem)
 
 
 def _eps_of(geom: FullGeometry, problem: Problem, v: Array) -> Array:
@@ -181,7 +153,9 @@ def _contrast(change: Array, counted: Array) -> Array:
     return weighted_total(shares, change) / clip_min(total(shares), 1.0)
 
 
-def _clipped(potential: Array, touch: Array, room: Array) -> Array:
+def _clipped(potential: Array, c_transform: Array, room: Array) -> Array:
     xp = namespace(potential)
-    touch = xp.where(touch < math.inf, touch, 0.0)
-    return xp.where(room > 0, xp.minimum(xp.maximum(potential, touch), touch + room), -math.inf)
+    c_transform = xp.where(c_transform < math.inf, c_transform, 0.0)
+    return xp.where(
+        room > 0, xp.minimum(xp.maximum(potential, c_transform), c_transform + room), -math.inf
+    )

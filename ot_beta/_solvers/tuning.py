@@ -10,29 +10,24 @@ GAP_FLOOR = 1e-6  # or, since the value can be 0, under this share of the least 
 CONTRAST_SHARE = 0.1  # It is under this share of the contrast too, but is not asked to be
 SHARPEST_GAP = 1e-6  # under this share of the value,
 ROUNDING_GAP = 5e3  # or under this many roundings of it.
-MISPLACED_SHARE = 50.0  # Misplaced mass could add at most this many tolerances to the value.
+MISPLACED_SHARE = 50.0  # The marginal residual could add at most this many tolerances to the value.
 COST_JUMP = 4.0  # Costs beyond a jump by this factor may have to be paid in full by such mass,
 SMALL_SPAN = 2**14  # and so may any cost among this few pairs.
 
-# Annealing. Chosen on `benchmarks.low_dimension` and `benchmarks.hard`.
+# ε-scaling. Chosen on `benchmarks.quick` and `benchmarks.hard`.
 DEFAULT_MAX_ITERATIONS = 20_000
-NARROW_START = 0.15  # The first eps follows the spread of the costs, or this share of it if
-SPARSE_SHARE = 0.02  # under this share of the pairs
-NEAR_SPREAD = 0.05  # is within this share of the spread from a least cost.
-FIRST_PARTNERS = 24  # On a list it is lowered until each point has so many pairs,
-CAUTIOUS_PARTNERS = 8  # or so many where a list that outgrew its limit would be a long delay,
-NARROWEST_START = 0.01  # but not under this share of the spread.
+FIRST_PARTNERS = 24  # On a working set, the first eps gives each point so many pairs,
+CAUTIOUS_PARTNERS = 8  # or so many where a set that outgrew its limit would be a long delay,
+NARROWEST_START = 0.01  # but blurs over at least this share of the spread of the costs.
 SAMPLED_ROWS = 64  # The rows in which pairs are counted.
 TYPICAL_PARTNERS = 16  # The pairs among which a point usually shares its weight.
-WIDEST_Q = 0.2  # Under this q most of the support carries next to nothing, so eps must be wider.
 SETTLED_ERROR = 0.15  # Eps is lowered once the marginal error is under this,
 SMOOTH_POWER = 5.0  # or less under this p,
-SETTLED_LEAP = 1e-6  # or as little as this if mass may have to leap,
+BRIDGED = 1e-6  # or as little as this if mass may have to cross a gap,
 SHARPEST_CUT = 0.3  # by no more than this factor,
 GAP_AIM = 0.8  # and with this share of the allowed gap for its aim.
 RESOLVED_POTENTIALS = 1e-8  # Eps is raised until the blur is this share of the potentials,
 HARMLESS_BLUR = 1e-7  # but to no more than this share of the value.
-LEAST_SPREAD = 0.01  # The spread of the costs is taken to be at least this share of their mean.
 WARM_PARTNERS = 8  # A warm start with no reg takes the eps at which a row has so many pairs.
 
 # Newton's method. Chosen on the same benchmarks.
@@ -53,13 +48,13 @@ ROUNDING_PATIENCE = 4  # or this many if the error is near what rounding allows.
 RISING_STALL = 0.2  # An iteration that raises the dual objective counts as this much of one.
 
 # The sparse preconditioner. Chosen on `benchmarks.low_dimension` and `benchmarks.speed refit`.
-PLAIN_CG_STEPS = 20  # Tried with the diagonal alone, before groups of points are formed,
+PLAIN_CG_STEPS = 20  # Tried with the diagonal alone, before aggregates of points are formed,
 GROUPING_OVERHEAD = 1_500_000  # and more while they cost less than its fixed time, in pairs read,
 STEP_OVERHEAD = 15_000  # given that of a step.
-FAINT_LINK = 0.01  # Groups ignore the links under this share of the weaker end's.
-FEWEST_GROUPS = 250  # Groups are merged until there are so many,
-MOST_GROUPS = 5000  # or up to so many if they are linked like a mesh, which factorizes cheaply:
-MESH_GROWTH = 1.35  # that is, if merging raised the links of each by less than this factor.
+FAINT_EDGE = 0.01  # Aggregates ignore the edges under this share of the weaker end's.
+FEWEST_GROUPS = 250  # They are merged until there are so many,
+MOST_GROUPS = 5000  # or up to so many if they form a mesh, which factorizes cheaply:
+MESH_GROWTH = 1.35  # that is, if merging raised the edges of each by less than this factor.
 
 # Coarse to fine. Chosen on `benchmarks.low_dimension`.
 COARSE_PARTNERS = 12.0  # A coarse level is done when its points have so many pairs each,

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._api.cost_checks import least_costs
 from .._api.errors import needs_extra, warn
-from .._api.metric import check_metric, fitted_metric
+from .._api.inputs import check_metric, fitted_metric
 from .._api.settings import (
     SOLVE_NAMES,
     Settings,
@@ -22,14 +22,13 @@ from .._backend.conversion import to_host
 from .._backend.dispatch import is_numpy, is_scipy_sparse
 from .._backend.ops import ignore_fp_errors, random_generator
 from .._geometry.base import COLUMNS, ROWS, FullGeometry, Neighbours
+from .._geometry.clouds import SPARSE_METRICS, PointCloud, sparse_cloud
 from .._geometry.dense import DenseCost
 from .._geometry.metrics import MetricLike
-from .._geometry.point_cloud import PointCloud
-from .._geometry.sparse_cloud import SPARSE_METRICS, sparse_cloud
 from .._rejection.calibration import halves
 from . import _scores as scores
 from ._margins import calibrated_cost, mass_margins, negative_at, own_margins
-from ._neighbours import among_others, lists_of, nearest_columns
+from ._scores import among_others, lists_of, nearest_columns
 
 with needs_extra("sklearn"):
     from sklearn.base import BaseEstimator, OutlierMixin

@@ -6,14 +6,14 @@ import numpy as np
 
 from .._api.cost_checks import least_costs
 from .._api.errors import warn
-from .._api.methods import make_task
 from .._api.settings import Settings
+from .._api.transport import transport
 from .._backend.ops import ignore_fp_errors
 from .._geometry.base import COLUMNS, FullGeometry, Neighbours
 from .._rejection.calibration import percentile_of
-from .._solvers.plans import SmoothPlan
+from .._solvers.solution import DualPlan
 from . import _scores as scores
-from ._neighbours import among_others
+from ._scores import among_others
 
 _FELLOWS = 20  # Without a clean set, this many nearest points may be fellow outliers.
 _SUSPECT = 3.0  # Standard deviations of the price beyond which a point is a gross outlier.
@@ -50,10 +50,10 @@ def mass_margins(geom: FullGeometry, settings: Settings, jointly: bool) -> np.nd
         margins = settings.outlier_cost - least_costs(geom)[COLUMNS][0]
         return negative_at(margins <= 0, margins)
     a, b = (np.ones((1, size), geom.like.dtype) for size in geom.shape[1:])
-    _, rejection, solution, _ = make_task(geom, a, b, settings, from_points=True).solve()
-    assert isinstance(solution.plan, SmoothPlan)
+    solution = transport(geom, a, b, settings)
+    assert isinstance(solution.plan, DualPlan)
     u, v, _ = solution.plan.duals
-    margins, empty = (v - geom.c_transform(u, COLUMNS))[0], rejection.outliers[COLUMNS][0]
+    margins, empty = (v - geom.c_transform(u, COLUMNS))[0], solution.empty[COLUMNS][0]
     return negative_at(empty, np.where(empty, margins, np.maximum(margins, 0)))
 
 

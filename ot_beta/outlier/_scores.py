@@ -1,7 +1,7 @@
-"""The detector's score: the price, in log cost, at which a point gets its mass from the clean set.
+"""The detector's score: the potential, in log cost, at which a point gets its mass.
 
 Each point may draw on its nearest clean points. Where more points want those than they can serve,
-the price goes up, so outliers that lie together give each other away.
+the potential rises, so outliers that lie together give each other away.
 """
 
 import math
@@ -9,14 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._api.cost_checks import least_costs
 from .._backend.ops import ignore_fp_errors
-from .._geometry.base import COLUMNS, Duals, Neighbours
+from .._geometry.base import COLUMNS, ROWS, Duals, FullGeometry, Neighbours
 from .._geometry.sparse import SparseCost
-from .._solvers.early_stop import capped_newton_step
-from .._solvers.problem import iterate, make_problem
-from .._solvers.projection import projection_step
-from .._solvers.regularizer import beta_regularizer
-from ._neighbours import one_fewer
+from .._solvers.early_stop import iterate
+from .._solvers.newton import projection_step
+from .._solvers.problem import beta_regularizer, make_problem
 
 _LINKS = 27  # The clean points that each point may draw on.
 _ITERATIONS = 30
@@ -92,7 +91,7 @@ def prices(
     with ignore_fp_errors():
         duals = projected(np.zeros((1, m)))
         for _ in range(iterations):
-            duals = iterate(pairs, problem, duals, capped_newton_step, eps > 0)
+            duals = iterate(pairs, problem, duals, eps > 0)
         return projected(duals.u).v[0]
 
 
@@ -105,3 +104,27 @@ def threshold(calibration: np.ndarray, rate: float) -> float:
     """The price above which the p-value is at most `rate`, or is as low as it can be."""
     rank = max(1, math.floor(rate * (len(calibration) + 1) + 1e-9))
     return float(np.sort(calibration)[-min(rank, len(calibration))])
+
+
+@ignore_fp_errors()
+def nearest_columns(geom: FullGeometry, count: int) -> Neighbours:
+    ((indices, costs),) = geom.neighbours(count, (ROWS,))
+    if not (costs > -np.inf).all():
+        least_costs(geom)  # Raises the error that names the pair.
+    return Neighbours(indices[0], costs[0])
+
+
+def among_others(within: FullGeometry, count: int) -> Neighbours:
+    lists = nearest_columns(within, count + 1)
+    return one_fewer(lists, lists.indices == np.arange(len(lists.costs))[:, None])
+
+
+def lists_of(lists: Neighbours, rows: np.ndarray) -> Neighbours:
+    return Neighbours(lists.indices[rows], lists.costs[rows])
+
+
+def one_fewer(lists: Neighbours, dropped: np.ndarray) -> Neighbours:
+    """Each list without the first neighbour that is `dropped`, or else without its last."""
+    width = lists.costs.shape[1] - 1
+    gap = np.where(dropped.any(axis=1), dropped.argmax(axis=1), width)
+    return lists.at(np.arange(width) + (np.arange(width) >= gap[:, None]))

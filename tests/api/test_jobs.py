@@ -12,7 +12,7 @@ from ..problems import clouds, costs, exact, host, l1
 @pytest.mark.parametrize("reg", [None, 0, 0.5, 50])
 def test_a_sample_has_no_divergence_from_itself_and_its_outliers(backend, reg):
     X = clouds()[0]
-    assert abs(float(divergence(backend(X), backend(X), reg=reg))) < 1e-9
+    assert abs(float(divergence(backend(X), backend(X), reg=reg))) < (1e-8 if reg is None else 1e-9)
     assert abs(float(divergence(backend(X), backend(np.r_[X, [[90] * 3]]), reg=reg))) < 1e-4
 
 

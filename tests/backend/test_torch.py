@@ -60,16 +60,27 @@ def test_autocast_lowers_neither_the_value_nor_the_gradient(tensor, metric, d):
     assert l1(gradient, expected) < 1e-3 * float(expected.abs().sum())
 
 
+class CoarseProducts(torch.utils._python_dispatch.TorchDispatchMode):
+    """Does what a device with bfloat16 products does when it is allowed to. Most CPUs do not."""
+
+    def __torch_dispatch__(self, function, _, given=(), named=None):
+        if function.overloadpacket.__name__ in ("mm", "bmm") and given[0].dtype == torch.float32:
+            given = [x.bfloat16().float() for x in given]
+        return function(*given, **(named or {}))
+
+
 def test_a_lowered_matmul_precision_is_neither_used_nor_changed(tensor):
     X_a, X_b = clouds(100, 100, 64, far=0)
     before = torch.get_float32_matmul_precision()
     torch.set_float32_matmul_precision("medium")
     try:
-        value = solve_sample(tensor(X_a).float(), tensor(X_b).float(), reg=0).value
+        with CoarseProducts():
+            result = solve_sample(tensor(X_a).float(), tensor(X_b).float(), method="converged")
         assert torch.get_float32_matmul_precision() == "medium"
     finally:
         torch.set_float32_matmul_precision(before)
-    assert float(value) == pytest.approx(exact(costs(X_a, X_b)), rel=2e-6)
+    # Without a rule, the scores are the least costs.
+    assert host(result.scores_a) == pytest.approx(costs(X_a, X_b).min(axis=1), rel=1e-5)
 
 
 def test_float32_clusters_far_apart_keep_their_costs(tensor):

@@ -6,7 +6,7 @@ import pytest
 from benchmarks.harness import traced
 from benchmarks.printed import algorithm_1
 from ot_beta import beta_ot, beta_ot2, solve_sample
-from ot_beta._geometry import screened as _screening
+from ot_beta._geometry import working_set as _screening
 
 from ..problems import clouds, costs, l1, weights
 
@@ -16,8 +16,8 @@ pytestmark = pytest.mark.usefixtures("small_tiles")
 @pytest.fixture
 def repairs(monkeypatch):
     """A list that grows each time that a working set is repaired."""
-    calls, repair = [], _screening.Screened._repair
-    monkeypatch.setattr(_screening.Screened, "_repair", lambda *x: (calls.append(1), repair(*x)))
+    calls, repair = [], _screening.WorkingSet._repair
+    monkeypatch.setattr(_screening.WorkingSet, "_repair", lambda *x: (calls.append(1), repair(*x)))
     return calls
 
 
@@ -38,13 +38,17 @@ def test_a_first_working_set_that_is_too_small_is_repaired(backend, repairs):
     assert l1(plan, algorithm_1(a, b, M, 0.3, 1.2, 150)) < 1e-8
 
 
-@pytest.mark.parametrize("settings", [{}, {"reg": 0.3, "numItermax": 60}, {"outlier_cost": 90}])
+@pytest.mark.parametrize(
+    "settings",
+    [{"reg": 2.0, "stopThr": 1e-10}, {"reg": 0.3, "numItermax": 60}, {"outlier_cost": 90}],
+)
 @pytest.mark.parametrize("batch", [(), (2,)])
-def test_screened_and_dense_runs_agree(monkeypatch, settings, batch):
+def test_screened_and_dense_runs_agree(monkeypatch, resize, settings, batch):
     M = np.stack([costs(*clouds(300, 320, 20, seed=k)) for k in (0, 1)])
     M = M if batch else M[0]
     screened = beta_ot([], [], M, **settings)
-    monkeypatch.setattr(_screening, "SMALLEST_SCREENED", np.inf)
+    resize(tile=2**30, small_problem=2**30)
+    monkeypatch.setattr(_screening.WorkingSet, "_rebuild", None)  # The second run must be dense.
     assert l1(screened, beta_ot([], [], M, **settings)) < 1e-8
 
 

@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 
 from ot_beta import solve, solve_sample
 from ot_beta._geometry.metrics import Metric
-from ot_beta._geometry.tree_cloud import TreeCloud
+from ot_beta._geometry.tree import TreeCloud
 
 from ..problems import clouds, costs, exact, l1, two_clusters, weights
 

@@ -6,7 +6,7 @@ import pytest
 
 from benchmarks.hard import trial
 from ot_beta import BetaOTWarning, beta_ot, beta_ot2, solve, solve_sample
-from ot_beta._solvers.simplex import has_sparse_simplex
+from ot_beta._solvers.exact import has_sparse_simplex
 
 from ..problems import SMALL, clouds, costs, exact, host, l1, two_clusters, weights
 

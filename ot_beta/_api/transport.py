@@ -1,4 +1,8 @@
-"""Each method is a rejection and a solver. This is the only place that tells them apart."""
+"""Reject the outliers and solve between the rest: the one way from costs to a solution.
+
+Entry points and outer loops both come through `transport`. It takes any real costs, and does not
+warn. Each method is a rejection and a solver, and this is the only place that tells them apart.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -6,7 +10,7 @@ from typing import NamedTuple
 from .._backend import progress
 from .._backend.dispatch import Array, any_or_traced, is_traced
 from .._backend.ops import clip_min, normalized, total
-from .._geometry.base import COLUMNS, ROWS, FullGeometry
+from .._geometry.base import FullGeometry
 from .._geometry.survey import Survey, survey_costs
 from .._rejection.automatic import reject_automatically
 from .._rejection.by_cost import reject_by_cost
@@ -15,12 +19,9 @@ from .._rejection.far import early_stop_cost
 from .._rejection.tuning import NEIGHBOURS
 from .._rejection.verdicts import Rejection, keep_all
 from .._solvers.coupling import solve_converged
-from .._solvers.exact import MatrixTooLargeError, solve_exactly
-from .._solvers.problem import Options, Pair, Problem, make_problem
-from .._solvers.regularizer import beta_regularizer
-from .._solvers.schedule import make_schedule
-from .._solvers.scheduled_stop import solve_early_stop
-from .._solvers.simplex import InfeasibleError
+from .._solvers.early_stop import make_schedule, solve_early_stop
+from .._solvers.exact import InfeasibleError, MatrixTooLargeError, solve_exactly
+from .._solvers.problem import Options, Pair, Problem, beta_regularizer, make_problem
 from .._solvers.solution import Solution
 from .cost_checks import (
     check_outlier_cost,
@@ -52,7 +53,7 @@ class Task(NamedTuple):
         check_some_kept(kept)
         return self._replace(problem=make_problem(self.problem.regularizer, *map(normalized, kept)))
 
-    def solve(self, warm: Pair | None = None) -> "Answer":
+    def solve(self, warm: Pair | None = None) -> Solution:
         settings, rejection = self.settings, self.reject()
         options = Options(settings.reg, settings.iterations, settings.tolerance, warm=warm)
         solution = _STAGES[settings.method][1](self.among_kept(rejection), options)
@@ -69,15 +70,14 @@ class Task(NamedTuple):
             ]
         elif _is_partial(settings):
             shares = [clip_min(1 - total(x), 0.0) for x in solution.marginals]
-        return Answer(self, rejection, solution, (shares[ROWS], shares[COLUMNS]))
+        return solution._replace(rejection=rejection, rejected=tuple(shares))
 
 
-class Answer(NamedTuple):
-    task: Task
-    rejection: Rejection
-    solution: Solution
-    rejected: Pair
-    """The share of each side's weight that was dropped."""
+def transport(
+    geom: FullGeometry, a: Array, b: Array, settings: Settings, warm: Pair | None = None
+) -> Solution:
+    """Solve for the weights `a` and `b`, each scaled to sum to 1, from the potentials `warm`."""
+    return make_task(geom, a, b, settings, from_points=True).solve(warm)
 
 
 def make_task(

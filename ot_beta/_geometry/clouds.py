@@ -1,0 +1,215 @@
+"""Costs from points: dense ones, JAX's under a compiler, and SciPy's sparse ones."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+from scipy.sparse import csr_array, diags_array
+
+from .._backend.conversion import convert
+from .._backend.dispatch import Array, is_numpy, is_tracked, namespace, rounding
+from .._backend.ops import arange, gather, spans
+from .._backend.sizes import sizes_for
+from .._backend.transforms import checkpoint, compiled, scan_strips
+from .base import (
+    COLUMNS,
+    ROWS,
+    SIDES,
+    FullGeometry,
+    Neighbours,
+    Outputs,
+    PairFn,
+    Result,
+    Vectors,
+    merge,
+)
+from .dense import DenseCost
+from .grouping import first_copies
+from .metrics import Metric, MetricKind
+from .tiled import Tiled, nearest_of, reduce_tile, search_tile
+
+
+@dataclass(frozen=True, eq=False)
+class PointCloud(Tiled):
+    """The costs between two clouds, each in the form that `metric` prepares."""
+
+    metric: Metric
+    left: Array
+    right: Array
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return 1, self.left.shape[0], self.right.shape[0]
+
+    @property
+    def like(self) -> Array:
+        return self.right if is_tracked(self.right) else self.left
+
+    @property
+    def has_parameters(self) -> bool:
+        return self.metric.has_parameters
+
+    def cells(self, entries: int) -> Sequence[tuple[slice, slice, Any]]:
+        _, m, n = self.shape
+        sizes = sizes_for(self.left)
+        entries = max(entries, min(sizes.single_tile, sizes.pairs_per_feature * self.left.shape[1]))
+        width = min(n, max(2 * int(entries**0.5), entries // m))
+        rights = [(c, self.right[c, :]) for c in spans(n, width)]
+        lefts = [(r, self.left[r, :]) for r in spans(m, max(1, entries // width))]
+        return [(r, c, (left, right)) for r, left in lefts for c, right in rights]
+
+    def evaluate(self, operands: Any) -> Array:
+        return self.metric.between(*operands)[None, :, :]
+
+    def subset(self, indices: Array, side: int) -> Self:
+        if side == ROWS:
+            return replace(self, left=gather(self.left, indices))
+        return replace(self, right=gather(self.right, indices))
+
+    def duplicates(self, weights: Array, side: int) -> Array | None:
+        return first_copies((self.left, self.right)[side], weights) if is_numpy(weights) else None
+
+    def compact(self) -> FullGeometry:
+        small = math.prod(self.shape) <= sizes_for(self.left).single_tile
+        return DenseCost(self.matrix()) if small else self
+
+    def costs_at(self, problems: Array, rows: Array, columns: Array) -> Array:
+        xp = namespace(self.left)
+        step = max(1, sizes_for(self.left).single_tile // self.left.shape[1])
+        paired = partial(checkpoint, _paired, has_parameters=self.has_parameters)
+        parts = spans(rows.shape[0], step) or [slice(0, 0)]
+        return xp.concat([paired(self, rows[k], columns[k])[0] for k in parts])
+
+
+def _paired(points: PointCloud, rows: Array, columns: Array) -> tuple[Array]:
+    return (points.metric.paired(gather(points.left, rows), gather(points.right, columns)),)
+
+
+@dataclass(frozen=True, eq=False)
+class CompiledCloud(PointCloud):
+    def run(self, stage: Callable[..., Result], *arguments: Any) -> Result:
+        return (
+            stage(self, *arguments)
+            if callable(self.metric.kind)
+            else compiled(stage, self, *arguments)
+        )
+
+    def scan(
+        self,
+        pair_fn: PairFn,
+        outputs: Outputs,
+        rows: Vectors = (),
+        columns: Vectors = (),
+        factor: int = 1,
+    ) -> Vectors:
+        across = [operation for operation, side in outputs if side == COLUMNS]
+
+        def read(start: Array, costs: Array, *vectors: Array) -> Any:
+            sums = list(zip(reduce_tile(pair_fn, outputs, costs, *vectors), outputs, strict=True))
+            return tuple([x for x, (_, side) in sums if side == wanted] for wanted in SIDES)
+
+        def merged(first: Vectors, second: Vectors) -> list[Array]:
+            return list(map(merge, across, first, second))
+
+        by_side = [iter(x) for x in self._over_strips(read, merged, rows, columns)]
+        return tuple(next(by_side[side]) for _, side in outputs)
+
+    def least_reduced(
+        self, count: int, sides: Sequence[int], rows: Vectors, columns: Vectors
+    ) -> list[Neighbours]:
+        zero = arange(1, self.left)  # It gives the indices of every strip one type.
+
+        def read(start: Array, costs: Array, *vectors: Array) -> Any:
+            lists = dict(zip(sides, search_tile(count, sides, costs, *vectors), strict=True))
+            lists = {side: x.filled_to(count) for side, x in lists.items()}
+            down = lists.get(COLUMNS)
+            return lists.get(ROWS), down and down._replace(indices=down.indices + start + zero)
+
+        def merged(first: Neighbours | None, second: Neighbours | None) -> Neighbours | None:
+            return first and second and nearest_of(first, second, count)
+
+        by_side = self._over_strips(read, merged, rows, columns)
+        return [by_side[side] for side in sides]
+
+    def matrix(
+        self, pair_fn: PairFn | None = None, rows: Vectors = (), columns: Vectors = ()
+    ) -> Array:
+        def read(start: Array, costs: Array, *vectors: Array) -> Any:
+            return costs if pair_fn is None else pair_fn(costs, *vectors)[0], None
+
+        return self._over_strips(read, lambda *_: None, rows, columns)[ROWS]
+
+    def _over_strips(
+        self, read: Callable[..., Any], merged: Callable[..., Any], rows: Vectors, columns: Vectors
+    ) -> tuple[Any, Any]:
+        xp, (_, m, n) = namespace(self.left), self.shape
+
+        def body(start: Array, strip: Sequence[Array]) -> Any:
+            down, across = (x[None, :, None] for x in strip[1:]), (x[:, None, :] for x in columns)
+            return read(start, self.evaluate((strip[0], self.right)), *down, *across)
+
+        arrays = [self.left, *(xp.broadcast_to(x[0], (m,)) for x in rows)]
+        return scan_strips(body, merged, arrays, max(1, sizes_for(self.left).tile // n))
+
+
+SPARSE_METRICS = ("sqeuclidean", "euclidean", "minkowski", "cosine")
+
+
+@dataclass(frozen=True, eq=False)
+class SparseCloud(Tiled):
+    """Each side is its rows, and their squared lengths."""
+
+    kind: MetricKind
+    sides: tuple[tuple[csr_array, Array], tuple[csr_array, Array]]
+    empty: Array
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return 1, self.sides[ROWS][0].shape[0], self.sides[COLUMNS][0].shape[0]
+
+    @property
+    def like(self) -> Array:
+        return self.empty
+
+    def cells(self, entries: int) -> Sequence[tuple[slice, slice, Any]]:
+        (left, lengths), (right, _) = self.sides
+        _, m, n = self.shape
+        transposed = right.T.tocsr()
+        strips = spans(m, max(1, min(entries, sizes_for(self.like).single_tile) // n))
+        return [(r, slice(0, n), (left[r], transposed, lengths[r, None])) for r in strips]
+
+    def evaluate(self, operands: Any) -> Array:
+        left, transposed, lengths = operands
+        return self._costs((left @ transposed).toarray(), lengths + self.sides[COLUMNS][1])[None]
+
+    def subset(self, indices: Array, side: int) -> Self:
+        sides = list(self.sides)
+        sides[side] = sides[side][0][indices], sides[side][1][indices]
+        return replace(self, sides=(sides[ROWS], sides[COLUMNS]))
+
+    def costs_at(self, problems: Array, rows: Array, columns: Array) -> Array:
+        (left, own), (right, other) = self.sides
+        return self._costs(
+            left[rows].multiply(right[columns]).sum(axis=1), own[rows] + other[columns]
+        )
+
+    def _costs(self, products: Array, lengths: Array) -> Array:
+        squares = lengths - 2 * products
+        squares[squares < 4 * rounding(squares) * lengths] = 0
+        if self.kind == "cosine":
+            return convert(squares / 2, self.like)
+        return convert(squares if self.kind == "sqeuclidean" else np.sqrt(squares), self.like)
+
+
+def sparse_cloud(kind: MetricKind, X_a: Any, X_b: Any) -> SparseCloud:
+    sides = []
+    for cloud in (X_a, X_b):
+        rows = csr_array(cloud, dtype=float)
+        lengths = rows.multiply(rows).sum(axis=1)
+        if kind == "cosine":  # A point of no length has no direction: its NaN costs are reported.
+            rows, lengths = diags_array(lengths**-0.5) @ rows, lengths / lengths
+        sides.append((rows, lengths))
+    return SparseCloud(kind, (sides[ROWS], sides[COLUMNS]), np.empty(0, X_a.dtype))

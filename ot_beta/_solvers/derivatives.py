@@ -1,0 +1,247 @@
+"""Derivatives of a solution, for weights that sum to 1.
+
+A converged plan is differentiated implicitly, so no iteration is kept. An early stop is run again.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+from scipy.sparse import coo_array
+
+from .._backend.conversion import adopted, convert
+from .._backend.dispatch import Array, any_or_traced, is_fused, is_tracked, namespace, rounding
+from .._backend.ops import (
+    absent,
+    arange,
+    as_counts,
+    largest,
+    matmul,
+    normalized,
+    power,
+    total,
+    weighted_total,
+)
+from .._backend.pytrees import map_arrays
+from .._backend.transforms import detach, implicit_zero
+from .._geometry.base import COLUMNS, ROWS, Duals, FixedGeometry, FullGeometry, Vectors
+from .._geometry.metrics import fit_metric
+from .early_stop import early_stop
+from .hessian import hessian, least_damping, solve_newton
+from .newton import PlanStats, plan_stats
+from .problem import BetaRegularizer, Iterate, Pair, Problem, joined, joint_of, make_problem, parted
+from .solution import DualPlan, Schedule, Solution, SparsePlan
+from .tuning import MOST_CG_STEPS
+
+
+class Sensitivity(NamedTuple):
+    """The derivative in a cost is ``own * plan + K * (x + y)``, with `K` as in the Hessian."""
+
+    own: float
+    shifts: Vectors
+    """`x` and `y`, or nothing."""
+    weights: Pair
+    """The derivative in each point's weight."""
+
+    def per_pair(self, regularizer: BetaRegularizer, s: Array, *shifts: Array) -> Array:
+        if not shifts:
+            return power(s, regularizer.p)
+        return power(s, regularizer.p - 1) * (
+            self.own * s + regularizer.p * (shifts[0] + shifts[1])
+        )
+
+
+def envelope_sensitivity(solution: Solution) -> Sensitivity:
+    """The plan for the costs, and the centred potentials for the weights."""
+    xp, centred = namespace(solution.value), []
+    for target, x in zip(solution.problem.weights, solution.potentials, strict=True):
+        mean = weighted_total(normalized(as_counts(target > 0, x)), x)
+        centred.append(xp.where(target > 0, x - mean, 0.0))
+    return Sensitivity(1.0, (), (centred[ROWS], centred[COLUMNS]))
+
+
+def true_sensitivity(solution: Solution, tolerance: Any) -> Sensitivity:
+    """By the adjoint method.
+
+    The potentials account for most of each cost, and are taken out first. What is left for the
+    linear solve is small, and so is its error.
+    """
+    problem, point, stats = linearized(solution)
+    xp, p, m = namespace(point.eps), problem.regularizer.p, point.u.shape[1]
+    assert isinstance(solution.plan, DualPlan)
+    system = hessian(solution.plan.geom, problem, point.duals, stats.slopes)
+    free, right, border = parted(stats.free, m), -p * stats.masses, None
+    held, held_multiplier = xp.zeros_like(point.u), xp.zeros_like(point.eps)
+    if problem.mass is not None:
+        border = total(xp.where(free[ROWS], 0.0, right[:, :m])), held_multiplier
+    elif problem.bounds is not None:
+        held = xp.where(free[ROWS] | (problem.a.weights == 0), 0.0, -point.multiplier / point.eps)
+        right = joined((right[:, :m], right[:, m:] - system.times(held, COLUMNS)))
+    damping = least_damping(stats.slopes, tolerance)
+    precision = tolerance + 64 * rounding(point.eps)
+    moves, multiplier = solve_newton(
+        system, stats.free, damping, right, border, precision, MOST_CG_STEPS
+    )
+    x, y = parted(moves, m)
+    if multiplier is not None:
+        held_multiplier = point.multiplier + point.eps * multiplier
+    rows = xp.where(free[ROWS], point.u + point.eps * x - held_multiplier, 0.0)
+    columns = xp.where(free[COLUMNS], point.v + point.eps * y, 0.0)
+    return Sensitivity(1 + p, (x + held, y), (rows, columns))
+
+
+def linearized(solution: Solution) -> tuple[Problem, Iterate, PlanStats]:
+    """A converged solution's problem, point and statistics."""
+    assert isinstance(solution.plan, DualPlan)
+    problem, point = solution.problem, Iterate(*solution.plan.duals, solution.multiplier)
+    return problem, point, plan_stats(solution.plan.geom, problem, joint_of(problem), point)
+
+
+def cost_derivative(solution: Solution, sensitivity: Sensitivity) -> SparsePlan | Array | None:
+    """The derivative in each cost, sparse or as a matrix; or None if it fits neither."""
+    plan = solution.plan
+    if isinstance(plan, SparsePlan):
+        return plan
+    assert isinstance(plan, DualPlan)
+    if (pairs := plan.geom.as_sparse()) is not None:
+        shifts = [pairs.spread(x, side) for side, x in enumerate(sensitivity.shifts)]
+        return SparsePlan(
+            pairs, sensitivity.per_pair(plan.regularizer, pairs.heights(plan.duals), *shifts)
+        )
+    if not plan.geom.is_stored:
+        return None
+    shifts = [
+        x[:, :, None] if side == ROWS else x[:, None, :]
+        for side, x in enumerate(sensitivity.shifts)
+    ]
+    return sensitivity.per_pair(plan.regularizer, plan.geom.fill(_heights, plan.duals), *shifts)
+
+
+def through_costs(geom: FullGeometry, derivative: SparsePlan | Array) -> Array:
+    xp = namespace(geom.like)
+    # A compiler would start again for each new number of pairs.
+    if isinstance(derivative, SparsePlan) and not (geom.is_stored and is_fused(geom.like)):
+        pairs, slopes = map_arrays(
+            partial(adopted, like=geom.like), (derivative.pairs, derivative.masses)
+        )
+        return total(pairs.collect(slopes * geom.costs_at(*pairs.indices()), "sum", ROWS))
+    if isinstance(derivative, SparsePlan):
+        derivative = derivative.pairs.dense(derivative.masses)
+    slopes = convert(derivative, geom.like)
+    return total(xp.sum(slopes * xp.where(slopes == 0, 0.0, geom.matrix()), axis=2))
+
+
+def through_tiles(
+    geom: FullGeometry, regularizer: BetaRegularizer, duals: Duals, sensitivity: Sensitivity
+) -> Array:
+    terms = partial(_weighted_costs, regularizer, sensitivity._replace(shifts=(), weights=((), ())))
+    shifts = sensitivity.shifts
+    return total(geom.map_reduce(terms, (("sum", ROWS),), duals, shifts[:1], shifts[1:])[0])
+
+
+def through_squared_distances(
+    tracked: Sequence[Array], fixed: Sequence[Array], derivative: SparsePlan | Array
+) -> Array:
+    """The gradient in the points is one product with the derivative, and needs no cost."""
+    xp, value, metric = namespace(fixed[ROWS]), 0.0, fit_metric("sqeuclidean", fixed)
+    clouds = [x if x.ndim == 3 else x[None, ...] for x in map(metric.centred, fixed)]
+    for side, points in enumerate(tracked):
+        if not is_tracked(points):
+            continue
+        own, other = clouds[side], clouds[1 - side]
+        if isinstance(derivative, SparsePlan):
+            pairs, slopes = derivative.pairs, derivative.masses
+            sums = convert(pairs.collect(slopes, "sum", side), own)
+            shape = [cloud.shape[0] * cloud.shape[1] for cloud in (own, other)]
+            matrix = coo_array(
+                (convert(slopes, own), (pairs.points(side), pairs.points(1 - side))), shape
+            )
+            pulled = (matrix.tocsr() @ other.reshape(-1, other.shape[2])).reshape(own.shape)
+        else:
+            slopes = convert(derivative if side == ROWS else derivative.mT, own)
+            sums, pulled = xp.sum(slopes, axis=2), matmul(slopes, other)
+        pulled -= sums[:, :, None] * own
+        gradient = convert(pulled, points)
+        value = value - 2 * total(namespace(points).sum(gradient * points, axis=2))
+    return value
+
+
+def _heights(s: Array, costs: Array) -> Vectors:
+    return (s,)
+
+
+def _weighted_costs(
+    regularizer: BetaRegularizer, sensitivity: Sensitivity, s: Array, costs: Array, *shifts: Array
+) -> Vectors:
+    slopes = sensitivity.per_pair(regularizer, detach(s), *shifts)
+    return (slopes * namespace(s).where(s > 0, costs, 0.0),)
+
+
+def replayed_plan(
+    geom: FixedGeometry, regularizer: BetaRegularizer, schedule: Schedule, weights: Pair
+) -> DualPlan:
+    """Run the early stop again. The geometries keep only vectors for the backward pass."""
+    lowest, eps, counts, longest, _ = schedule
+    if any_or_traced(lowest < 0):
+        start = Duals(
+            lowest + eps + absent(detach(weights[ROWS])), absent(detach(weights[COLUMNS])), eps
+        )
+        (depths,) = geom.map_reduce(_depth, (("max", ROWS),), start)
+        lowest = -largest(depths)
+    duals = early_stop(geom, make_problem(regularizer, *weights), lowest, eps, counts, longest)
+    return DualPlan(geom, regularizer, duals)
+
+
+def plan_value(plan: DualPlan) -> Array:
+    terms = partial(_value_terms, plan.regularizer)
+    return total(plan.geom.map_reduce(terms, (("sum", ROWS),), plan.duals)[0])
+
+
+def implicit_plan(
+    geom: FixedGeometry, solution: Solution, weights: Pair, tolerance: Any
+) -> DualPlan:
+    """A converged plan, with the derivative that keeps its marginals true as the inputs move."""
+    problem, point, stats = linearized(solution)
+    assert isinstance(solution.plan, DualPlan)
+    xp, m, regularizer = namespace(point.eps), point.u.shape[1], problem.regularizer
+    system, free = hessian(solution.plan.geom, problem, point.duals, stats.slopes), stats.free
+    held = as_counts(~free & (arange(free.shape[1], free) < m), point.eps)
+    held = held * (problem.mass is not None)
+
+    def packed(x: Array) -> Array:
+        """A residual for each free point, and last the multiplier's."""
+        return xp.concat([xp.where(free, x, 0.0), total(held * x)], axis=1)
+
+    def moves(x: Array) -> Array:
+        return xp.where(free, x[:, :-1], held * x[:, -1:])
+
+    def solve(right: Array) -> Array:
+        zero = xp.zeros_like(right[:, -1:])
+        border = None if problem.mass is None else (right[:, -1:], zero)
+        precision = tolerance + 64 * rounding(right)
+        damping = least_damping(stats.slopes, tolerance)
+        x, multiplier = solve_newton(
+            system, free, damping, right[:, :-1], border, precision, MOST_CG_STEPS
+        )
+        return xp.concat(
+            [xp.where(free, x, 0.0), zero if multiplier is None else multiplier], axis=1
+        )
+
+    outputs = ("sum", ROWS), ("sum", COLUMNS)
+    masses = geom.map_reduce(partial(_mass_terms, regularizer), outputs, point.duals)
+    residual = packed(joined(masses) - joined(weights))
+    change = implicit_zero(residual, lambda x: packed(system.multiply(moves(x))), solve)
+    x, y = parted(moves(point.eps * change), m)
+    return DualPlan(geom, regularizer, Duals(point.u - x, point.v - y, point.eps))
+
+
+def _value_terms(regularizer: BetaRegularizer, s: Array, costs: Array) -> Vectors:
+    return (power(s, regularizer.p) * namespace(s).where(s > 0, costs, 0.0),)
+
+
+def _mass_terms(regularizer: BetaRegularizer, s: Array, costs: Array) -> Vectors:
+    return regularizer.plan(s, costs) * 2
+
+
+def _depth(s: Array, costs: Array) -> Vectors:
+    return (namespace(s).where((s > 0) & (costs < 0), -costs, 0.0),)
