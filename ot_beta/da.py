@@ -11,7 +11,7 @@ from ot.da import BaseTransport
 from ot.utils import cost_normalization
 
 from ._api.cost_checks import least_costs
-from ._api.diagnosis import share_warning
+from ._api.diagnosis import rule_warning
 from ._api.errors import warn
 from ._api.inputs import Inputs, point_inputs, read_points
 from ._api.outcome import Outcome, counted_points, prepared
@@ -363,6 +363,6 @@ def _solve_keeping_apart(
     if rejection is not None and second is not settings:
         shares = rejection.shares(task.problem.weights)
         outcome.solution = outcome.solution._replace(rejection=rejection, rejected=shares)
-        if message := share_warning(task, rejection):
+        if message := rule_warning(task, rejection):
             warn(message)
     return costs, outcome.plan(), outcome.log() | {"method": settings.method}

@@ -108,12 +108,16 @@ def beta_ot(
         ``mass``
             The sum of the plan.
         ``outliers_a``, ``outliers_b``
-            Boolean masks of the rejected points, which have weight and no mass.
+            Boolean masks of the rejected points, which have weight and no mass. With
+            `contamination` they mark that share, so the last few may keep some mass.
         ``rejected_a``, ``rejected_b``
             The share of each side's weight that was dropped.
+        ``doubt_a``, ``doubt_b``
+            The share about which the automatic rule is unsure, or 0. It survives :func:`jax.jit`.
         ``scores_a``, ``scores_b``
-            A number for each point, higher for the more outlying. It is the automatic rule's score
-            if that decided, the c-transform under partial transport, and else the least cost.
+            A number for each point, higher for the more outlying: its least cost, or under partial
+            transport its c-transform. The automatic rule takes logarithms, and puts its outliers
+            above the rest.
         ``potentials``
             ``(u, v)``, such that the plan is ``sum(a) * max(0, 1 + q * (u[i] + v[j] - M[i, j]) /
             reg) ** (1 / q)`` with ``q = beta - 1``. Points that took no part have ``-inf``.
@@ -123,8 +127,8 @@ def beta_ot(
     Warns
     -----
     BetaOTWarning
-        If the solver did not converge, if the automatic rule dropped over a fifth of a side, or if
-        an early stop moved too little, too much or too far.
+        If the solver did not converge, if the automatic rule is unsure or dropped over a fifth of
+        a side, or if an early stop moved too little, too much or too far.
 
     See Also
     --------

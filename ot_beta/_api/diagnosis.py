@@ -7,14 +7,13 @@ import numpy as np
 from .._backend.conversion import numbers_to_host, to_host
 from .._backend.dispatch import Array, any_concrete, is_traced
 from .._backend.ops import as_counts, total
-from .._geometry.base import ROWS
-from .._rejection.far import least_cost_fence
+from .._geometry.base import COLUMNS, ROWS
+from .._rejection.far import least_cost_threshold
+from .._rejection.tuning import LARGE_SHARE
 from .._rejection.verdicts import Rejection
 from .._solvers.solution import Ending, Solution
 from .errors import first_flagged, in_problem
 from .transport import Task
-
-_MOST_DROPPED = 0.2  # The automatic rule warns if it drops more of a side.
 
 
 def status_of(ending: Array, method: str, iterations_name: str) -> str:
@@ -38,7 +37,7 @@ def warnings_about(task: Task, solution: Solution) -> list[str]:
     if task.settings.method == "early_stop":
         messages = [_about_mass(total(solution.marginals[ROWS])) or _about_length(task, solution)]
     else:
-        messages = [_about_ending(task, solution), share_warning(task, solution.rejection)]
+        messages = [_about_ending(task, solution), rule_warning(task, solution.rejection)]
     return [message for message in messages if message]
 
 
@@ -66,18 +65,35 @@ def _about_ending(task: Task, solution: Solution) -> str | None:
     return f"The solver did not converge{in_problem(failed)}: {reason}"
 
 
-def share_warning(task: Task, rejection: Rejection) -> str | None:
+def rule_warning(task: Task, rejection: Rejection) -> str | None:
     if not task.settings.is_automatic or task.settings.max_contamination is not None:
         return None
     weights, sides = task.problem.weights, zip(rejection.outliers, task.survey.nearest, strict=True)
     dropped = [mask & (nearest < math.inf) for mask, nearest in sides]
     shares = [total(w * as_counts(mask, w)) for w, mask in zip(weights, dropped, strict=True)]
     counts = [total(as_counts(w > 0, w)) for w in weights]
-    for name, share, count in zip(
-        "ab", *numbers_to_host((shares, counts), weights[ROWS]), strict=True
-    ):
+    shares, counts, doubts = numbers_to_host((shares, counts, rejection.doubts), weights[ROWS])
+    if any_concrete(both := doubts[ROWS] < 0):
+        in_a, in_b = (first_flagged(-x, both) for x in doubts)
+        return (
+            f"The automatic rule dropped a group that both sides have{in_problem(both)}: "
+            f"{in_a:.0%} of a and {in_b:.0%} of b. If it is clutter, give max_contamination to "
+            f'allow that. If it is real, give method="converged" or max_contamination=0.'
+        )
+    if any_concrete(kept := (doubts[ROWS] > 0) | (doubts[COLUMNS] > 0)):
+        unsure = [first_flagged(x, kept) for x in doubts]
+        where = " and ".join(
+            f"{x:.0%} of {name}" for name, x in zip("ab", unsure, strict=True) if x
+        )
+        in_a, in_b = (x + first_flagged(y, kept) for x, y in zip(unsure, shares, strict=True))
+        return (
+            f"The automatic rule is unsure about {where}{in_problem(kept)}, and kept it. If that "
+            f"is junk the value is too high: look at the scores, and give "
+            f"contamination=({in_a:.2f}, {in_b:.2f}). To accept it, give max_contamination."
+        )
+    for name, share, count in zip("ab", shares, counts, strict=True):
         # Among very few points, any single one is a large share.
-        if any_concrete(much := (share > _MOST_DROPPED * (1 + 1e-5)) & (count * _MOST_DROPPED > 1)):
+        if any_concrete(much := (share > LARGE_SHARE * (1 + 1e-5)) & (count * LARGE_SHARE > 1)):
             return (
                 f"The automatic rule dropped {first_flagged(share, much):.0%} of the weight of "
                 f"{name}{in_problem(much)}. So much may be a real part of the data. Look at the "
@@ -91,7 +107,7 @@ def _about_length(task: Task, solution: Solution) -> str | None:
     geom, problem, survey, settings = task
     if settings.outlier_cost is not None or settings.reg is None or settings.iterations is None:
         return None
-    cut = geom.run(least_cost_fence, survey, problem.weights).cut + survey.lowest
+    cut = geom.run(least_cost_threshold, survey, problem.weights).cut + survey.lowest
     sides = zip(survey.nearest, solution.marginals, strict=True)
     count = sum(total(as_counts((nearest >= cut) & (mass > 0), cut)) for nearest, mass in sides)
     if not any_concrete(reached := count > 0):

@@ -22,7 +22,7 @@ from .._geometry.metrics import STANDARDIZED, robust_metric
 from .._solvers.problem import Pair
 from .._solvers.solution import DualPlan, Ending, Solution
 from .cost_checks import check_some_kept
-from .diagnosis import share_warning, warnings_about
+from .diagnosis import rule_warning, warnings_about
 from .errors import warn
 from .gradients import Tracked
 from .held_plan import HeldPlan, hold
@@ -122,6 +122,7 @@ class Outcome:
         for side, name in enumerate("ab"):
             log[f"outliers_{name}"], log[f"scores_{name}"] = outliers[side], scores[side]
             log[f"rejected_{name}"] = self._plain(solution.rejected[side], float)
+            log[f"doubt_{name}"] = self._plain(xp.abs(solution.rejection.doubts[side]), float)
         return log
 
     def adopt(self, x: Array) -> Array:
@@ -145,18 +146,14 @@ class Outcome:
 
 
 def whole_outliers(task: Task) -> Pair:
-    """The points to leave out of an outer loop: for a share, those that lose most of their mass."""
+    """The points to leave out of an outer loop."""
     if task.settings.contamination is None:
         rejection = task.reject()
         check_some_kept(rejection.kept(*task.problem.weights))
-        if task.settings.warns and (message := share_warning(task, rejection)):
+        if task.settings.warns and (message := rule_warning(task, rejection)):
             warn(message)
         return rejection.outliers
-    solution = task.solve()
-    rows, columns = (
-        2 * x < w for x, w in zip(solution.marginals, solution.problem.weights, strict=True)
-    )
-    return rows, columns
+    return task.solve().rejection.outliers
 
 
 def counted_points(inputs: Inputs, settings: Settings, like: Array) -> Vectors:

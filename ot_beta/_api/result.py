@@ -45,6 +45,8 @@ class BetaOTResult(OTResult):
         The rejected points of each side.
     rejected_a, rejected_b : float
         The share of each side's weight that was dropped.
+    doubt_a, doubt_b : float
+        The share of each side about which the automatic rule is unsure, or 0.
     scores_a, scores_b : array
         A number for each point, higher for the more outlying. See :func:`beta_ot`.
     mass : float
@@ -74,12 +76,13 @@ class BetaOTResult(OTResult):
         self.mass, self.converged = log["mass"], log["converged"]
         self.outliers_a, self.outliers_b = log["outliers_a"], log["outliers_b"]
         self.rejected_a, self.rejected_b = log["rejected_a"], log["rejected_b"]
+        self.doubt_a, self.doubt_b = log["doubt_a"], log["doubt_b"]
         self.scores_a, self.scores_b = log["scores_a"], log["scores_b"]
         register_pytree(BetaOTResult, value)
 
     def __getstate__(self) -> dict[str, Any]:
         return {
-            "format": 2,
+            "format": 3,
             "value": self.value,
             "log": self.log | {"method": str(self.log["method"])},
             "ending": self._ending,
@@ -92,7 +95,9 @@ class BetaOTResult(OTResult):
         if "format" not in state:
             state = from_format_1(state)
         held = HeldPlan(**state["held"])
-        self._fill(state["value"], state["log"], state["ending"], state["marginals"], held)
+        # Formats 1 and 2 come from a rule that had no doubts.
+        log = {f"doubt_{x}": 0 * state["log"][f"rejected_{x}"] for x in "ab"} | state["log"]
+        self._fill(state["value"], log, state["ending"], state["marginals"], held)
         self.__dict__.update(state["attributes"])
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[str, Hashable]]:

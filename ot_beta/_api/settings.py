@@ -55,6 +55,12 @@ class Settings(NamedTuple):
         return self.method in ("refit", "refit_exact") and not told
 
     @property
+    def most_dropped(self) -> tuple[float, float]:
+        """The rule takes most of a side to be good, unless it can judge that side by the other."""
+        a, b = self.max_contamination if self.trusted and self.max_contamination else (0, 0)
+        return max(a, 0.5), max(b, 0.5)
+
+    @property
     def plan_scale(self) -> float:
         """What renormalizes a refit that drops a given share."""
         if self.contamination is None or self.method == "partial":

@@ -13,9 +13,8 @@ from .._backend.ops import clip_min, normalized, total
 from .._geometry.base import FullGeometry
 from .._geometry.survey import Survey, survey_costs
 from .._rejection.automatic import reject_automatically
-from .._rejection.by_cost import reject_by_cost
-from .._rejection.by_share import left_behind, partial_problem
 from .._rejection.far import early_stop_cost
+from .._rejection.given import left_behind, partial_problem, reject_by_cost
 from .._rejection.tuning import NEIGHBOURS
 from .._rejection.verdicts import Rejection, keep_all
 from .._solvers.coupling import solve_converged
@@ -62,7 +61,9 @@ class Task(NamedTuple):
                 outliers=solution.empty, outlier_cost=solution.schedule.outlier_cost
             )
         elif _is_partial(settings):
-            rejection = left_behind(self.geom, solution, rejection, settings.outlier_cost)
+            rejection = left_behind(
+                self.geom, solution, rejection, settings.outlier_cost, settings.contamination
+            )
         shares = list(rejection.shares(self.problem.weights))
         if settings.contamination is not None:
             shares = [
@@ -109,7 +110,9 @@ def _reject(task: Task) -> Rejection:
     if settings.outlier_cost is not None:
         rejection = reject_by_cost(geom, problem, survey, settings.outlier_cost, settings.trusted)
     else:
-        rejection = geom.run(reject_automatically, survey, problem.weights, settings.trusted)
+        rejection = geom.run(
+            reject_automatically, survey, problem.weights, settings.trusted, settings.most_dropped
+        )
     bounds = settings.max_contamination
     return rejection if bounds is None else rejection.within(problem.weights, bounds)
 

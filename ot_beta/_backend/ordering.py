@@ -10,7 +10,7 @@ import numpy as np
 from .conversion import convert, has_host_view, to_host
 from .dispatch import Array, is_tracked, library, namespace
 from .lazy import torch_tools
-from .ops import clip_max, ratio
+from .ops import arange, clip_max, gather, ratio
 
 
 def sort(x: Array) -> Array:
@@ -125,3 +125,12 @@ def arg_segment_min(values: np.ndarray, segments: np.ndarray, count: int) -> np.
     reached = np.flatnonzero(values == minima[segments])
     places[segments[reached]] = reached
     return places
+
+
+def take_rows(points: Array, indices: Array) -> Array:
+    """The rows of a matrix, or of each of a stack, at that problem's row of `indices`."""
+    if points.ndim == 2:
+        return gather(points, indices[0, :])
+    xp, (batch, size, width) = namespace(points), points.shape
+    places = xp.reshape(indices + size * arange(batch, indices)[:, None], (-1,))
+    return xp.reshape(gather(xp.reshape(points, (-1, width)), places), (batch, -1, width))

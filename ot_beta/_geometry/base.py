@@ -178,6 +178,15 @@ class FullGeometry(FixedGeometry):
         """Whether a search skips most pairs."""
         return False
 
+    def within(self, side: int, indices: Array) -> "FullGeometry | None":
+        """The costs from all of a side's points to those at `indices`, if the points are known."""
+        return None
+
+    @property
+    def degree(self) -> int:
+        """The power of a distance that the costs `within` a side are."""
+        return 2
+
     def duplicates(self, weights: Array, side: int) -> Array | None:
         """For each point, the first with the same costs and weight; None if that is not known."""
         return None

@@ -12,6 +12,7 @@ from scipy.sparse import csr_array, diags_array
 from .._backend.conversion import convert
 from .._backend.dispatch import Array, is_numpy, is_tracked, namespace, rounding
 from .._backend.ops import arange, gather, spans
+from .._backend.ordering import take_rows
 from .._backend.sizes import sizes_for
 from .._backend.transforms import checkpoint, compiled, scan_strips
 from .base import (
@@ -28,7 +29,7 @@ from .base import (
 )
 from .dense import DenseCost
 from .grouping import first_copies
-from .metrics import Metric, MetricKind
+from .metrics import Metric, MetricKind, degree_of
 from .tiled import Tiled, nearest_of, reduce_tile, search_tile
 
 
@@ -69,12 +70,26 @@ class PointCloud(Tiled):
             return replace(self, left=gather(self.left, indices))
         return replace(self, right=gather(self.right, indices))
 
+    def within(self, side: int, indices: Array) -> FullGeometry | None:
+        if callable(self.metric.kind):  # It may not take two blocks of one side.
+            return None
+        own = (self.left, self.right)[side]
+        left = self.metric.for_both_sides(own, side)[ROWS]
+        right = self.metric.for_both_sides(take_rows(own, indices), side)[COLUMNS]
+        if own.ndim == 3:
+            return DenseCost(self.metric.between(left, right))
+        return replace(self, left=left, right=right).compact()
+
+    @property
+    def degree(self) -> int:
+        return degree_of(self.metric.kind)
+
     def duplicates(self, weights: Array, side: int) -> Array | None:
         return first_copies((self.left, self.right)[side], weights) if is_numpy(weights) else None
 
     def compact(self) -> FullGeometry:
         small = math.prod(self.shape) <= sizes_for(self.left).single_tile
-        return DenseCost(self.matrix()) if small else self
+        return DenseCost(self.evaluate((self.left, self.right))) if small else self
 
     def costs_at(self, problems: Array, rows: Array, columns: Array) -> Array:
         xp = namespace(self.left)
@@ -195,6 +210,13 @@ class SparseCloud(Tiled):
         return self._costs(
             left[rows].multiply(right[columns]).sum(axis=1), own[rows] + other[columns]
         )
+
+    def within(self, side: int, indices: Array) -> Self:
+        return replace(self, sides=(self.sides[side],) * 2).subset(indices[0], COLUMNS)
+
+    @property
+    def degree(self) -> int:
+        return degree_of(self.kind)
 
     def _costs(self, products: Array, lengths: Array) -> Array:
         squares = lengths - 2 * products

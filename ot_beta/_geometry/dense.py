@@ -16,7 +16,7 @@ from .._backend.dispatch import (
 from .._backend.ops import arange, gather, spans, split_rows
 from .._backend.sizes import sizes_for
 from .._backend.transforms import compiled
-from .base import ROWS, Result
+from .base import ROWS, FullGeometry, Result
 from .grouping import embedded, first_copies
 from .tiled import Tiled
 
@@ -28,6 +28,8 @@ class DenseCost(Tiled):
     costs: Array
     rows: Array | None = None
     columns: Array | None = None
+    source: FullGeometry | None = None
+    """The points that the costs were computed from, if they are known."""
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -85,6 +87,13 @@ class DenseCost(Tiled):
         rows = rows if self.rows is None else self.rows[rows]
         columns = columns if self.columns is None else self.columns[columns]
         return self.costs[problems, rows, columns]
+
+    def within(self, side: int, indices: Array) -> FullGeometry | None:
+        return None if self.source is None else self.source.within(side, indices)
+
+    @property
+    def degree(self) -> int:
+        return 2 if self.source is None else self.source.degree
 
     def duplicates(self, weights: Array, side: int) -> Array | None:
         if not self._is_one_whole_matrix_on_host():

@@ -18,7 +18,7 @@ from .._backend.dispatch import Array
 from .._backend.ops import ignore_fp_errors
 from .base import ROWS, Neighbours, Outputs, PairFn, Vectors, merge
 from .clouds import PointCloud
-from .metrics import Metric
+from .metrics import Metric, degree_of
 from .sparse import SparseCost, join
 from .tiled import Tiled, cut, merge_neighbours, placed
 from .tuning import BLOCKS_PER_SIDE, LARGEST_BLOCK, SMALLEST_BLOCK
@@ -47,6 +47,10 @@ def _blocked(cloud: Array) -> Array:
 def _features(metric: Metric, side: int, block: Array) -> Array:
     with ignore_fp_errors():
         return metric.features(block, side)
+
+
+def _as_side(metric: Metric, side: int, wanted: int, features: Array) -> Array:
+    return metric.for_both_sides(features, side)[wanted]
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,6 +114,20 @@ class Distributed(Tiled):
     def drawn(self, indices: Array, side: int) -> "Distributed":
         cloud = (self.left, self.right)[side][indices[0]].rechunk(-1).persist()
         return replace(self, left=cloud) if side == ROWS else replace(self, right=cloud)
+
+    def within(self, side: int, indices: Array) -> "Distributed | None":
+        if callable(self.metric.kind):
+            return None
+        own = (self.left, self.right)[side]
+        left, right = (
+            x.map_blocks(partial(_as_side, self.metric, side, k), meta=np.empty((0, 0), x.dtype))
+            for k, x in enumerate((own, own[indices[0]].rechunk(-1)))
+        )
+        return replace(self, left=left, right=right.persist())
+
+    @property
+    def degree(self) -> int:
+        return degree_of(self.metric.kind)
 
     def select(
         self, test: Callable[..., Array], rows: Vectors, columns: Vectors, limit: float

@@ -18,12 +18,14 @@ def geometry_of_points(metric: Metric, X_a: Array, X_b: Array) -> FullGeometry:
     if is_scipy_sparse(X_a) or is_scipy_sparse(X_b):
         return sparse_cloud(metric.kind, X_a, X_b)
     left, right = metric.features(X_a, ROWS), metric.features(X_b, COLUMNS)
+    cloud = (CompiledCloud if is_fused(X_a) else PointCloud)(metric, left, right)
+    source = None if callable(metric.kind) else cloud
     if X_a.ndim == 3:
-        return DenseCost(metric.between(left, right))
+        return DenseCost(metric.between(left, right), source=source)
     sizes, pairs = sizes_for(X_a), X_a.shape[0] * X_b.shape[0]
     plain = metric.kind in EUCLIDEAN and metric.centre is None
     if plain and is_numpy(X_a) and pairs > sizes.small_problem:
         return TreeCloud(metric, left, right)
     if pairs <= sizes.single_tile:
-        return DenseCost(metric.between(left, right)[None, :, :])
-    return (CompiledCloud if is_fused(X_a) else PointCloud)(metric, left, right)
+        return DenseCost(metric.between(left, right)[None, :, :], source=source)
+    return cloud

@@ -112,6 +112,16 @@ class Metric:
         parts = [-2 * points, norms, ones] if side == ROWS else [points, ones, norms]
         return xp.concat(parts, axis=-1)
 
+    def for_both_sides(self, features: Array, side: int) -> tuple[Array, Array]:
+        """The features of the same points as rows and as columns, from those of their `side`."""
+        xp, other = namespace(features), features
+        if self.kind in ANGULAR:
+            other = xp.concat([-features[..., :-1], features[..., -1:]], axis=-1)
+        elif self.centre is not None:
+            points = features[..., :-2] * (-0.5 if side == ROWS else -2.0)
+            other = xp.concat([points, features[..., -1:], features[..., -2:-1]], axis=-1)
+        return (features, other) if side == ROWS else (other, features)
+
     def between(self, left: Array, right: Array) -> Array:
         """The cost from each of the features `left` to each of `right`."""
         xp = namespace(left)
@@ -155,6 +165,10 @@ class Metric:
 
     def _from_squares(self, squares: Array) -> Array:
         return squares if self.kind == "sqeuclidean" else root(squares)
+
+
+def degree_of(kind: MetricKind) -> int:
+    return 2 if kind in ("sqeuclidean", *ANGULAR) else 1
 
 
 def _coordinates(left: Array, right: Array) -> tuple[Array, Array]:

@@ -1,95 +1,218 @@
-"""The automatic rule: reject the far points, and then a second mode among the scores of the rest.
+"""The automatic rule: reject the far points, then the groups that stand apart among the rest.
 
-Every step is a function of the costs and the weights alone, and treats both sides alike. So the
-verdicts depend neither on the order of the rows, nor on which side is which, nor on the unit.
+Every step treats both sides alike, and looks at distinct points and their weights. So the verdicts
+depend neither on the order of the rows, nor on which side is which, nor on the unit of cost.
 """
 
 import math
-from collections.abc import Sequence
 from functools import partial
+from typing import NamedTuple
 
-from .._backend.dispatch import Array, any_awaited, namespace
-from .._backend.ops import arange, clip_min, largest, normalized, total
+import numpy as np
+
+from .._backend.conversion import convert
+from .._backend.dispatch import Array, any_awaited, namespace, rounding
+from .._backend.ops import arange, as_counts, largest, least, normalized, ratio, total
 from .._backend.ordering import take_along
-from .._geometry.base import COLUMNS, ROWS, SIDES, FullGeometry, Neighbours
+from .._geometry.base import COLUMNS, ROWS, SIDES, FullGeometry
 from .._geometry.survey import Survey
 from .._solvers.problem import Pair
-from .both_sides import Vicinity, stacked, unstacked, vicinity_of
-from .cover import in_shared_cluster
-from .far import far_fence
-from .lone import lone_points, snapped
-from .near import near_outliers
-from .scores import score_points
-from .tuning import FEWEST_POINTS, GAP_RATIO, NEIGHBOURS, SPACING_NEIGHBOURS
-from .verdicts import Rejection, judged, without
+from .far import Threshold, distances_to_measure, find_threshold, in_shared_cluster, representatives
+from .groups import Spike, gap_test, opposed, rank_tests, ranked, valley_test
+from .scores import (
+    Scores,
+    local_scores,
+    merge_copies,
+    profiles_of,
+    score_points,
+    stacked,
+    unstacked,
+)
+from .tuning import (
+    CLUTTER_RATIO,
+    DOUBT,
+    EVIDENCE,
+    FEW_POINTS,
+    LARGE_SHARE,
+    LIKE_WEIGHTS,
+    MOST_SLOPE,
+    NEIGHBOURS,
+    PLAIN_EVIDENCE,
+    SEPARATION,
+    SPIKE,
+)
+from .verdicts import Rejection, judged
+
+
+class Verdict(NamedTuple):
+    """For both sides, `stacked`."""
+
+    outliers: Array
+    doubt: Array
+    """The share that may be junk, and is kept."""
 
 
 def reject_automatically(
-    geom: FullGeometry, survey: Survey, weights: Pair, trusted: str | None
+    geom: FullGeometry,
+    survey: Survey,
+    weights: Pair,
+    trusted: str | None,
+    most: tuple[float, float],
 ) -> Rejection:
-    """The survey must have each point's `NEIGHBOURS`."""
-    xp, lowest = namespace(survey.lowest), survey.lowest
+    """The survey must have each point's `NEIGHBOURS`. Under `most` of each side's weight goes."""
+    xp, lowest, lists = namespace(survey.lowest), survey.lowest, survey.neighbours
     judge = partial(judged, survey=survey, weights=weights, trusted=trusted)
-    reach, fence = far_fence(geom, survey, weights)
-    remote = reach[ROWS] >= fence.cut, reach[COLUMNS] >= fence.cut
-    shared = in_shared_cluster(geom, survey, weights, reach, remote, fence)
+    marks = representatives(survey, weights)
+    profiles, given = profiles_of(geom, marks, lowest), stacked(weights, 0)
+    keys = [
+        xp.concat([x, y.costs - lowest[:, :, None]], axis=2)
+        for x, y in zip(profiles, lists, strict=True)
+    ]
+    merged, standing = merge_copies(stacked(keys, 0), given)
+
+    distances = distances_to_measure(geom, marks, survey)
+    threshold = find_threshold(geom, marks, distances, unstacked(merged, weights), lowest, most)
+    remote = distances[ROWS] >= threshold.cut, distances[COLUMNS] >= threshold.cut
+    shared = in_shared_cluster(geom, survey, weights, distances, remote, threshold)
     far = judge([remote[k] & ~shared[k] for k in SIDES])
 
-    lists = survey.neighbours
-    leaning = [take_along(far[1 - k], lists[k].indices) & ~far[k][..., None] for k in SIDES]
-    if any_awaited(xp.concat(leaning, axis=1)):
-        # Points that had far ones for neighbours are judged again without them.
-        lists = tuple(geom.neighbours(NEIGHBOURS, SIDES, without(weights, far)))
-        reach = _at_least_nearest(reach, lists, lowest, far)
-        stranded = [leaning[k][:, :, 0] & (GAP_RATIO * reach[k] >= fence.cut) for k in SIDES]
-        far = judge([far[k] | stranded[k] for k in SIDES])
+    rest = xp.where(stacked(far, False), 0.0, merged)
+    gone = unstacked(rest == 0, weights)
+    stale = [take_along(gone[1 - k], lists[k].indices) & ~gone[k][..., None] for k in SIDES]
+    if any_awaited(xp.concat(stale, axis=1)):
+        lists = tuple(geom.neighbours(NEIGHBOURS, SIDES, unstacked(rest, weights)))
+        # A point whose only near partners were far is far too.
+        cut = threshold.cut / SEPARATION + lowest
+        alone = [~gone[k] & stale[k][:, :, 0] & (lists[k].costs[:, :, 0] >= cut) for k in SIDES]
+        with_copies = stacked(far, False) | take_along(stacked(alone, False), standing)
+        far = judge(unstacked(with_copies, weights))
+        rest = xp.where(stacked(far, False), 0.0, merged)
 
-    vicinity, both = vicinity_of(lists, lowest), stacked(weights, 0)
-    apart, outliers, scores = _by_vicinity(vicinity, both, stacked(far, False), trusted)
-    reaches, cut = stacked(reach, 0), xp.concat([fence.cut] * 2)
-    scores = _with_far_on_top(scores, apart, reaches, cut)
-    pooled = xp.concat(reach, axis=1)
-    roomy = GAP_RATIO * largest(xp.where(pooled < math.inf, pooled, 0.0))
-    cost = xp.minimum(fence.cut, xp.maximum(fence.far_cost, roomy)) + lowest
-    return Rejection(unstacked(outliers, weights), unstacked(scores, weights), cost)
+    is_far = outliers = stacked(far, False)
+    doubt = xp.zeros_like(given[:, :1])
+    if 2 * min(geom.shape[1:]) >= FEW_POINTS:
+        scores = score_points(geom, lists, profiles, lowest, unstacked(rest, weights))
+        limits = convert(np.repeat(most, lowest.shape[0])[:, None], lowest)
+        near, doubt = _near_outliers(scores, normalized(rest), trusted, limits)
+        outliers = is_far | (take_along(near, standing) & (given > 0))
+        outliers = xp.where(total(xp.where(outliers, given, 0.0)) < limits, outliers, is_far)
 
-
-def _by_vicinity(
-    vicinity: Vicinity, weights: Array, far: Array, trusted: str | None
-) -> tuple[Array, Array, Array]:
-    """The `far` and the lone points, those with the near outliers too, and the scores."""
-    xp, suspect = namespace(weights), weights > 0
-    if trusted is not None:
-        of_a = arange(weights.shape[0], weights)[:, None] < weights.shape[0] // 2
-        suspect = suspect & (of_a if trusted == "b" else ~of_a)
-    rest = normalized(xp.where(far, 0.0, weights))
-    if weights.shape[1] < FEWEST_POINTS:
-        scores = score_points(vicinity, rest)
-        return far, far, xp.where(scores.weights > 0, scores.values, 0.0)
-    far = far | (suspect & lone_points(vicinity, rest))
-    rest = normalized(xp.where(far, 0.0, weights))
-    mode, standardized = near_outliers(score_points(vicinity, rest), rest, trusted)
-    if mode is None:
-        return far, far, standardized
-    near = suspect & snapped(mode, vicinity, rest)
-    # All of a point's nearest partners may be rejected, as for junk on both sides.
-    leaning = xp.all(vicinity.of_partners(near, SPACING_NEIGHBOURS), axis=2)
-    outliers = far | near | (suspect & leaning)
-    under_half = total(xp.where(outliers, weights, 0.0)) < 0.5
-    return far, xp.where(under_half, outliers, far), standardized
-
-
-def _with_far_on_top(scores: Array, far: Array, reach: Array, cut: Array) -> Array:
-    """Far points score above all others, by their remoteness: inf if they have no allowed pair."""
-    xp = namespace(scores)
-    beyond = xp.log(clip_min(xp.where(reach < math.inf, reach / cut, math.inf), 1.0))
-    return xp.where(far, largest(scores) + 1 + beyond, scores)
-
-
-def _at_least_nearest(reach: Pair, lists: Sequence[Neighbours], lowest: Array, far: Pair) -> Pair:
-    xp = namespace(lowest)
-    rows, columns = (
-        xp.where(far[k], reach[k], xp.maximum(reach[k], lists[k].costs[:, :, 0] - lowest))
-        for k in SIDES
+    masks = unstacked(outliers, weights)
+    twice = _dropped_on_both_sides(masks, survey, weights)
+    doubt = xp.where(twice > 0, -twice, doubt)
+    pooled = xp.concat(distances, axis=1)
+    roomy = SEPARATION * largest(xp.where(pooled < math.inf, pooled, 0.0))
+    return Rejection(
+        masks,
+        unstacked(
+            _reported(survey, threshold, stacked(distances, 0), given, outliers, is_far), weights
+        ),
+        xp.minimum(threshold.cut, xp.maximum(threshold.far_cost, roomy)) + lowest,
+        (doubt[: lowest.shape[0], :], doubt[lowest.shape[0] :, :]),
     )
-    return rows, columns
+
+
+def _near_outliers(scores: Scores, weights: Array, trusted: str | None, most: Array) -> Verdict:
+    xp, counted, raw = namespace(weights), scores.counted, scores.raw
+    size = total(as_counts(counted, raw))
+    judged = 2 * xp.minimum(size, opposed(size)) >= FEW_POINTS
+    if trusted is not None:
+        of_a = arange(raw.shape[0], raw)[:, None] < raw.shape[0] // 2
+        judged = judged & (of_a if trusted == "b" else ~of_a)
+    outliers, doubt = sparse_part(scores.own, scores.sampled, weights, most, trusted is not None)
+    outliers = outliers & counted & judged
+
+    # A group beyond a gap must lie beyond the other side's scores too, or both sides have it.
+    by_raw = ranked(raw, counted)
+    floor = opposed(ranked(raw, counted & ~outliers).at([1 - SPIKE]))
+    gap, valley = (
+        gap_test(by_raw, weights, floor, most, scores.is_high_dimensional),
+        valley_test(by_raw, most),
+    )
+    beyond_gap = (gap.evidence > PLAIN_EVIDENCE) & (raw > gap.cut) & (scores.least > floor)
+    one_sided = (valley.evidence > PLAIN_EVIDENCE) & (opposed(valley.evidence) < EVIDENCE)
+    beyond_valley = one_sided & scores.is_high_dimensional & (scores.least > valley.cut)
+    outliers = outliers | (counted & judged & (beyond_gap | beyond_valley))
+
+    spike = _spike(scores, counted & ~outliers, most, DOUBT if trusted else EVIDENCE)
+    doubt = xp.where(judged, xp.maximum(doubt, spike.doubt), 0.0)
+    return Verdict(outliers | (judged & spike.outliers), doubt)
+
+
+def sparse_part(
+    own: Array, sampled: Array, weights: Array, most: Array, has_trusted: bool
+) -> Verdict:
+    """The points beyond a valley in the `own` scores, unless the other side has their like.
+
+    Then they go only if they are few and very sparse, as clutter is, and no side is trusted.
+    """
+    xp, ordered = namespace(own), ranked(own, sampled)
+    valley, median = valley_test(ordered, most), ordered.at(1 - most)
+    found = valley.evidence > EVIDENCE
+    found = found | (opposed(found) & (valley.evidence > DOUBT))
+    # Without a valley of its own, a side is cut as far above its median as the other is.
+    beyond = own > xp.where(found, valley.cut, median + opposed(valley.cut - median))
+    share = total(xp.where(beyond, weights, 0.0))
+    shared = _alike(share, opposed(share))
+    centre = ordered.at((1 + ratio(ordered.under(valley.cut), ordered.count)) / 2)
+    clutter = found & (share < LARGE_SHARE) & (centre > median + math.log(CLUTTER_RATIO))
+    goes = found & (~shared | (clutter & opposed(clutter) & (not has_trusted)))
+    unsure = found & ~goes & (not has_trusted)
+    return Verdict(goes & beyond, xp.where(unsure, share, 0.0))
+
+
+def _spike(scores: Scores, kept: Array, most: Array, needed: float) -> Verdict:
+    """The rank test on the raw or the local score, whichever has more evidence."""
+    xp, local_score = namespace(kept), local_scores(scores, kept)
+    # A shift, turn or scaling of a side only moves its own scores, so their medians are aligned.
+    aligned = scores.own - ranked(scores.own, scores.sampled & kept).at([0.5])
+    raw, local, own = rank_tests(
+        [scores.raw, local_score, aligned], [kept, kept, scores.sampled & kept]
+    )
+    is_local = local.evidence > raw.evidence
+    best = Spike(*(xp.where(is_local, x, y) for x, y in zip(local, raw, strict=True)))
+
+    # A share near the limit is more likely the outer part of a wider sample.
+    small = xp.maximum(raw.share, local.share) < xp.where(most > 0.5, most, 2 * LARGE_SHARE)
+    agreed = xp.minimum(raw.evidence, local.evidence) > -DOUBT
+    possible = small & (best.slope < MOST_SLOPE) & agreed & scores.is_high_dimensional
+    goes = possible & (best.evidence > needed) & (raw.slope * local.slope < MOST_SLOPE**2)
+    sparse = (xp.minimum(raw.evidence, own.evidence) > EVIDENCE) & (
+        xp.maximum(raw.slope, own.slope) < MOST_SLOPE
+    )
+    unsure = ~goes & ((possible & (best.evidence > DOUBT)) | (small & sparse))
+    beyond = xp.where(is_local, local_score, scores.raw) > best.cut
+    return Verdict(goes & kept & beyond, xp.where(unsure, best.share, 0.0))
+
+
+def _alike(first: Array, second: Array) -> Array:
+    return (first < LIKE_WEIGHTS * second) & (second < LIKE_WEIGHTS * first)
+
+
+def _dropped_on_both_sides(outliers: Pair, survey: Survey, weights: Pair) -> Array:
+    """The share of each side that is dropped, if the two lie together and are of like weight."""
+    xp, lists = namespace(survey.lowest), survey.neighbours
+    paired = [take_along(outliers[1 - k], lists[k].indices[:, :, 0]) for k in SIDES]
+    dropped = stacked(weights, 0) * as_counts(stacked(outliers, False), survey.lowest)
+    share, together = total(dropped), total(xp.where(stacked(paired, False), dropped, 0.0))
+    both = _alike(share, opposed(share)) & (xp.minimum(together, opposed(together)) > SPIKE)
+    return xp.where(both, share, 0.0)
+
+
+def _reported(
+    survey: Survey,
+    threshold: Threshold,
+    distances: Array,
+    weights: Array,
+    outliers: Array,
+    far: Array,
+) -> Array:
+    """The log of each least cost, with the outliers above the rest and the far ones on top."""
+    xp, lowest = namespace(weights), survey.lowest
+    unit = xp.concat([threshold.median_cost] * 2)
+    costs = xp.where(far, distances, stacked([x - lowest for x in survey.nearest], 0))
+    costs = xp.where(weights > 0, costs, 0.0)
+    logs = xp.log(costs / unit + math.sqrt(rounding(unit)))
+    known = xp.where(far, least(logs), logs)
+    span = largest(known) - least(known) + 1
+    return logs + span * (as_counts(outliers, span) + as_counts(far, span))

@@ -1,59 +1,207 @@
-"""How much farther a point lies from its neighbours than they lie from theirs."""
+"""Three scores for each distinct point, from its nearest neighbours. Each is the log of a cost.
+
+Both sides are one batch of 2B, padded with absent points, so that each is judged alike.
+"""
 
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from .._backend.conversion import convert
 from .._backend.dispatch import Array, namespace, rounding
-from .._backend.ops import as_counts, clip_max, clip_min, largest, ratio, segment_sum, total
-from .._backend.ordering import distribution
-from .both_sides import Vicinity, opposed
-from .tuning import COPY_DEMAND, COPY_RATIO, CROWDING, DEMAND_FLOOR, LOCAL_SHARE
+from .._backend.ops import (
+    arange,
+    as_counts,
+    clip_min,
+    full,
+    gather,
+    largest,
+    matmul,
+    ratio,
+    segment_sum,
+    total,
+)
+from .._backend.ordering import (
+    argsort,
+    even_levels,
+    running_total,
+    search_rows,
+    take_along,
+    take_rows,
+)
+from .._geometry.base import COLUMNS, ROWS, SIDES, FullGeometry, Neighbours
+from .._geometry.from_points import geometry_of_points
+from .._geometry.metrics import Metric
+from .._geometry.survey import without_big_m
+from .._solvers.problem import Pair
+from .groups import opposed, ranked
+from .tuning import CROWDING, LEAST_DIMENSION, LOCAL_SHARE, NEAR, NEIGHBOURS, OWN_SAMPLE
 
 
 class Scores(NamedTuple):
-    values: Array
-    weights: Array
-    """0 for the points whose score is no evidence, such as those that have a copy."""
+    raw: Array
+    """The mean cost to the nearest points of the other side."""
+    least: Array
+    """The cost to the very nearest."""
+    own: Array
+    """The mean squared distance to the nearest points of a sample of the same side."""
+    sampled: Array
+    """The points of that sample."""
+    is_high_dimensional: Array
+    """For each problem. In few dimensions, a mere shift gives many good points high raw scores."""
+    partners: Array
+    """The nearest points of the other side, as places in a flattened array of all points."""
+    counted: Array
+    """The points that have scores."""
 
 
-def score_points(vicinity: Vicinity, weights: Array) -> Scores:
-    xp, logs = namespace(weights), vicinity.log_spacing
-    usable = weights * as_counts(vicinity.known, weights)
-    shares = _shares(vicinity.costs, vicinity.of_partners(usable))
-
-    def over_neighbours(x: Array) -> Array:
-        return xp.sum(shares * vicinity.of_partners(x), axis=2)
-
-    demand = _demand(vicinity, weights[:, :, None] * shares, weights)
-    wanted = vicinity.of_partners(demand, 1)[:, :, 0]
-    copied = (vicinity.costs[:, :, 0] < COPY_RATIO * vicinity.spacing) & (wanted < COPY_DEMAND)
-    counted = xp.where(copied | (xp.sum(shares, axis=2) == 0), 0.0, usable)
-
-    relative = logs - LOCAL_SHARE * over_neighbours(logs)
-    levels = convert([[0.16, 0.5]], weights)  # Of a normal law, one standard deviation apart.
-    low = distribution(relative, counted).quantiles(levels)
-    spread = low[:, 1:] - low[:, :1]
-    # Outliers of one kind all ask for the same few neighbours, and so give each other away.
-    crowding = over_neighbours(xp.log(demand + DEMAND_FLOOR))
-    return Scores(relative + CROWDING * xp.minimum(spread, opposed(spread)) * crowding, counted)
+def stacked(sides: Sequence[Array], filling: Any) -> Array:
+    xp, size, padded = namespace(sides[ROWS]), max(x.shape[1] for x in sides), []
+    for x in sides:
+        shape = x.shape[0], size - x.shape[1], *x.shape[2:]
+        padded.append(xp.concat([x, full(shape, filling, x)], axis=1) if shape[1] else x)
+    return xp.concat(padded)
 
 
-def _shares(costs: Array, weights: Array) -> Array:
-    """Each neighbour's say. It fades to 0 at the last, so that no tie there can matter."""
-    xp = namespace(costs)
-    say = clip_min(largest(xp.where(costs < math.inf, costs, 0.0)) - costs, 0.0) * weights
-    return ratio(say, total(say))
+def unstacked(x: Array, like: Pair) -> Pair:
+    (batch, m), n = like[ROWS].shape, like[COLUMNS].shape[1]
+    return x[:batch, :m], x[batch:, :n]
 
 
-def _demand(vicinity: Vicinity, asked: Array, weights: Array) -> Array:
-    """The weight that the other side asks of each point, over its own."""
-    xp = namespace(weights)
-    asked, targets = (xp.reshape(x, (-1,)) for x in (asked, vicinity.partners))
-    sums = xp.reshape(segment_sum(asked, targets, math.prod(weights.shape)), weights.shape)
-    return clip_max(ratio(sums, weights), 1 / rounding(weights))
+def profiles_of(geom: FullGeometry, marks: Sequence[Array], lowest: Array) -> list[Array]:
+    """The root of each point's costs to some landmarks. Near points have near profiles."""
+    xp = namespace(lowest)
+    rows, columns = (geom.drawn(marks[1 - k][:, ::4], 1 - k).matrix() for k in SIDES)
+    return [xp.sqrt(clip_min(x - lowest[:, :, None], 0.0)) for x in (rows, columns.mT)]
 
 
-def effective_size(weights: Array) -> Array:
-    """The number of even weights that would tell as much."""
-    return ratio(total(weights) ** 2, total(weights * weights))
+def merge_copies(profiles: Array, weights: Array) -> tuple[Array, Array]:
+    """Give one point the weight of all that have its profile. Also gives which point that is.
+
+    So repeated rows act just as a weight does.
+    """
+    xp, (batch, size, width) = namespace(weights), profiles.shape
+    mixing = convert(2 + np.sin(np.arange(2.0 * width) ** 2).reshape(width, 2), weights)
+    hashes = matmul(xp.where(profiles < math.inf, profiles, 0.0), mixing)
+    first = xp.where(weights > 0, hashes[:, :, 0], math.inf)
+    order = argsort(first)
+    ordered = xp.stack([take_along(x, order) for x in (first, hashes[:, :, 1])])
+    # A matrix product may round two equal rows differently.
+    same = xp.abs(ordered - xp.roll(ordered, 1, axis=2)) <= 4 * rounding(weights) * ordered
+    is_new = ~xp.all(same & (ordered < math.inf), axis=0) | (arange(size, order) == 0)
+    groups = running_total(xp.astype(is_new, order.dtype))
+    standing = take_along(take_along(order, search_rows(groups, groups, "left")), argsort(order))
+    places = xp.reshape(standing + size * arange(batch, order)[:, None], (-1,))
+    merged = segment_sum(xp.reshape(weights, (-1,)), places, batch * size)
+    return xp.reshape(merged, weights.shape), standing
+
+
+def score_points(
+    geom: FullGeometry,
+    lists: Sequence[Neighbours],
+    profiles: Sequence[Array],
+    lowest: Array,
+    weights: Pair,
+) -> Scores:
+    """The neighbours in `lists` are among the points that have `weights`."""
+    xp, costs = namespace(lowest), stacked([x.costs - lowest[:, :, None] for x in lists], math.inf)
+    # The least cost is left out, since it may be to the same row on the other side.
+    near, wide = (xp.mean(x, axis=2) for x in (costs[:, :, 1:NEAR], costs[:, :, NEAR:]))
+    counted = (stacked(weights, 0) > 0) & (near > 0) & (wide < math.inf)
+    near, wide = (xp.log(xp.where(counted, x, 1.0)) for x in (near, wide))
+    # Against a larger side a point has nearer neighbours. Its costs grow as a power of their rank,
+    # so they are extended to the rank that holds the same share of the points.
+    count = clip_min(total(as_counts(counted, near)), 1.0)
+    growth = math.log((NEAR + NEIGHBOURS + 1) / (NEAR + 2))
+    raw = near + (wide - near) * (xp.log(clip_min(opposed(count) / count, 1.0)) / growth)
+
+    # Forbidden and big-M costs say nothing of where a point lies.
+    drawn = xp.reshape(xp.concat(profiles, axis=1), (lowest.shape[0], -1))
+    usable = largest(without_big_m(drawn * drawn)) < math.inf
+    sides = zip(SIDES, profiles, unstacked(xp.where(counted, raw, math.inf), weights), strict=True)
+    within, sampled, from_points = zip(*(_own_costs(geom, *x, usable) for x in sides), strict=True)
+    own, dimension = _own_scores(stacked(within, math.inf), stacked(sampled, False))
+    is_high = xp.maximum(dimension, opposed(dimension)) > LEAST_DIMENSION[not from_points[ROWS]]
+    starts = opposed(costs.shape[1] * arange(costs.shape[0], lowest))[:, None, None]
+    return Scores(
+        raw,
+        xp.log(costs[:, :, 0]),
+        own,
+        stacked(sampled, False) & xp.isfinite(own),
+        is_high,
+        stacked([x.indices for x in lists], 0) + starts,
+        counted,
+    )
+
+
+def local_scores(scores: Scores, kept: Array) -> Array:
+    """How much farther a point lies from its `kept` neighbours than they lie from theirs.
+
+    Outliers of one kind all have the same few neighbours, so their in-degree is added.
+    """
+    xp, raw, places = namespace(kept), scores.raw, namespace(kept).reshape(scores.partners, (-1,))
+
+    def over_partners(x: Array) -> Array:
+        return xp.mean(
+            xp.reshape(gather(xp.reshape(x, (-1,)), places), scores.partners.shape), axis=2
+        )
+
+    ones = as_counts(kept, raw)
+    local = raw - LOCAL_SHARE * ratio(over_partners(ones * raw), over_partners(ones))
+    votes = xp.broadcast_to(ratio(ones, total(ones))[:, :, None], scores.partners.shape)
+    degrees = xp.reshape(
+        segment_sum(xp.reshape(votes, (-1,)), places, math.prod(raw.shape)), raw.shape
+    )
+    crowding = over_partners(xp.log(degrees * total(ones) + NEIGHBOURS / 3))
+    low = ranked(local, kept).at([0.16, 0.5])  # Of a normal law, one standard deviation apart.
+    deviation = low[:, 1:] - low[:, :1]
+    return local + CROWDING * xp.minimum(deviation, opposed(deviation)) * crowding
+
+
+def _own_costs(
+    geom: FullGeometry, side: int, profiles: Array, keys: Array, usable: Array
+) -> tuple[Array, Array, bool]:
+    """Each point's least squared distances to a sample of its side, and whether it is in that.
+
+    The sample is drawn evenly by `keys`, which are inf for the absent points. Where the points are
+    not known, their `profiles` stand for them, if those are `usable`.
+    """
+    xp, size = namespace(keys), keys.shape[1]
+    wanted = min(size, max(OWN_SAMPLE, min(size // 8, 8 * OWN_SAMPLE)))
+    sample, present = xp.broadcast_to(arange(size, keys), keys.shape), keys < math.inf
+    is_new = present
+    if wanted < size:
+        ranks = xp.astype(even_levels(wanted, keys) * total(as_counts(present, keys)), sample.dtype)
+        sample, is_new = take_along(argsort(keys), ranks), ranks != xp.roll(ranks, 1, axis=1)
+    within, degree = geom.within(side, sample), geom.degree
+    if not (from_points := within is not None):
+        points = xp.where(usable[:, :, None], profiles, 0.0)
+        chosen = take_rows(points, sample)
+        if keys.shape[0] == 1:
+            points, chosen = points[0, ...], chosen[0, ...]
+        within, degree = (
+            geometry_of_points(Metric("sqeuclidean", chosen[..., :1, :]), points, chosen),
+            2,
+        )
+    assert within is not None
+    ((nearest, costs),) = within.neighbours(
+        NEAR + 1, (ROWS,), (xp.ones_like(keys), as_counts(is_new, keys))
+    )
+    sampled = (take_along(sample, nearest[:, :, 0]) == arange(size, keys)) & present
+    costs = xp.where(sampled[:, :, None], costs[:, :, 1:], costs[:, :, :-1])
+    return costs ** (2 / degree), sampled, from_points
+
+
+def _own_scores(squares: Array, sampled: Array) -> Pair:
+    """The scores, and each side's intrinsic dimension by Levina and Bickel's estimate."""
+    xp = namespace(squares)
+    known = sampled & (squares[:, :, 0] > 0) & (squares[:, :, -1] < math.inf)
+    logs = xp.log(xp.where(known[:, :, None], squares, 1.0))
+    growth = total(xp.mean(logs[:, :, -1:] - logs[:, :, :-1], axis=2))
+    count = total(as_counts(known, growth))
+    # A side with no usable distances is no low-dimensional shape.
+    return xp.log(xp.mean(squares, axis=2)), xp.where(
+        growth > 0, ratio(2 * count, growth), math.inf
+    )

@@ -18,6 +18,8 @@ class Rejection(NamedTuple):
     """Higher for the more outlying."""
     outlier_cost: Array
     """The cost from which a point is sure to be rejected."""
+    doubts: Pair
+    """For each side, the share that may be junk and was kept; or, negated, real and was dropped."""
 
     def kept(self, a: Array, b: Array) -> Pair:
         return without((a, b), self.outliers)
@@ -46,7 +48,12 @@ def keep_all(survey: Survey, weights: Pair) -> Rejection:
     """The scores are the least costs."""
     (a, b), xp = weights, namespace(survey.lowest)
     rows, columns = (xp.where(w > 0, x, 0.0) for x, w in zip(survey.nearest, weights, strict=True))
-    return Rejection((a < 0, b < 0), (rows, columns), xp.full_like(survey.lowest, math.inf))
+    return Rejection(
+        (a < 0, b < 0),
+        (rows, columns),
+        xp.full_like(survey.lowest, math.inf),
+        (xp.zeros_like(survey.lowest),) * 2,
+    )
 
 
 def without(weights: Pair, masks: Sequence[Array]) -> Pair:

@@ -79,6 +79,7 @@ def test_digits_lose_just_their_noise_images(share, size):
     assert (log["outliers_b"] == noisy).all() and not log["outliers_a"].any()
 
 
+@pytest.mark.filterwarnings("ignore:The automatic rule is unsure")  # Of one case in these 60.
 @pytest.mark.parametrize("shares", [(0, 0), (0.02, 0), (0, 0.2), (0.02, 0.02), (0.2, 0.2)], ids=str)
 @pytest.mark.parametrize(("shift", "width"), [(1, 1), (1, 1.5), (3, 1.25), (5, 1.5)])
 @pytest.mark.parametrize("d", [1, 2, 20])
