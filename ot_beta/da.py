@@ -3,12 +3,12 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
 from ot.backend import get_backend
 from ot.da import BaseTransport
-from ot.utils import cost_normalization
 
 from ._api.cost_checks import least_costs
 from ._api.diagnosis import rule_warning
@@ -16,10 +16,12 @@ from ._api.errors import warn
 from ._api.inputs import Inputs, point_inputs, read_points
 from ._api.outcome import Outcome, counted_points, prepared
 from ._api.settings import SOLVE_NAMES, Method, Settings, Share, Side, check_choice, check_settings
+from ._api.tables import column_names, with_columns
 from ._api.validate import check_points, common_array
 from ._backend.conversion import convert, copied, to_host
 from ._backend.dispatch import Array, is_distributed, namespace
-from ._backend.ops import arange, gather, ignore_fp_errors, split_rows, total
+from ._backend.ops import arange, gather, ignore_fp_errors, matmul, split_rows, total
+from ._backend.ordering import sort
 from ._backend.pytrees import map_arrays
 from ._backend.transforms import detach
 from ._geometry.base import COLUMNS, ROWS
@@ -62,7 +64,7 @@ class BetaTransport(BaseTransport):
     mu_s, mu_t : array
         Their weights.
     columns_ : list or None
-        The names of the columns, if a data frame was fitted.
+        The names of the columns, if a data frame or a labelled array was fitted.
     log_ : dict
         The log of :func:`ot_beta.beta_ot`.
 
@@ -125,7 +127,7 @@ class BetaTransport(BaseTransport):
         """Couple the source points `Xs` with the target points `Xt`.
 
         If both `ys` and `yt` are given, points of different labels are kept apart as far as the
-        sizes of the classes allow. The label −1 marks an unlabelled point.
+        sizes of the classes allow. −1, NaN, None and ``pd.NA`` mark an unlabelled point.
 
         Parameters
         ----------
@@ -160,20 +162,20 @@ class BetaTransport(BaseTransport):
         estimate = self.distribution_estimation
         weights = (None if estimate is None else estimate(x) for x in (Xs, Xt))
         inputs = point_inputs(Xs, Xt, next(weights), next(weights), self.metric)
-        costs = cost_normalization(_cost_matrix(inputs, settings), self.norm)
+        costs = _normalized(_cost_matrix(inputs, settings), self.norm)
         inputs = Inputs((costs,), inputs.a, inputs.b)
         if ys is None or yt is None:
             outcome = Outcome(inputs, settings)
             plan, log = outcome.plan(), outcome.log()
         else:
-            apart = _unlike(_labels("ys", ys, Xs.shape[0]), _labels("yt", yt, Xt.shape[0]))
+            apart = _unlike(*_class_numbers(ys=(ys, Xs.shape[0]), yt=(yt, Xt.shape[0])))
             costs, plan, log = _solve_keeping_apart(
                 convert(apart, costs, keep_dtype=True), inputs, settings
             )
         self.xs_, self.xt_, self.mu_s, self.mu_t = Xs, Xt, inputs.a[0, :], inputs.b[0, :]
         self.cost_, self.coupling_, self.log_ = costs, plan, log
         self.outliers_source_, self.outliers_target_ = log["outliers_a"], log["outliers_b"]
-        self.columns_ = next((list(x.columns) for x in given if hasattr(x, "columns")), None)
+        self.columns_ = next(filter(None, map(column_names, given)), None)
         return self
 
     def fit_transform(
@@ -244,7 +246,7 @@ class BetaTransport(BaseTransport):
         Parameters
         ----------
         ys : array-like of shape (n_source,)
-            The label of each source point.
+            The label of each source point. Unlabelled points, if any, have the first column.
 
         Returns
         -------
@@ -283,9 +285,10 @@ class BetaTransport(BaseTransport):
             raise TypeError(f"Give the points to move as {name}=...")
         if self.columns_ and list(getattr(points, "columns", self.columns_)) != self.columns_:
             raise ValueError(f"{name} has columns {list(points.columns)}, not {self.columns_}.")
+        points = with_columns(name, points, self.columns_) if self.columns_ else points
         points = convert(_held_points(**{name: points, "the fitted data": own})[0], own)
         xp = namespace(own)
-        moved = xp.where(xp.any(shares > 0, axis=1, keepdims=True), shares @ other, own)
+        moved = xp.where(xp.any(shares > 0, axis=1, keepdims=True), matmul(shares, other), own)
         if points.shape == own.shape and bool(xp.all(points == own)):
             return moved
         metric = read_points("sqeuclidean", points, own)
@@ -295,8 +298,8 @@ class BetaTransport(BaseTransport):
 
     def _spread(self, name: str, labels: Any, side: int) -> Array:
         shares = self._shares(side)
-        labels = _labels(name, labels, shares.shape[1])
-        return shares @ convert(labels[:, None] == np.unique(labels), shares)
+        (classes,) = _class_numbers(**{name: (labels, shares.shape[1])})
+        return matmul(shares, convert(classes[:, None] == np.unique(classes), shares))
 
 
 def _held_points(**clouds: Any) -> list[Array]:
@@ -305,13 +308,54 @@ def _held_points(**clouds: Any) -> list[Array]:
     return [to_host(x) if is_distributed(x) else x for x in checked]
 
 
-def _labels(name: str, labels: Any, count: int) -> np.ndarray:
-    labels = np.asarray(to_host(labels))
-    if labels.shape not in ((count,), (count, 1)):
-        raise ValueError(
-            f"{name} must have a label for each of {count} points, not {labels.shape}."
+def _class_numbers(**given: tuple[Any, int]) -> list[np.ndarray]:
+    """For each name's labels and count, each label's rank among them all, or -1 if unlabelled."""
+    lists = []
+    for name, (labels, count) in given.items():
+        labels = np.asarray(to_host(labels), object)
+        if labels.shape not in ((count,), (count, 1)):
+            raise ValueError(
+                f"{name} must have a label for each of {count} points, not {labels.shape}."
+            )
+        lists.append([_UNLABELLED if _is_missing(x) else x for x in labels.ravel().tolist()])
+        if any(isinstance(x, float) and not x.is_integer() for x in lists[-1]):
+            warn(f"{name} has continuous values, and each is read as a class. Put them in bins.")
+    classes = sorted(set().union(*lists) - {_UNLABELLED}, key=lambda x: (isinstance(x, str), x))
+    numbers = [x for x in classes if isinstance(x, Real)]
+    if (
+        len(given) > 1
+        and _UNLABELLED in lists[0]
+        and numbers
+        and (classes == [1] or numbers[0] < 0)
+    ):
+        warn(
+            f"ys has the labels {[-1, *classes]}, and -1 is read as unlabelled, as in POT. If it "
+            f"is a class, give it another number in ys and yt."
         )
-    return labels.ravel()
+    ranks = {label: rank for rank, label in enumerate(classes)}
+    return [np.array([ranks.get(x, _UNLABELLED) for x in labels]) for labels in lists]
+
+
+def _is_missing(label: Any) -> bool:
+    """NaN and NaT differ from themselves, and pandas' NA will not say. Among text, -1 is "-1"."""
+    return label is None or str(label) in ("<NA>", "-1") or bool(label != label)
+
+
+def _normalized(costs: Array, norm: str | None) -> Array:
+    """As `ot.utils.cost_normalization`, which works in place and on POT's backends only."""
+    xp = namespace(costs)
+    if norm in ("log", "loglog"):
+        return xp.log1p(costs if norm == "log" else xp.log1p(costs))
+    if norm is None:
+        return costs
+    flat = xp.reshape(costs, (-1,))
+    unit = highest = xp.max(xp.where(flat < math.inf, flat, 0.0))
+    if norm == "median":
+        rising = sort(flat)
+        unit = (rising[(flat.shape[0] - 1) // 2] + rising[flat.shape[0] // 2]) / 2
+    # Where most costs are 0 or forbidden, the median is no unit.
+    unit = xp.where((unit > 0) & (unit < math.inf), unit, xp.where(highest > 0, highest, 1.0))
+    return xp.where(costs < math.inf, xp.where(costs < math.inf, costs, 0.0) / unit, math.inf)
 
 
 @ignore_fp_errors()
@@ -326,13 +370,7 @@ def _cost_matrix(inputs: Inputs, settings: Settings) -> Array:
 
 
 def _unlike(ys: np.ndarray, yt: np.ndarray) -> np.ndarray:
-    """The pairs of points whose labels are known, and differ."""
-    classes = set(np.unique(ys).tolist())
-    if _UNLABELLED in classes and (classes == {-1, 1} or min(classes) < _UNLABELLED):
-        warn(
-            f"ys has the labels {sorted(classes)}, and -1 is read as unlabelled, as in POT. If it "
-            f"is a class, give it another number in ys and yt."
-        )
+    """The pairs of points whose classes are known, and differ."""
     return (ys[:, None] != yt) & (ys[:, None] != _UNLABELLED) & (yt != _UNLABELLED)
 
 

@@ -4,6 +4,8 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import numpy as np
+
 from .._backend import progress
 from .._backend.conversion import adopted, convert, has_host_view, to_host
 from .._backend.dispatch import Array, any_concrete, is_distributed, is_traced, namespace
@@ -14,7 +16,7 @@ from .._backend.transforms import detach
 from .._geometry.base import COLUMNS, ROWS
 from .._solvers.problem import Pair
 from .._solvers.solution import Ending, Solution
-from .._solvers.tuning import BARYCENTER_TOLERANCE, LEAST_GAIN
+from .._solvers.tuning import BARYCENTER_TOLERANCE, LEAST_GAIN, START_NUDGE
 from .errors import warn
 from .inputs import read_points
 from .outcome import whole_outliers
@@ -28,7 +30,7 @@ from .settings import (
     inner_settings,
 )
 from .transport import make_task, transport
-from .validate import as_numbers, check_points, check_side, common_array, is_blank
+from .validate import as_numbers, check_points, check_side, common_array, is_blank, present_points
 
 
 def free_support_barycenter(
@@ -126,6 +128,7 @@ def free_support_barycenter(
             _outliers(clouds[k - 1], masses[k - 1], clouds[k], masses[k], first)
             for k in range(len(clouds))
         ]
+        X = _separated(X, clouds[0])
         moves: list[float] = []
         for is_last in (False, True):
             kept = [
@@ -157,7 +160,7 @@ def _checked(locations: Any, masses: Any, X_init: Any, b: Any, weights: Any) -> 
             f"Give at least one cloud, and weights for each or None."
         )
     named["X_init"] = X_init
-    *clouds, X = (detach(x) for x in check_points(common_array(**named), batches=False, **named))
+    *clouds, X = (detach(x) for x in check_points(common_array(**named), finite=False, **named))
     if any(is_distributed(x) or is_traced(x) for x in (*clouds, X)):
         raise ValueError("free_support_barycenter takes clouds in memory: no Dask or traced array.")
 
@@ -170,7 +173,21 @@ def _checked(locations: Any, masses: Any, X_init: Any, b: Any, weights: Any) -> 
         probabilities(f"measures_weights[{k}]", w, clouds[k].shape[0]) for k, w in enumerate(masses)
     ]
     shares = to_host(probabilities("weights", weights, len(clouds)))[0].tolist()
-    return X, probabilities("b", b, X.shape[0]), tuple(clouds), tuple(masses), shares
+    b = probabilities("b", b, X.shape[0])
+    sides = zip(named, (*clouds, X), (*masses, None), strict=True)
+    *clouds, X = (present_points(*side) for side in sides)
+    return X, b, tuple(clouds), tuple(masses), shares
+
+
+def _separated(X: Array, cloud: Array) -> Array:
+    """A regularized plan treats equal rows alike, so they would never part. They are nudged."""
+    start, points = (np.asarray(to_host(x), float) for x in (X, cloud))
+    nudge = START_NUDGE * (np.abs(points - np.median(points, axis=0)).mean() or 1)
+    _, groups, counts = np.unique(
+        (start / nudge).round(), axis=0, return_inverse=True, return_counts=True
+    )
+    offsets = np.random.default_rng(0).normal(0, nudge, start.shape)
+    return X + convert(offsets * (counts[groups.reshape(-1, 1)] > 1), X)
 
 
 def _outliers(reference: Array, a: Array, cloud: Array, b: Array, settings: Settings) -> Array:

@@ -43,6 +43,12 @@ def beta_ot(
     it reaches far points. Give neither, and the automatic rule finds the outliers from `M`, and
     the problem is solved between the other points.
 
+    .. warning::
+        With `outlier_cost` or an iteration count, :func:`beta_ot` and :func:`beta_ot2` stop early,
+        while :func:`solve` and :func:`solve_sample` refit. The values differ: with
+        ``outlier_cost=100`` on the paper's toy problem, the early stop gives about 41 and the refit
+        about 49. Name `method` to get the same from both.
+
     Parameters
     ----------
     a : array-like of shape (m,) or (B, m), or None
@@ -197,6 +203,12 @@ def beta_ot2(
     r"""The cost :math:`\langle P, M \rangle` of the plan of :func:`beta_ot`, never written out.
 
     It stands beside :func:`ot.sinkhorn2`, and is differentiable on Torch and JAX.
+
+    .. warning::
+        With `outlier_cost` or an iteration count, :func:`beta_ot` and :func:`beta_ot2` stop early,
+        while :func:`solve` and :func:`solve_sample` refit. The values differ: with
+        ``outlier_cost=100`` on the paper's toy problem, the early stop gives about 41 and the refit
+        about 49. Name `method` to get the same from both.
 
     Parameters
     ----------

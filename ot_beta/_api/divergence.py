@@ -4,10 +4,11 @@ from dataclasses import replace
 from typing import Any
 
 from .._backend.dispatch import Array
-from .._backend.ops import as_counts, normalized, ratio, total
+from .._backend.ops import normalized, total
 from .._backend.transforms import detach, uncompiled
 from .._geometry.base import COLUMNS, ROWS
 from .._geometry.metrics import MetricLike
+from .._rejection.verdicts import without
 from .inputs import point_inputs
 from .outcome import Outcome
 from .settings import SOLVE_NAMES, Gradient, Method, Share, Side, check_settings
@@ -69,7 +70,7 @@ def divergence(
     """
     settings = check_settings(
         SOLVE_NAMES,
-        method=method,
+        method=method or "refit",
         beta=beta,
         reg=reg,
         outlier_cost=outlier_cost,
@@ -93,12 +94,11 @@ def divergence(
         contamination=None,
         max_contamination=None,
     )
-    kept = []
-    for side, weights in enumerate((inputs.a, inputs.b)):
-        share = as_counts(~across.adopt(solution.rejection.outliers[side]), weights)
-        if solution.schedule is None and not is_coupling:
-            share = ratio(across.adopt(solution.marginals[side]), detach(weights))
-        kept.append(normalized(share * weights) * total(inputs.a))
+    if solution.schedule is None and not is_coupling:
+        kept = across.tracked_marginals()  # How much of each point moves depends on the points.
+    else:
+        kept = without((inputs.a, inputs.b), [across.adopt(x) for x in solution.rejection.outliers])
+    kept = normalized(kept[ROWS]) * total(inputs.a), normalized(kept[COLUMNS]) * total(inputs.a)
 
     def value(first: int, second: int) -> Array:
         clouds = inputs.data[first], inputs.data[second]
@@ -108,5 +108,7 @@ def divergence(
         start = [0 * detach(kept[first])] * 2 if first == second and reg is None else None
         return Outcome(between, plain, start, verbose).value()
 
-    cross = across.value() if is_coupling else value(ROWS, COLUMNS)
+    # An exact plan for a share is optimal between its own marginals, and has the right gradient.
+    is_cross = is_coupling or (settings.is_exact and method != "partial")
+    cross = across.value() if is_cross else value(ROWS, COLUMNS)
     return cross - (value(ROWS, ROWS) + value(COLUMNS, COLUMNS)) / 2

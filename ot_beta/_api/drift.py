@@ -1,7 +1,9 @@
 """A permutation test of whether the good points of two samples have one law."""
 
-from collections.abc import Iterable, Sequence
+import operator
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -10,11 +12,13 @@ from scipy.sparse import vstack
 from .._backend import progress
 from .._backend.conversion import adopted, convert, to_host
 from .._backend.dispatch import Array, is_distributed, is_scipy_sparse, is_traced, namespace
-from .._backend.ops import full, gather, ignore_fp_errors, random_generator
+from .._backend.ops import full, gather, ignore_fp_errors, random_generator, ratio, spans
+from .._backend.pytrees import map_arrays
+from .._backend.sizes import sizes_for
 from .._backend.transforms import detach
 from .._geometry.base import COLUMNS, ROWS, FullGeometry, Vectors
-from .._geometry.metrics import MetricLike
-from .._solvers.solution import Solution
+from .._geometry.metrics import MetricKind, MetricLike
+from .._solvers.solution import Plan, Solution
 from .._solvers.tuning import SPLIT_TOLERANCE
 from .calibrate import rows_of
 from .errors import warn
@@ -31,6 +35,13 @@ from .settings import (
 )
 from .transport import transport
 
+_COLUMN_COSTS: dict[Any, Callable[[Array, Array], Array]] = {
+    "sqeuclidean": lambda x, y: (x - y) ** 2,
+    "cityblock": lambda x, y: abs(x - y),
+    "hamming": operator.ne,
+    "canberra": lambda x, y: ratio(abs(x - y), abs(x) + abs(y)),
+}
+
 
 @dataclass
 class DriftTestResult:
@@ -46,6 +57,10 @@ class DriftTestResult:
         The cost of each random split.
     outliers_a, outliers_b : array of bool
         The points that were set aside.
+    by_column : array of shape (d,), or None
+        Each column's share of the statistic. It is None unless the cost is a sum over the columns:
+        "sqeuclidean", "cityblock", "hamming" or "canberra". A column that has not drifted has a
+        share too, which grows with its spread, so give the columns comparable units.
     """
 
     __module__ = "ot_beta"  # Pickles name the public class.
@@ -55,6 +70,7 @@ class DriftTestResult:
     null_distribution: Array
     outliers_a: Array
     outliers_b: Array
+    by_column: Array | None = None
 
 
 def drift_test(
@@ -132,7 +148,8 @@ def drift_test(
         generator, size = random_generator(random_state), pool.shape[0]
         trial, *orders = (generator.permutation(size) for _ in range(1 + n_resamples))
         shown = progress.over_steps([np.arange(size), *orders], "splits", verbose)
-        costs, rough = _split_costs(geom, tuple(weights), trial, shown)
+        costs, rough, observed = _split_costs(geom, tuple(weights), trial, shown)
+        by_column = _by_column(observed, pool, inputs.metric)
     if rough:
         warn(f"{rough} splits did not converge, so the p-value is rough.")
     statistic, null = float(costs[0]), costs[1:]
@@ -141,7 +158,9 @@ def drift_test(
         statistic,
         float(1 + as_high) / (1 + n_resamples),
         convert(null, inputs.a),
-        *(adopted(x, inputs.a)[0, :] for x in outliers),
+        adopted(outliers[ROWS], inputs.a)[0, :],
+        adopted(outliers[COLUMNS], inputs.a)[0, :],
+        None if by_column is None else convert(by_column, inputs.a),
     )
 
 
@@ -153,8 +172,10 @@ def _stacked(clouds: Sequence[Array]) -> Array:
 
 def _split_costs(
     pooled: FullGeometry, weights: Vectors, trial: np.ndarray, orders: Iterable[np.ndarray]
-) -> tuple[np.ndarray, int]:
+) -> tuple[np.ndarray, int, Plan]:
     """The cost for each order, whose first points are the rows; and how many did not converge.
+
+    Last comes the plan of the first order.
 
     The reg and the start must favour no split, so they come from the pool and one `trial` order.
     """
@@ -173,5 +194,21 @@ def _split_costs(
 
     reg, start = solved(trial).reg, pooled.neighbours(2, (ROWS,))[0].costs[:, :, 1] / 2
     solutions = (solved(order, reg, start) for order in orders)
-    costs, endings = np.array([(float(x.value[0, 0]), float(x.ending[0, 0])) for x in solutions]).T
-    return costs, int(np.count_nonzero(endings))
+    first = next(solutions)
+    found = [(float(x.value[0, 0]), float(x.ending[0, 0])) for x in chain([first], solutions)]
+    costs, endings = np.transpose(found)
+    return costs, int(np.count_nonzero(endings)), first.plan
+
+
+def _by_column(plan: Plan, pool: Array, metric: MetricKind | None) -> np.ndarray | None:
+    """For a plan from the first rows of `pool` to the others."""
+    if metric not in _COLUMN_COSTS:
+        return None
+    pool, sums = pool if is_scipy_sparse(pool) else np.asarray(to_host(pool), float), 0.0
+    sparse = map_arrays(to_host, plan.sparse())
+    rows, columns = sparse.pairs.rows, sparse.pairs.columns + sparse.pairs.shape[1]
+    for k in spans(
+        len(rows), max(1, sizes_for(rows).differences * pool.shape[0] // max(1, pool.size))
+    ):
+        sums = sums + sparse.masses[k] @ _COLUMN_COSTS[metric](pool[rows[k]], pool[columns[k]])
+    return ratio(sums, np.sum(sums, keepdims=True))

@@ -12,13 +12,14 @@ from .._backend.dispatch import Array, any_tracked, is_fused, is_numpy, is_trace
 from .._backend.ops import normalized, total
 from .._backend.pytrees import map_arrays
 from .._backend.transforms import compiled, detach, gradient_only, refuse_gradient
-from .._geometry.base import COLUMNS, ROWS, FixedGeometry
+from .._geometry.base import COLUMNS, ROWS, FixedGeometry, Vectors
 from .._geometry.sparse import SparseCost
 from .._solvers.derivatives import (
     Sensitivity,
     cost_derivative,
     envelope_sensitivity,
     implicit_plan,
+    plan_marginals,
     plan_value,
     replayed_plan,
     through_costs,
@@ -53,7 +54,7 @@ class Tracked(NamedTuple):
             value = compiled(_replayed_value, *self._replay_arguments())
             return gradient_only(given * value, self._refusal(value))
         if envelope:
-            sensitivity = envelope_sensitivity(solution)
+            sensitivity = envelope_sensitivity(solution, (self.fixed.a, self.fixed.b))
         else:
             sensitivity = compiled(true_sensitivity, solution, self.settings.tolerance)
         value = detach(given) * self._through_costs(sensitivity)
@@ -73,13 +74,22 @@ class Tracked(NamedTuple):
         if self.solution.schedule is not None:
             plan = compiled(_replayed_dense, *self._replay_arguments(), totals)
             return gradient_only(plan, self._refusal(plan))
-        smooth = self.solution.plan
-        assert isinstance(smooth, DualPlan)
-        geom = self._geometry(smooth.geom.as_sparse())
-        fixed = replace(smooth, geom=map_arrays(detach, geom))
-        solution = map_arrays(self._adopt, self.solution._replace(plan=fixed))
-        arguments = geom, solution, self._kept_weights(), self.settings.tolerance, totals
-        return gradient_only(compiled(_implicit_dense, *arguments), _FIRST_ORDER)
+        return gradient_only(
+            compiled(_implicit_dense, *self._implicit_arguments(), totals), _FIRST_ORDER
+        )
+
+    def marginals(self) -> list[Array]:
+        """Zero, with the derivative of a converged plan's marginals."""
+        totals = total(self.inputs.a) * self.settings.plan_scale
+        masses = compiled(_implicit_marginals, *self._implicit_arguments())
+        return [gradient_only(totals * x, _FIRST_ORDER) for x in masses]
+
+    def _implicit_arguments(self) -> tuple[Any, ...]:
+        plan = self.solution.plan
+        assert isinstance(plan, DualPlan)
+        geom = self._geometry(plan.geom.as_sparse())
+        fixed = self.solution._replace(plan=replace(plan, geom=map_arrays(detach, geom)))
+        return geom, map_arrays(self._adopt, fixed), self._kept_weights(), self.settings.tolerance
 
     def _through_costs(self, sensitivity: Sensitivity) -> Array:
         inputs, plan = self.inputs, self.solution.plan
@@ -145,3 +155,7 @@ def _replayed_dense(*arguments: Any) -> Array:
 
 def _implicit_dense(*arguments: Any) -> Array:
     return implicit_plan(*arguments[:-1]).dense(arguments[-1])
+
+
+def _implicit_marginals(*arguments: Any) -> Vectors:
+    return plan_marginals(implicit_plan(*arguments))

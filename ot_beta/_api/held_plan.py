@@ -7,8 +7,8 @@ import numpy as np
 from scipy.sparse import coo_array
 
 from .._backend.conversion import convert, to_host
-from .._backend.dispatch import Array, any_concrete, namespace
-from .._backend.ops import gather, ignore_fp_errors, on_threads_of, total
+from .._backend.dispatch import Array, is_traced, namespace
+from .._backend.ops import gather, ignore_fp_errors, on_threads_of
 from .._geometry.base import ROWS, Duals, FullGeometry, Vectors
 from .._geometry.metrics import MetricKind
 from .._geometry.sparse import SparseCost
@@ -16,8 +16,6 @@ from .._solvers.problem import BetaRegularizer, beta_regularizer
 from .._solvers.solution import DualPlan, Plan, Solution, SparsePlan
 from .errors import require_memory
 from .inputs import Inputs
-
-_CHANGED = 1e-2  # Rounding alone moves less of the mass.
 
 
 @dataclass(frozen=True)
@@ -40,15 +38,11 @@ class HeldPlan:
     """A cost matrix, or two clouds that go with `metric`."""
     metric: MetricKind | None = None
     counted: Vectors = ()
-    row_masses: Array | None = None
-    """By these a plan that is built from `data` shows whether that has since been changed."""
 
     def dense(self) -> Array:
         require_room_for_plan(self.like, self.columns)
         with ignore_fp_errors(), on_threads_of(self.like):
             plan = self._plan().dense(self.totals)
-            if self.row_masses is not None:
-                self._check_unchanged(namespace(plan).sum(plan, axis=2))
         plan = convert(plan, self.like)
         return plan if self.batched else plan[0, ...]
 
@@ -74,7 +68,6 @@ class HeldPlan:
         with ignore_fp_errors(), on_threads_of(self.like):
             plan = self._plan().sparse(self.totals)
             pairs, masses = plan.pairs, plan.masses
-            self._check_unchanged(pairs.collect(masses, "sum", ROWS))
         masses, *indices = (np.asarray(to_host(x)) for x in (masses, *pairs.indices()))
         masses = masses.astype(to_host(self.like[:0, :]).dtype, copy=False)
         first = 0 if self.batched else 1
@@ -94,25 +87,17 @@ class HeldPlan:
         inputs = Inputs(self.data, duals.u, duals.v, metric=self.metric, counted=self.counted)
         return inputs.read(self.like), beta_regularizer(self.beta), duals
 
-    def _check_unchanged(self, masses: Array) -> None:
-        if self.row_masses is None:
-            return
-        change = total(namespace(masses).abs(masses / self.totals - self.row_masses))
-        if any_concrete(change > _CHANGED * total(self.row_masses)):
-            raise ValueError(
-                "The plan is built from the costs or points, and they have been changed since "
-                "they were solved for. Read the plan first, or solve on a copy."
-            )
-
 
 def hold(solution: Solution, totals: Array, inputs: Inputs, like: Array, beta: float) -> HeldPlan:
     plan, held = solution.plan, HeldPlan(like, inputs.b.shape[1], inputs.batched, totals)
-    if isinstance(plan, DualPlan) and plan.geom.as_sparse() is None:
+    # A callable's parameters may change, and cannot be copied.
+    is_repeatable = not callable(inputs.metric) or is_traced(totals)
+    if isinstance(plan, DualPlan) and plan.geom.as_sparse() is None and is_repeatable:
         u, v, eps = plan.duals
         held = replace(held, data=inputs.data, metric=inputs.metric, counted=inputs.counted)
-        return replace(held, duals=(u, v, eps), beta=beta, row_masses=solution.marginals[ROWS])
+        return replace(held, duals=(u, v, eps), beta=beta)
     with ignore_fp_errors():
-        sparse = plan.sparse(namespace(totals).ones_like(totals))
+        sparse = plan.sparse()
     return replace(held, entries=(sparse.pairs.rows, sparse.pairs.columns, sparse.masses))
 
 

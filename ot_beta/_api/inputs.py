@@ -40,7 +40,15 @@ from .._geometry.metrics import (
 )
 from .errors import require_memory
 from .settings import check_choice, check_positive
-from .validate import as_numbers, check_costs, check_points, check_weights, common_array
+from .validate import (
+    as_numbers,
+    check_costs,
+    check_points,
+    check_weights,
+    common_array,
+    is_blank,
+    present_points,
+)
 
 
 @dataclass(frozen=True)
@@ -103,11 +111,16 @@ def point_inputs(
     X_a: Any, X_b: Any, a: Any, b: Any, metric: Any, p: float = 2, w: Any = None
 ) -> Inputs:
     common = common_array(X_a=X_a, X_b=X_b, a=a, b=b, sparse=("X_a", "X_b"))
-    clouds = check_points(common, batches=True, X_a=X_a, X_b=X_b)
+    clouds = check_points(common, batches=True, finite=False, X_a=X_a, X_b=X_b)
     first = clouds[0]
     like = np.empty(0, first.dtype) if is_distributed(first) or is_scipy_sparse(first) else first
-    kind, (X_a, X_b) = with_options(check_metric(metric, first), p, w, clouds, like)
-    weights = check_weights(a, b, (*X_a.shape[:-1], X_b.shape[-2]), like)
+    metric = check_metric(metric, first)
+    weights = check_weights(a, b, (*first.shape[:-1], clouds[1].shape[-2]), like)
+    sides = zip(("X_a", "X_b"), clouds, weights, (a, b), strict=True)
+    clouds = [
+        present_points(name, x, None if is_blank(given) else own) for name, x, own, given in sides
+    ]
+    kind, (X_a, X_b) = with_options(metric, p, w, clouds, like)
     if X_a.ndim == 3:
         size = math.prod(X_a.shape[:-1]) * X_b.shape[1] * namespace(like).finfo(like.dtype).bits / 8
         require_memory(

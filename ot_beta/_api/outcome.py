@@ -1,10 +1,11 @@
 """Solve a checked problem, and hand the results back in the caller's terms."""
 
+import operator
 from dataclasses import replace
 from typing import Any
 
 from .._backend import progress
-from .._backend.conversion import adopted, static_text
+from .._backend.conversion import adopted, copied, static_text
 from .._backend.dispatch import (
     Array,
     any_concrete,
@@ -14,6 +15,7 @@ from .._backend.dispatch import (
     namespace,
 )
 from .._backend.ops import ignore_fp_errors, on_threads_of, total
+from .._backend.pytrees import map_arrays
 from .._backend.sizes import favours_torch
 from .._backend.transforms import detach
 from .._geometry.base import COLUMNS, ROWS, Vectors
@@ -95,6 +97,19 @@ class Outcome:
     def has_tracked_plan(self) -> bool:
         smooth = isinstance(self.solution.plan, DualPlan)
         return self.tracked is not None and self.settings.grad == "autodiff" and smooth
+
+    def copy_inputs(self) -> None:
+        """Take later gradients at the arrays as they are now."""
+        assert self.tracked is not None
+        self.tracked = self.tracked._replace(inputs=map_arrays(copied, self.inputs))
+
+    def tracked_marginals(self) -> Pair:
+        """`marginals`, with their derivative if the plan has one."""
+        masses = [self.adopt(self.total * x) for x in self.solution.marginals]
+        if self.tracked is not None and self.has_tracked_plan():
+            with ignore_fp_errors():
+                masses = list(map(operator.add, masses, self.tracked.marginals()))
+        return masses[ROWS], masses[COLUMNS]
 
     def held_plan(self) -> HeldPlan:
         return hold(self.solution, self.total, self.fixed, self.like, self.settings.beta)

@@ -1,6 +1,7 @@
 """The result of `solve` and `solve_sample`."""
 
 from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, Self
 
@@ -8,7 +9,7 @@ import numpy as np
 from ot.utils import LazyTensor, OTResult
 from scipy.sparse import coo_array
 
-from .._backend.conversion import to_host
+from .._backend.conversion import copied, to_host
 from .._backend.dispatch import Array, is_traced
 from .._backend.pytrees import flatten, unflatten
 from .._backend.transforms import detach, register_pytree
@@ -62,9 +63,12 @@ class BetaOTResult(OTResult):
     __module__ = "ot_beta"  # Pickles name the public class.
 
     def __init__(self, outcome: Outcome) -> None:
+        # The plan is built later, when the caller may have changed the arrays in place.
         held, ending = outcome.held_plan(), outcome.solution.ending
+        held = replace(held, data=tuple(map(copied, held.data)))
         self._fill(outcome.value(), outcome.log(), ending, outcome.marginals(), held)
         if outcome.has_tracked_plan():
+            outcome.copy_inputs()
             self._build_plan: Callable[[], Array] = partial(outcome.plan, held)
 
     def _fill(
@@ -94,7 +98,7 @@ class BetaOTResult(OTResult):
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "format" not in state:
             state = from_format_1(state)
-        held = HeldPlan(**state["held"])
+        held = HeldPlan(**{key: x for key, x in state["held"].items() if key != "row_masses"})
         # Formats 1 and 2 come from a rule that had no doubts.
         log = {f"doubt_{x}": 0 * state["log"][f"rejected_{x}"] for x in "ab"} | state["log"]
         self._fill(state["value"], log, state["ending"], state["marginals"], held)
@@ -123,7 +127,7 @@ class BetaOTResult(OTResult):
 
     @cached_property
     def plan(self) -> Array:
-        """The dense plan, built when first read. That fails if its costs have since changed."""
+        """The dense plan, built when it is first read."""
         return self._build_plan()
 
     @cached_property

@@ -86,8 +86,13 @@ def check_settings(
 ) -> Settings:
     classic = names == CLASSIC_NAMES
     if method is None:
-        stops_early = classic and (iterations is not None or outlier_cost is not None)
-        method = "early_stop" if stops_early else "refit"
+        stops_early = iterations is not None or outlier_cost is not None
+        method = "early_stop" if stops_early and classic else "refit"
+        if stops_early and not classic and warns:
+            warn(
+                "With max_iter or outlier_cost, method=None is the refit, and in version 0.1 it "
+                'was the early stop. Give method="refit" or method="early_stop" to say which.'
+            )
     check_choice("method", method, get_args(Method))
     check_choice("grad", grad, get_args(Gradient))
     if trusted is not None:

@@ -33,6 +33,12 @@ def solve(
 ) -> "BetaOTResult":
     """Outlier-robust transport for a cost matrix, in the style of :func:`ot.solve`.
 
+    .. warning::
+        With `outlier_cost` or an iteration count, :func:`beta_ot` and :func:`beta_ot2` stop early,
+        while :func:`solve` and :func:`solve_sample` refit. The values differ: with
+        ``outlier_cost=100`` on the paper's toy problem, the early stop gives about 41 and the refit
+        about 49. Name `method` to get the same from both.
+
     Parameters
     ----------
     M, a, b, beta, outlier_cost, verbose, trusted, contamination, max_contamination
@@ -103,6 +109,12 @@ def solve_sample(
 
     Costs are computed a tile at a time, so memory grows with m + n. In up to three dimensions,
     a tree finds the Euclidean costs that matter without visiting the others.
+
+    .. warning::
+        With `outlier_cost` or an iteration count, :func:`beta_ot` and :func:`beta_ot2` stop early,
+        while :func:`solve` and :func:`solve_sample` refit. The values differ: with
+        ``outlier_cost=100`` on the paper's toy problem, the early stop gives about 41 and the refit
+        about 49. Name `method` to get the same from both.
 
     Parameters
     ----------

@@ -4,7 +4,8 @@ Entry points and outer loops both come through `transport`. It takes any real co
 warn. Each method is a rejection and a solver, and this is the only place that tells them apart.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 from .._backend import progress
@@ -19,7 +20,12 @@ from .._rejection.tuning import NEIGHBOURS
 from .._rejection.verdicts import Rejection, keep_all
 from .._solvers.coupling import solve_converged
 from .._solvers.early_stop import make_schedule, solve_early_stop
-from .._solvers.exact import InfeasibleError, MatrixTooLargeError, solve_exactly
+from .._solvers.exact import (
+    InfeasibleError,
+    MatrixTooLargeError,
+    require_room_for_simplex,
+    solve_exactly,
+)
 from .._solvers.problem import Options, Pair, Problem, beta_regularizer, make_problem
 from .._solvers.solution import Solution
 from .cost_checks import (
@@ -88,6 +94,9 @@ def make_task(
         raise ValueError(
             'Exact transport runs on the host and cannot be traced. Give method="refit".'
         )
+    if settings.is_exact and _is_partial(settings):
+        with _explaining_simplex(geom):
+            require_room_for_simplex(geom, is_partial=True)
     a, b = normalized(a), normalized(b)
     with progress.stage("nearest costs"):
         survey = geom.run(survey_costs, a, b, NEIGHBOURS if settings.is_automatic else 0)
@@ -142,9 +151,14 @@ def _couple(task: Task, options: Options) -> Solution:
         problem = partial_problem(problem, settings.outlier_cost, settings.contamination)
     if not settings.is_exact:
         return solve_converged(geom, problem, options, survey)
+    with _explaining_simplex(geom), progress.stage("network simplex"):
+        return solve_exactly(geom, problem, options, survey)
+
+
+@contextmanager
+def _explaining_simplex(geom: FullGeometry) -> Iterator[None]:
     try:
-        with progress.stage("network simplex"):
-            return solve_exactly(geom, problem, options, survey)
+        yield
     except InfeasibleError:
         raise ValueError(
             "M's forbidden (inf) pairs leave no way to move all the mass between the points "

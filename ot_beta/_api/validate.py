@@ -11,6 +11,7 @@ from .._backend.conversion import as_floating, convert, has_host_view, to_host
 from .._backend.dispatch import (
     Array,
     any_concrete,
+    any_or_traced,
     is_distributed,
     is_numpy,
     is_scipy_sparse,
@@ -19,11 +20,14 @@ from .._backend.dispatch import (
     namespace,
     place,
 )
-from .._backend.ops import full, ignore_fp_errors, total
+from .._backend.ops import arange, as_counts, full, ignore_fp_errors, total
+from .._backend.ordering import take_rows
 from .._backend.transforms import detach
 from .._geometry.base import COLUMNS, ROWS
 from .errors import first_set, in_problem, subscript
+from .tables import check_columns, check_container, frame_values, in_one_order
 
+_FILL = "Drop or fill in such points, or give them the weight 0."
 _FLATTEN = "Flatten images with X.reshape(len(X), -1)."
 
 
@@ -34,6 +38,7 @@ def common_array(*, sparse: Collection[str] = (), **inputs: Any) -> Array | None
     """
     inputs |= {name: np.empty(1) for name in sparse if is_scipy_sparse(inputs[name])}
     for name, x in inputs.items():
+        check_container(name, x)
         if is_sparse_or_masked(x):
             hint = " A forbidden pair is written inf." if name == "M" else ""
             raise TypeError(f"{name} must be a dense array, not a {type(x).__name__}.{hint}")
@@ -68,9 +73,7 @@ def as_numbers(name: str, x: Any, like: Array | None = None) -> Array:
     try:
         if library(x) is not None:
             return as_floating(x)
-        if hasattr(x, "to_numpy") and x.to_numpy().dtype == object:
-            x = x.to_numpy(dtype=float, na_value=math.nan)
-        x = as_floating(np.asarray(x))
+        x = as_floating(frame_values(x) if hasattr(x, "to_numpy") else np.asarray(x))
     except (TypeError, ValueError) as cause:
         raise TypeError(f"{name} must be a rectangular array of real numbers: {cause}.") from None
     if like is None or is_numpy(like):
@@ -90,13 +93,18 @@ def check_costs(M: Any, like: Array | None) -> Array:
     return M
 
 
-def check_points(like: Array | None, *, batches: bool = False, **clouds: Any) -> list[Array]:
+def check_points(
+    like: Array | None, *, batches: bool = False, finite: bool = True, **clouds: Any
+) -> list[Array]:
     """The clouds as matrices of one library and precision, with a row for each point.
 
-    With `batches`, a cloud may be a stack of such matrices, and then all are made stacks.
+    With `batches`, a cloud may be a stack of such matrices, and then all are made stacks. A caller
+    that does not ask for `finite` points calls `present_points` once it has their weights.
     """
-    _check_column_names(clouds)
+    clouds = in_one_order(clouds)
     points = {name: _check_cloud(name, x, like, batches) for name, x in clouds.items()}
+    for name, x in points.items() if finite else ():
+        _check_finite(name, x)
     shapes = " but ".join(f"{name} has shape {tuple(x.shape)}" for name, x in points.items())
     stacks = {x.shape[0] for x in points.values() if x.ndim == 3}
     if len({x.shape[-1] for x in points.values()}) > 1:
@@ -121,16 +129,10 @@ def check_points(like: Array | None, *, batches: bool = False, **clouds: Any) ->
     ]
 
 
-def _check_column_names(clouds: dict[str, Any]) -> None:
-    named = {name: list(x.columns) for name, x in clouds.items() if hasattr(x, "columns")}
-    if len({tuple(columns) for columns in named.values()}) > 1:
-        listed = " but ".join(f"{name} has {columns}" for name, columns in named.items())
-        raise ValueError(f"The columns differ: {listed}. Select the same ones, in the same order.")
-
-
 def _check_cloud(name: str, x: Any, like: Array | None, batches: bool) -> Array:
     if is_scipy_sparse(x):
         return _check_sparse_cloud(name, x)
+    check_columns(name, x)
     x = as_numbers(name, x, like)
     if is_distributed(x) and math.isnan(sum(x.shape)):
         x = x.copy().compute_chunk_sizes()
@@ -139,7 +141,26 @@ def _check_cloud(name: str, x: Any, like: Array | None, batches: bool) -> Array:
             f"{name} must have shape (points, features) and not be empty. Its shape is "
             f"{tuple(x.shape)}. {_FLATTEN}"
         )
-    x = x[:, None] if x.ndim == 1 else x
+    return x[:, None] if x.ndim == 1 else x
+
+
+def present_points(name: str, x: Array, weights: Array | None) -> Array:
+    """`x`, checked, with a row that has weight in place of each that has none, whatever it held."""
+    if weights is not None and any_or_traced(weights == 0):
+        xp, present = namespace(weights), weights > 0
+        first = xp.argmax(as_counts(present, weights), axis=1, keepdims=True)
+        rows = xp.where(present, arange(weights.shape[1], weights), first)
+        x = x[rows[0]] if is_distributed(x) or is_scipy_sparse(x) else take_rows(x, rows)
+    _check_finite(name, x)
+    return x
+
+
+def _check_finite(name: str, x: Array) -> None:
+    if is_scipy_sparse(x):
+        if (bad := ~np.isfinite(x.data)).any():
+            row = np.searchsorted(x.indptr, first_set(bad), side="right") - 1
+            raise ValueError(f"{name} has NaN or infinity in row {row}. {_FILL}")
+        return
     values = detach(x)
     values = to_host(values) if has_host_view(values) else values
     xp = namespace(values)
@@ -147,8 +168,7 @@ def _check_cloud(name: str, x: Any, like: Array | None, batches: bool) -> Array:
         suspect = any_concrete(~xp.isfinite(xp.sum(values)))  # Faster than a look at each number.
     if suspect and any_concrete(bad := ~xp.all(xp.isfinite(values), axis=-1)):
         place = f"row {first_set(bad) % x.shape[-2]}{in_problem(bad) if x.ndim == 3 else ''}"
-        raise ValueError(f"{name} has NaN or infinity in {place}. Drop or fill in such points.")
-    return x
+        raise ValueError(f"{name} has NaN or infinity in {place}. {_FILL}")
 
 
 def _check_sparse_cloud(name: str, x: Any) -> csr_array:
@@ -158,9 +178,6 @@ def _check_sparse_cloud(name: str, x: Any) -> csr_array:
         )
     x = csr_array(x)
     x = csr_array((as_numbers(name, x.data), x.indices, x.indptr), x.shape)
-    if (bad := ~np.isfinite(x.data)).any():
-        row = np.searchsorted(x.indptr, first_set(bad), side="right") - 1
-        raise ValueError(f"{name} has NaN or infinity in row {row}. Drop or fill in such points.")
     return x if x.has_canonical_format else x.tocoo().tocsr()
 
 

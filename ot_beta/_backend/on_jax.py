@@ -132,3 +132,10 @@ def scan_strips(
         return jax.numpy.concat([x, y.reshape(1, count * height, *y.shape[3:])], axis=1)
 
     return jax.tree.map(joined, head, rest), merged
+
+
+def available_bytes(like: Array) -> float | None:
+    """What is free on the accelerators that hold `like`, or None on a CPU."""
+    devices = jax.local_devices()[:1] if isinstance(like, jax.core.Tracer) else like.devices()
+    stats = [x.memory_stats() or {} for x in devices]
+    return sum(x.get("bytes_limit", 0) - x.get("bytes_in_use", 0) for x in stats) or None

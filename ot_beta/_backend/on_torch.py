@@ -1,6 +1,7 @@
 """What only Torch has: its autodiff rules and its devices."""
 
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -168,6 +169,9 @@ def matmul(x: torch.Tensor, y: torch.Tensor) -> torch.Tensor:
     """Neither autocast nor TF32 touches float64, forwards or backwards."""
     kind = x.device.type
     casts = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+    if kind not in ("cpu", "cuda"):  # It may have no float64, as Apple's MPS has none.
+        with torch.autocast(kind, enabled=False) if casts else nullcontext():
+            return x @ y
     products = torch.backends.cuda if kind == "cuda" else torch.backends.mkldnn
     if casts or products.matmul.fp32_precision not in ("none", "ieee"):
         return (x.double() @ y.double()).to(x.dtype)

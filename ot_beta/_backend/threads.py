@@ -1,5 +1,6 @@
 """Share tiles out among threads, for a backend that has none of its own."""
 
+import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -17,8 +18,13 @@ _AHEAD = 4  # Items queued for each thread.
 
 
 def thread_count() -> int:
-    """As many as BLAS may use, which `threadpoolctl`, OMP_NUM_THREADS, Dask and joblib limit."""
-    return min([_MOST_THREADS, *(pool["num_threads"] for pool in _blas().info())])
+    """As many as BLAS may use, which `threadpoolctl`, Dask and joblib limit.
+
+    Some builds of BLAS are unknown to `threadpoolctl`, so OMP_NUM_THREADS is read too.
+    """
+    asked = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
+    unknown = [int(asked) if asked.isdigit() and int(asked) else os.cpu_count() or 1]
+    return min([_MOST_THREADS, *([pool["num_threads"] for pool in _blas().info()] or unknown)])
 
 
 @cache

@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any, Self
 
 import numpy as np
-from scipy.sparse import csr_array, diags_array
+from scipy.sparse import csr_array, diags_array, vstack
 
 from .._backend.conversion import convert
 from .._backend.dispatch import Array, is_numpy, is_tracked, namespace, rounding
@@ -197,8 +197,12 @@ class SparseCloud(Tiled):
         return [(r, slice(0, n), (left[r], transposed, lengths[r, None])) for r in strips]
 
     def evaluate(self, operands: Any) -> Array:
-        left, transposed, lengths = operands
-        return self._costs((left @ transposed).toarray(), lengths + self.sides[COLUMNS][1])[None]
+        (left, transposed, lengths), (right, others) = operands, self.sides[COLUMNS]
+        squares = lengths + others - 2 * (left @ transposed).toarray()
+        # Where the product has lost half of its digits, the differences are taken.
+        rows, columns = np.nonzero(squares < math.sqrt(rounding(squares)) * lengths)
+        squares[rows, columns] = _paired_squares(left, right, rows, columns)
+        return self._costs(squares)[None]
 
     def subset(self, indices: Array, side: int) -> Self:
         sides = list(self.sides)
@@ -206,10 +210,8 @@ class SparseCloud(Tiled):
         return replace(self, sides=(sides[ROWS], sides[COLUMNS]))
 
     def costs_at(self, problems: Array, rows: Array, columns: Array) -> Array:
-        (left, own), (right, other) = self.sides
-        return self._costs(
-            left[rows].multiply(right[columns]).sum(axis=1), own[rows] + other[columns]
-        )
+        (left, _), (right, _) = self.sides
+        return self._costs(_paired_squares(left, right, rows, columns))
 
     def within(self, side: int, indices: Array) -> Self:
         return replace(self, sides=(self.sides[side],) * 2).subset(indices[0], COLUMNS)
@@ -218,20 +220,38 @@ class SparseCloud(Tiled):
     def degree(self) -> int:
         return degree_of(self.kind)
 
-    def _costs(self, products: Array, lengths: Array) -> Array:
-        squares = lengths - 2 * products
-        squares[squares < 4 * rounding(squares) * lengths] = 0
+    def _costs(self, squares: Array) -> Array:
         if self.kind == "cosine":
             return convert(squares / 2, self.like)
         return convert(squares if self.kind == "sqeuclidean" else np.sqrt(squares), self.like)
 
 
 def sparse_cloud(kind: MetricKind, X_a: Any, X_b: Any) -> SparseCloud:
+    clouds = [csr_array(x, dtype=float) for x in (X_a, X_b)]
+    norms = [_squared_lengths(x) for x in clouds]
+    if kind == "cosine":
+        clouds = [diags_array(x**-0.5) @ rows for x, rows in zip(norms, clouds, strict=True)]
+    # A column that most rows have is centred. That saves digits, and at most doubles its entries.
+    pooled = vstack(clouds, "csr")
+    used, counts = np.unique(pooled.indices, return_counts=True)
+    dense = used[2 * counts > pooled.shape[0]]
+    medians = np.median(pooled[:, dense].toarray(), axis=0)
+    centre = csr_array((medians, (0 * dense, dense)), (1, pooled.shape[1]))
     sides = []
-    for cloud in (X_a, X_b):
-        rows = csr_array(cloud, dtype=float)
-        lengths = rows.multiply(rows).sum(axis=1)
-        if kind == "cosine":  # A point of no length has no direction: its NaN costs are reported.
-            rows, lengths = diags_array(lengths**-0.5) @ rows, lengths / lengths
-        sides.append((rows, lengths))
+    for rows, norm in zip(clouds, norms, strict=True):
+        rows = rows - centre[np.zeros(rows.shape[0], int)]
+        # A point of no length has no direction: its NaN costs are reported.
+        sides.append((rows, _squared_lengths(rows) + (0 / norm if kind == "cosine" else 0)))
     return SparseCloud(kind, (sides[ROWS], sides[COLUMNS]), np.empty(0, X_a.dtype))
+
+
+def _squared_lengths(rows: csr_array) -> Array:
+    return rows.multiply(rows).sum(axis=1)
+
+
+def _paired_squares(left: csr_array, right: csr_array, rows: Array, columns: Array) -> Array:
+    entries = 1 + left.nnz // left.shape[0] + right.nnz // right.shape[0]
+    parts = spans(len(rows), max(1, sizes_for(rows).differences // entries))
+    return np.concatenate(
+        [[], *(_squared_lengths(left[rows[k]] - right[columns[k]]) for k in parts)]
+    )

@@ -8,7 +8,7 @@ import math
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import reduce
 from typing import TypeAlias
 
 import numpy as np
@@ -283,20 +283,33 @@ def _whitening(kind: MetricKind, clouds: Sequence[Array], counted: Vectors) -> A
     points = xp.concat(
         [xp.asarray(x) if any(map(is_distributed, clouds)) else x for x in clouds], axis=-2
     )
-    shares = xp.ones_like(points[..., :1])
+    everyone = shares = xp.ones_like(points[..., :1])
     if counted:
         flags = namespace(counted[0]).concat(counted, axis=1)[:, :, None]
         shares = xp.where(flags if points.ndim == 3 else flags[0, ...], shares, 0.0)
-    count = xp.sum(shares, axis=-2, keepdims=True)
-    points = shares * (points - xp.sum(shares * points, axis=-2, keepdims=True) / count)
-    if kind == "seuclidean":
-        variances = xp.sum(points**2, axis=-2, keepdims=True) / (count - 1)
-        return evaluated(partial(power, exponent=-0.5), variances)
-    return evaluated(_inverse_root, matmul(xp.matrix_transpose(points), points) / (count - 1))
+
+    def spread(shares: Array) -> Array:
+        count = xp.sum(shares, axis=-2, keepdims=True)
+        x = shares * (points - xp.sum(shares * points, axis=-2, keepdims=True) / count)
+        if kind == "seuclidean":
+            return xp.sum(x**2, axis=-2, keepdims=True) / (count - 1)
+        return matmul(xp.matrix_transpose(x), x) / (count - 1)
+
+    # A direction in which only outliers vary takes its scale from them.
+    inverse_root = _inverse_deviations if kind == "seuclidean" else _inverse_root
+    return evaluated(inverse_root, spread(shares), spread(everyone))
 
 
-def _inverse_root(covariance: Array) -> Array:
-    xp = namespace(covariance)
-    if any_concrete(xp.linalg.matrix_rank(detach(covariance)) < covariance.shape[-1]):
+def _inverse_deviations(variances: Array, of_all: Array) -> Array:
+    return power(namespace(variances).where(variances == 0, of_all, variances), -0.5)
+
+
+def _inverse_root(covariance: Array, of_all: Array) -> Array:
+    xp, size = namespace(covariance), covariance.shape[-1]
+    variances, axes = xp.linalg.eigh(detach(covariance))
+    flat = as_counts(variances <= size * rounding(variances) * variances[..., -1:], variances)
+    projection = matmul(axes * flat[..., None, :], axes.mT)
+    covariance = covariance + matmul(matmul(projection, of_all), projection)
+    if any_concrete(xp.linalg.matrix_rank(detach(covariance)) < size):
         raise SingularCovarianceError
     return xp.linalg.inv(xp.linalg.cholesky(covariance)).mT

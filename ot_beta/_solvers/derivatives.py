@@ -51,12 +51,17 @@ class Sensitivity(NamedTuple):
         )
 
 
-def envelope_sensitivity(solution: Solution) -> Sensitivity:
-    """The plan for the costs, and the centred potentials for the weights."""
+def envelope_sensitivity(solution: Solution, given: Pair) -> Sensitivity:
+    """The plan for the costs, and the centred potentials for the `given` weights.
+
+    Where points were dropped, the rest were scaled up. Only the weighted mean then centres the
+    potentials so that a dropped point's weight has no effect.
+    """
     xp, centred = namespace(solution.value), []
-    for target, x in zip(solution.problem.weights, solution.potentials, strict=True):
-        mean = weighted_total(normalized(as_counts(target > 0, x)), x)
-        centred.append(xp.where(target > 0, x - mean, 0.0))
+    for kept, w, x in zip(solution.problem.weights, given, solution.potentials, strict=True):
+        share = total(xp.where(kept > 0, w, 0.0)) / total(w)
+        mean = weighted_total(normalized(xp.where(share < 1, kept, as_counts(kept > 0, x))), x)
+        centred.append(xp.where(kept > 0, (x - mean) * (total(kept) / share), 0.0))
     return Sensitivity(1.0, (), (centred[ROWS], centred[COLUMNS]))
 
 
@@ -197,6 +202,11 @@ def plan_value(plan: DualPlan) -> Array:
     return total(plan.geom.map_reduce(terms, (("sum", ROWS),), plan.duals)[0])
 
 
+def plan_marginals(plan: DualPlan) -> Vectors:
+    outputs = ("sum", ROWS), ("sum", COLUMNS)
+    return plan.geom.map_reduce(partial(_mass_terms, plan.regularizer), outputs, plan.duals)
+
+
 def implicit_plan(
     geom: FixedGeometry, solution: Solution, weights: Pair, tolerance: Any
 ) -> DualPlan:
@@ -227,8 +237,7 @@ def implicit_plan(
             [xp.where(free, x, 0.0), zero if multiplier is None else multiplier], axis=1
         )
 
-    outputs = ("sum", ROWS), ("sum", COLUMNS)
-    masses = geom.map_reduce(partial(_mass_terms, regularizer), outputs, point.duals)
+    masses = plan_marginals(DualPlan(geom, regularizer, point.duals))
     residual = packed(joined(masses) - joined(weights))
     change = implicit_zero(residual, lambda x: packed(system.multiply(moves(x))), solve)
     x, y = parted(moves(point.eps * change), m)

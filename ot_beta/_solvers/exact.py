@@ -132,11 +132,14 @@ def _emd(a: Array, b: Array, costs: Any, max_pivots: int | None) -> tuple[Any, d
         return ot.emd(a / a.sum(), b / b.sum(), costs, max_pivots or _MOST_PIVOTS, log=True)
 
 
-_BYTES_PER_PAIR = 48  # The costs, the plan and the dense simplex's own arrays.
-
-
 class MatrixTooLargeError(Exception):
     """The dense simplex is needed, and its argument in bytes does not fit."""
+
+
+def require_room_for_simplex(geom: FullGeometry, is_partial: bool) -> None:
+    """For the costs, the plan and the simplex's own arrays. Partial transport pads a copy."""
+    if (size := (65 if is_partial else 48) * math.prod(geom.shape[1:])) > available_bytes():
+        raise MatrixTooLargeError(size)
 
 
 def solve_exactly(
@@ -220,8 +223,7 @@ def _on_working_set(
 
 
 def _on_matrices(geom: FullGeometry, problem: Problem, options: Options) -> list[Vertex]:
-    if (size := _BYTES_PER_PAIR * math.prod(geom.shape[1:])) > available_bytes():
-        raise MatrixTooLargeError(size)
+    require_room_for_simplex(geom, problem.bounds is not None)
     weights = [np.asarray(to_host(x), float) for x in problem.weights]
     bounds, vertices = map_arrays(to_host, problem.bounds), []
     for k, costs in enumerate(to_host(geom.matrix())):

@@ -88,7 +88,7 @@ def _peak_ratio(fine: Problem, coarse: Problem) -> float:
 
 def _refined(geom: FullGeometry, coarse: Level, fine: Level, solution: Solution) -> Iterate:
     """A child's potential is its parent's, plus the change in cost to the parent's partners."""
-    sparse, eps = solution.plan.sparse(np.ones((1, 1))), solution.reg / coarse.problem.regularizer.q
+    sparse, eps = solution.plan.sparse(), solution.reg / coarse.problem.regularizer.q
     pairs, masses = sparse.pairs, sparse.masses
     plan = csr_array((masses, (pairs.rows, pairs.columns)), pairs.shape[1:])
     spent = csr_array((masses * pairs.costs, (pairs.rows, pairs.columns)), pairs.shape[1:])

@@ -21,15 +21,14 @@ class Plan(ABC):
     def dense(self, totals: Array) -> Array: ...
 
     @abstractmethod
-    def sparse(self, totals: Array) -> "SparsePlan": ...
+    def sparse(self, totals: Array | None = None) -> "SparsePlan": ...
 
     def apply(self, x: Array, side: int = ROWS) -> Array:
         """One problem's plan times the matrix `x`, or for `COLUMNS` its transpose times `x`."""
-        one = full((1, 1), 1, x)
         if not is_numpy(x):
-            dense = self.dense(one)[0, ...]
+            dense = self.dense(full((1, 1), 1, x))[0, ...]
             return matmul(dense if side == ROWS else dense.T, x)
-        plan = self.sparse(one)
+        plan = self.sparse()
         matrix = coo_array(
             (plan.masses, (plan.pairs.rows, plan.pairs.columns)), plan.pairs.shape[1:]
         )
@@ -44,7 +43,9 @@ class SparsePlan(Plan):
     def dense(self, totals: Array) -> Array:
         return self.pairs.dense(self.sparse(totals).masses)
 
-    def sparse(self, totals: Array) -> "SparsePlan":
+    def sparse(self, totals: Array | None = None) -> "SparsePlan":
+        if totals is None:
+            return self
         return SparsePlan(self.pairs, self.masses * self.pairs.spread(totals, ROWS))
 
 
@@ -66,7 +67,7 @@ class DualPlan(Plan):
         dense *= totals[:, :, None]
         return dense
 
-    def sparse(self, totals: Array) -> SparsePlan:
+    def sparse(self, totals: Array | None = None) -> SparsePlan:
         pairs = self.geom.pairs_below(self.duals.u, self.duals.v)
         assert pairs is not None
         masses = power(pairs.heights(self.duals), self.regularizer.p)

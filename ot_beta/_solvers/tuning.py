@@ -68,5 +68,6 @@ COARSE_ITERATIONS = 200
 SIMPLEX_MARGIN = 0.25  # The simplex starts from the pairs within this share of the usual peak.
 SIMPLEX_START = 1e-2  # The tolerance of the plan whose pairs the sparse simplex starts from.
 BARYCENTER_TOLERANCE = 1e-2  # Each point goes to a mean, which a closer fit would hardly move.
+START_NUDGE = 1e-3  # Rows of its start within this share of a cloud's spread count as equal.
 LEAST_GAIN = 1e-4  # A barycentre has settled when its objective falls by less than this share.
 SPLIT_TOLERANCE = 1e-2  # Every split is solved alike, so a test's level does not depend on this.

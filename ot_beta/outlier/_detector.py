@@ -18,6 +18,7 @@ from .._api.settings import (
     check_percentile,
     check_settings,
 )
+from .._api.tables import check_columns, check_container, with_columns
 from .._backend.conversion import to_host
 from .._backend.dispatch import is_numpy, is_scipy_sparse
 from .._backend.ops import ignore_fp_errors, random_generator
@@ -261,6 +262,10 @@ class BetaOTDetector(OutlierMixin, BaseEstimator):
             raise TypeError(
                 "X must be a dense array, not a MaskedArray. Fill in the masked values."
             )
+        check_container("X", X)
+        check_columns("X", X)
+        if not fitting and hasattr(X, "coords") and hasattr(self, "feature_names_in_"):
+            X = with_columns("X", X, list(self.feature_names_in_))
         X = validate_data(
             self,
             X if is_numpy(X) else to_host(X),

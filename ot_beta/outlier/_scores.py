@@ -50,6 +50,7 @@ def learn_scales(own: Neighbours) -> Scales:
     return Scales(lowest, unit, local / unit)
 
 
+@ignore_fp_errors()
 def is_discrete(lists: Neighbours) -> bool:
     """Whether most points have several neighbours at one and the same cost."""
     costs = lists.costs[:, :_SCALE_NEIGHBOURS]
