@@ -195,6 +195,9 @@ def _judge_marginals(
         return accurate, accurate | settled
 
     is_given = criteria.eps > 0
+    if problem.bounds is not None:
+        # A whole point too many or too few is not put right once eps is small.
+        settled = settled & (~is_given | (error < 1 / sum(x.shape[1] for x in problem.weights)))
     strict = tolerance * clip_max(MISPLACED_SHARE * harmless, 1.0)
     strict = xp.where(is_given | (unit_cost == 0), tolerance, strict)
     # Rounding may excuse an error above the stricter tolerance, but never one above the given one.

@@ -43,6 +43,10 @@ def project(
     xp, own = namespace(x.u), x[side]
     mass, slope, peak = regularizer.sums(local, x.duals, side, *problem.copies)
     step = projection_step(regularizer, marginal, mass, slope, peak)
+    if regularizer.p < 1:
+        # Above beta = 2 the projection would overshoot and undo Newton's step, so only a point
+        # with no mass moves. It starts low, since many of its pairs may gain mass at once.
+        step = xp.where(peak > 0, 0.0, marginal.cap / x[1 - side].shape[1] ** regularizer.q)
     if problem.copies[side]:
         step = xp.minimum(step, problem.stride(side))
     empty = problem.under_bound((peak == 0) & (marginal.weights > 0), x, side)
@@ -233,7 +237,9 @@ def newton_step(
     moves, multiplier = solve_newton(
         system, stats.free, damping, right, border, CG_PRECISION, NEWTON_CG_STEPS
     )
-    direction = x.eps * moves, None if multiplier is None else x.eps * multiplier
+    # Above beta = 2 a pair's mass is concave in s, and its chord is the safer slope.
+    unit = x.eps if p >= 1 else p * x.eps
+    direction = unit * moves, None if multiplier is None else unit * multiplier
 
     # A point with no mass took no part in the step, and must not shorten it. It is projected next.
     hidden = xp.where(stats.free & (stats.masses == 0), -math.inf, joint.zeros)
