@@ -1,5 +1,6 @@
 """A permutation test of whether the good points of two samples have one law."""
 
+import math
 import operator
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -19,7 +20,7 @@ from .._backend.transforms import detach
 from .._geometry.base import COLUMNS, ROWS, FullGeometry, Vectors
 from .._geometry.metrics import MetricKind, MetricLike
 from .._solvers.solution import Plan, Solution
-from .._solvers.tuning import SPLIT_TOLERANCE
+from .._solvers.tuning import DENSE_SIMPLEX, SPLIT_TOLERANCE
 from .calibrate import rows_of
 from .errors import warn
 from .inputs import point_inputs
@@ -177,7 +178,8 @@ def _split_costs(
 
     Last comes the plan of the first order.
 
-    The reg and the start must favour no split, so they come from the pool and one `trial` order.
+    Small splits, and those on a line, are solved exactly, which is faster. For others the reg and
+    the start must favour no split, so they come from the pool and one `trial` order.
     """
     like, pooled, settings = (
         weights[ROWS],
@@ -188,11 +190,16 @@ def _split_costs(
     def solved(order: np.ndarray, reg: Array | None = None, start: Array | None = None) -> Solution:
         parts = np.split(order, [like.shape[1]])
         rows, columns = (convert(np.sort(x), like, keep_dtype=True) for x in parts)
-        geom = pooled.subset(rows, ROWS).subset(columns, COLUMNS).compact()
+        geom = pooled.subset(rows, ROWS).subset(columns, COLUMNS)
+        geom = geom if geom.on_a_line() else geom.compact()
         warm = None if start is None else (gather(start, rows, 1), gather(start, columns, 1))
         return transport(geom, weights[ROWS], weights[COLUMNS], settings._replace(reg=reg), warm)
 
-    reg, start = solved(trial).reg, pooled.neighbours(2, (ROWS,))[0].costs[:, :, 1] / 2
+    reg = start = None
+    if math.prod(x.shape[1] for x in weights) <= DENSE_SIMPLEX or pooled.on_a_line() is not None:
+        settings = settings._replace(is_exact=True)
+    else:
+        reg, start = solved(trial).reg, pooled.neighbours(2, (ROWS,))[0].costs[:, :, 1] / 2
     solutions = (solved(order, reg, start) for order in orders)
     first = next(solutions)
     found = [(float(x.value[0, 0]), float(x.ending[0, 0])) for x in chain([first], solutions)]

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from scipy.sparse import coo_array
 
-from .._backend.conversion import convert, to_host
+from .._backend.conversion import adopted, convert, to_host
 from .._backend.dispatch import Array, is_traced, namespace
 from .._backend.ops import gather, ignore_fp_errors, on_threads_of
+from .._backend.pytrees import map_arrays
 from .._geometry.base import ROWS, Duals, FullGeometry, Vectors
 from .._geometry.metrics import MetricKind
 from .._geometry.sparse import SparseCost
@@ -73,6 +74,22 @@ class HeldPlan:
         first = 0 if self.batched else 1
         coordinates = tuple(index[masses > 0] for index in indices[first:])
         return coo_array((masses[masses > 0], coordinates), shape=pairs.shape[first:])
+
+    def sample(self, count: int, generator: np.random.Generator) -> tuple[Array, Array]:
+        with ignore_fp_errors(), on_threads_of(self.like):
+            plan = map_arrays(to_host, self._plan().sparse())
+        problems, rows, columns = plan.pairs.indices()
+        drawn = []
+        for problem in range(plan.pairs.shape[0]):
+            own = np.flatnonzero(problems == problem)
+            masses = plan.masses[own].astype(float)
+            if not masses.sum() > 0:
+                raise ValueError(
+                    "The plan has no mass to draw pairs from. See the result's status."
+                )
+            drawn.append(generator.choice(own, count, p=masses / masses.sum()))
+        chosen = np.stack(drawn) if self.batched else drawn[0]
+        return adopted(rows[chosen], self.like), adopted(columns[chosen], self.like)
 
     def _plan(self) -> Plan:
         if self.entries is not None:

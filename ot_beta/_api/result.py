@@ -11,6 +11,7 @@ from scipy.sparse import coo_array
 
 from .._backend.conversion import copied, to_host
 from .._backend.dispatch import Array, is_traced
+from .._backend.ops import random_generator
 from .._backend.pytrees import flatten, unflatten
 from .._backend.transforms import detach, register_pytree
 from .._solvers.problem import Pair
@@ -18,7 +19,7 @@ from .diagnosis import status_of
 from .format_1 import from_format_1
 from .held_plan import HeldPlan
 from .outcome import Outcome
-from .settings import SOLVE_NAMES
+from .settings import SOLVE_NAMES, check_count
 
 _CITATION = """
 @inproceedings{nakamura2022robust,
@@ -134,6 +135,34 @@ class BetaOTResult(OTResult):
     def sparse_plan(self) -> coo_array:
         """The plan as a SciPy array on the host, made without the dense one."""
         return self._held.sparse()
+
+    def sample_pairs(self, count: int, random_state: Any = None) -> tuple[Array, Array]:
+        """Draw pairs with the probabilities of the plan, which is never made dense.
+
+        Parameters
+        ----------
+        count : int
+            The number of pairs, which are drawn with replacement.
+        random_state : int or numpy.random.Generator, optional
+            The seed.
+
+        Returns
+        -------
+        i, j : arrays of int of shape (count,), or (B, count) for a batch
+            The row and the column of each pair, in the library and on the device of the input.
+
+        Examples
+        --------
+        >>> import ot_beta
+        >>> i, j = ot_beta.solve_sample([0, 1, 2], [0, 1, 2, 90]).sample_pairs(5, random_state=0)
+        >>> bool((i == j).all())
+        True
+        """
+        if is_traced(self._held.totals):
+            raise ValueError(
+                "sample_pairs cannot be traced. Return the result, and call it on that."
+            )
+        return self._held.sample(check_count("count", count), random_generator(random_state))
 
     @property
     def lazy_plan(self) -> LazyTensor:

@@ -20,13 +20,9 @@ from .._rejection.tuning import NEIGHBOURS
 from .._rejection.verdicts import Rejection, keep_all
 from .._solvers.coupling import solve_converged
 from .._solvers.early_stop import make_schedule, solve_early_stop
-from .._solvers.exact import (
-    InfeasibleError,
-    MatrixTooLargeError,
-    require_room_for_simplex,
-    solve_exactly,
-)
+from .._solvers.exact import solve_exactly
 from .._solvers.problem import Options, Pair, Problem, beta_regularizer, make_problem
+from .._solvers.simplex import InfeasibleError, MatrixTooLargeError, require_room_for_simplex
 from .._solvers.solution import Solution
 from .cost_checks import (
     check_outlier_cost,

@@ -195,6 +195,10 @@ class FullGeometry(FixedGeometry):
         """Each side's points in few dimensions, if near points there have like costs."""
         return None
 
+    def on_a_line(self) -> tuple[Array, Array] | None:
+        """Each side's points, if the cost is a distance between numbers or its square."""
+        return None
+
     def compact(self) -> "FullGeometry":
         """The same costs, in the form that is the fastest to read many times."""
         return self

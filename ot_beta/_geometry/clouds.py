@@ -28,8 +28,8 @@ from .base import (
     merge,
 )
 from .dense import DenseCost
-from .grouping import first_copies
-from .metrics import Metric, MetricKind, degree_of
+from .grouping import embedded, first_copies
+from .metrics import COORDINATEWISE, EUCLIDEAN, Metric, MetricKind, degree_of
 from .tiled import Tiled, nearest_of, reduce_tile, search_tile
 
 
@@ -86,6 +86,15 @@ class PointCloud(Tiled):
 
     def duplicates(self, weights: Array, side: int) -> Array | None:
         return first_copies((self.left, self.right)[side], weights) if is_numpy(weights) else None
+
+    def coordinates(self) -> tuple[Array, Array] | None:
+        return embedded(self) if is_numpy(self.left) else None
+
+    def on_a_line(self) -> tuple[Array, Array] | None:
+        is_distance = self.metric.kind in EUCLIDEAN + COORDINATEWISE
+        if is_distance and is_numpy(self.left) and self.left.shape[1:] == (1,):
+            return self.left[:, 0], self.right[:, 0]
+        return None
 
     def compact(self) -> FullGeometry:
         small = math.prod(self.shape) <= sizes_for(self.left).single_tile

@@ -103,6 +103,9 @@ class DenseCost(Tiled):
     def coordinates(self) -> tuple[Array, Array] | None:
         return embedded(self) if is_numpy(self.costs) and self.shape[0] == 1 else None
 
+    def on_a_line(self) -> tuple[Array, Array] | None:
+        return None if self.source is None else self.source.on_a_line()
+
     def compact(self) -> "DenseCost":
         whole = self.rows is None and self.columns is None
         small = math.prod(self.shape) <= sizes_for(self.costs).single_tile

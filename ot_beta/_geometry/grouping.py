@@ -42,9 +42,12 @@ def embedded(geom: FullGeometry) -> tuple[np.ndarray, np.ndarray] | None:
         if not np.isfinite(products := costs.T @ costs).all():
             return None
         variances, axes = np.linalg.eigh(products)
-        if not variances[-FEW_DIMENSIONS:].sum() > EMBEDDED_SHARE * variances.sum():
+        count = 1 + np.sum(np.cumsum(variances[::-1]) <= EMBEDDED_SHARE * variances.sum())
+        if count > FEW_DIMENSIONS:
             return None
-        coordinates.append(costs @ axes[:, -FEW_DIMENSIONS:])
+        # The sign of an axis, and any axis of mere rounding, would depend on the unit of cost.
+        found = costs @ axes[:, -count:]
+        coordinates.append(np.where(found[0] < 0, -found, found))
     return coordinates[ROWS], coordinates[COLUMNS]
 
 

@@ -23,7 +23,6 @@ from .._backend.sizes import sizes_for
 from .._backend.threads import thread_count, threaded_map
 from .base import COLUMNS, ROWS, SIDES, FullGeometry, Neighbours, Vectors
 from .clouds import PointCloud
-from .dense import DenseCost
 from .grouping import first_copies
 from .sparse import SparseCost, join
 from .tuning import (
@@ -164,8 +163,7 @@ class TreeCloud(PointCloud):
         return self.left, self.right
 
     def compact(self) -> FullGeometry:
-        small = math.prod(self.shape) <= sizes_for(self.left).small_problem
-        return DenseCost(self.matrix()) if small else self
+        return super().compact() if max(self.shape) < FEWEST_IN_TREE else self
 
     def wants_threads(self) -> bool:
         return True

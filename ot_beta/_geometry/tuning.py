@@ -15,7 +15,7 @@ BIG_M_KINDS = 2  # Big-M costs may be of so many magnitudes.
 EVEN_SHARE = 0.02  # Of the sample, what is drawn evenly and not by weight.
 
 # Metrics.
-FEW_DIMENSIONS = 3  # Up to here, differences are as fast as a matrix product, and a tree prunes.
+FEW_DIMENSIONS = 4  # Up to here, differences are as fast as a matrix product, and a tree prunes.
 CENTRE_SAMPLE = 32  # The rows of each cloud from which a centre is found,
 CENTRE_TRIM = 0.2  # and the share at each end that may be wild.
 OFF_CENTRE = 4.0  # Squared norms up to this multiple of the costs lose too little to need one.
@@ -27,12 +27,12 @@ TOP_BLOCKS = 64  # The most blocks at the level where a search starts.
 BLOCK_PAIRS_AT_ONCE, LEAF_PAIRS_AT_ONCE = 2**14, 2**10  # What fits the cache.
 SCANNED_PAIRS = 2**21  # A c-transform over no more pairs than this is found by a scan,
 GUIDE_STEP = 8  # and otherwise from that of every eighth point.
-FEWEST_IN_TREE = 200  # A side with fewer points is scanned.
+FEWEST_IN_TREE = 400  # A side with fewer points is scanned.
 LEVEL_GROWTH = 3.0  # Each level of a hierarchy has at least this many times the points of the last,
-COARSEST_LEVEL = 48  # and the first has about this many.
+COARSEST_LEVEL = 200  # and the first has about this many.
 FEWEST_DUPLICATES = 0.1  # A smaller share of duplicates is not worth merging.
 EMBEDDING_POINTS = 24  # A matrix is searched for coordinates through so many rows and columns,
-EMBEDDED_SHARE = 0.99  # of whose variation three dimensions must hold this share.
+EMBEDDED_SHARE = 0.99  # of whose variation so few dimensions must hold this share.
 
 # Dask's blocks must outweigh a task's overhead, yet be shared out: `benchmarks.scale workers`.
 SMALLEST_BLOCK = 1024

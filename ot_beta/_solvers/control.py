@@ -14,6 +14,7 @@ from .problem import Pair, Problem
 from .solution import Ending
 from .tuning import (
     BRIDGED,
+    COARSE_ERROR,
     CONTRAST_SHARE,
     DAMPING_FACTOR,
     DEGENERATE_GAP,
@@ -66,6 +67,11 @@ class StoppingCriteria(NamedTuple):
     """An automatic `eps` also leaves no more pairs than this carrying mass."""
     is_final: bool = True
     """A coarse level need only be sparse enough to start the next from."""
+    most_slow: float = math.inf
+    """The run is cut short after so many iterations that did not halve the error.
+
+    Near the end each counts for less, since the run may be about to finish.
+    """
 
 
 class Progress(NamedTuple):
@@ -74,6 +80,7 @@ class Progress(NamedTuple):
     """Since `eps` was last lowered."""
     stalls: Array
     """Iterations since the error was at its least."""
+    slow: Array
     iterations: Array
     ending: Array
     running: Array
@@ -94,7 +101,7 @@ class Decision(NamedTuple):
 def first_progress(eps: Array) -> Progress:
     zero = namespace(eps).zeros_like(eps)
     unsolved = zero + float(Ending.NOT_A_NUMBER)
-    return Progress(zero + FIRST_DAMPING, zero + math.inf, zero, zero, unsolved, eps > 0)
+    return Progress(zero + FIRST_DAMPING, zero + math.inf, zero, zero, zero, unsolved, eps > 0)
 
 
 def decide(
@@ -121,7 +128,10 @@ def decide(
     better = error < PROGRESS * before.least_error
     stall = xp.where(dual > last_dual + noise, RISING_STALL, xp.ones_like(dual))
     stalls = xp.where(better, 0.0, before.stalls + stall)
-    ending = _ending(converged, error, floor, stalls, before.iterations + 1, criteria)
+    is_slow = 2 * error > before.least_error
+    slow = before.slow + xp.where(is_slow, xp.sqrt(clip_max(error / COARSE_ERROR, 1.0)), 0.0)
+    spent = (before.iterations + 1 >= criteria.max_iterations) | (slow >= criteria.most_slow)
+    ending = _ending(converged, error, floor, stalls, spent, criteria)
     running = before.running & (ending < 0)
     stepping = running & ~fell
 
@@ -137,6 +147,7 @@ def decide(
         damping,
         xp.where(lowered, math.inf, xp.where(better, error, before.least_error)),
         xp.where(lowered, 0.0, stalls),
+        slow,
         before.iterations + as_counts(before.running, dual),
         xp.where(before.running, ending, before.ending),
         running,
@@ -225,7 +236,7 @@ def _ending(
     error: Array,
     floor: Array,
     stalls: Array,
-    iterations: Array,
+    spent: Array,
     criteria: StoppingCriteria,
 ) -> Array:
     """An `Ending`, or -1 to go on. A later reason takes the place of an earlier one."""
@@ -234,7 +245,7 @@ def _ending(
     # Where forbidden pairs leave no coupling, the potentials grow until they round too.
     may_be_infeasible = (criteria.scales.beyond_jump == math.inf) & (error > criteria.tolerance)
     reasons = (
-        (iterations >= criteria.max_iterations, Ending.OUT_OF_ITERATIONS),
+        (spent, Ending.OUT_OF_ITERATIONS),
         (stalls >= PATIENCE, Ending.STALLED),
         (rounds, Ending.ROUNDING),
         (rounds & may_be_infeasible, Ending.STALLED),

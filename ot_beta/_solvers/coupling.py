@@ -4,7 +4,7 @@ import math
 
 from .._backend import progress
 from .._backend.conversion import widened
-from .._backend.dispatch import Array, is_numpy, namespace
+from .._backend.dispatch import Array, any_concrete, is_numpy, namespace
 from .._backend.ops import full, normalized, total
 from .._backend.pytrees import map_arrays
 from .._backend.sizes import sizes_for
@@ -13,11 +13,11 @@ from .._geometry.survey import Survey
 from .control import StoppingCriteria
 from .converged import converge
 from .merging import merge_points
-from .multiscale import multiscale_start
+from .multiscale import converge_by_levels, make_levels
 from .problem import Options, Pair, Problem, make_problem
 from .solution import Solution
 from .start import cold_start, cost_scales, first_eps, warm_start
-from .tuning import DEFAULT_MAX_ITERATIONS, FINE_PARTNERS
+from .tuning import DEFAULT_MAX_ITERATIONS, FINE_PARTNERS, SHARPEST_GAP
 
 
 def solve_converged(
@@ -56,14 +56,19 @@ def _solve(
     xp = namespace(wanted)
     scales, widest = cost_scales(geom, problem, survey.lowest, survey.nearest)
     criteria = StoppingCriteria(wanted, tolerance, limit, scales)
+    # Where it does not matter which point goes where, no plan need be sparse.
+    if coordinates is not None and not any_concrete(
+        scales.contrast > SHARPEST_GAP * scales.highest
+    ):
+        coordinates = None
     if coordinates is not None:
         criteria = criteria._replace(most_pairs=FINE_PARTNERS * max(geom.shape))
+    if coordinates is not None and warm is None:
+        return converge_by_levels(make_levels(geom, problem, coordinates), None, criteria, widest)
     if warm is not None:
         start = warm_start(
             geom, problem, (widened(warm[ROWS]), widened(warm[COLUMNS])), wanted, widest
         )
-    elif coordinates is not None:
-        start = multiscale_start(geom, problem, coordinates, criteria, widest)
     else:
         eps = first_eps(geom, problem, survey.nearest, widest)
         start = cold_start(geom, problem, survey.nearest[ROWS], xp.maximum(eps, wanted))
@@ -72,7 +77,8 @@ def _solve(
         survey.valid & (start.eps < math.inf) & (wanted >= 0) & (total(problem.a.weights) > 0)
     )
     start = start._replace(eps=xp.where(solvable, start.eps, math.nan))
-
+    if is_numpy(wanted) and geom.shape[0] == 1:
+        return converge_by_levels(make_levels(geom, problem, None), start, criteria, widest)
     return converge(geom, problem, start, criteria)
 
 

@@ -12,6 +12,7 @@ from .._geometry.base import COLUMNS, ROWS, Duals, FixedGeometry, FullGeometry
 from .._geometry.grouping import nested_cells
 from .._geometry.sparse import SparseCost
 from .._geometry.tuning import FEWEST_DUPLICATES, LEAF_SIZE
+from .._geometry.working_set import WorkingSet
 from .problem import Pair, Problem
 from .solution import DualPlan, Solution
 
@@ -42,12 +43,15 @@ class Merged(NamedTuple):
         )
         counts = [x[0] if x else 1 for x in self.problem.copies]
         masses = [x / count for x, count in zip(solution.marginals, counts, strict=True)]
+        spread = Duals(*self.spread(duals[:2], -math.inf), duals.eps)
         geom: FixedGeometry = self.whole
         if (pairs := support.as_sparse()) is not None and not self.has_copies:
             ends = self.points[ROWS][pairs.rows], self.points[COLUMNS][pairs.columns]
             geom = SparseCost(*ends, pairs.costs, self.whole.shape)
+        elif pairs is not None:  # Else every later product would read all the costs.
+            geom = WorkingSet(self.whole, duals.eps).around(spread)
         return solution._replace(
-            plan=DualPlan(geom, regularizer, Duals(*self.spread(duals[:2], -math.inf), duals.eps)),
+            plan=DualPlan(geom, regularizer, spread),
             marginals=self.spread(masses, 0.0),
             problem=self.problem.with_weights(*self.weights),
             potentials=self.spread(solution.potentials, -math.inf),

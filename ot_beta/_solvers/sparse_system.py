@@ -19,7 +19,6 @@ from .._geometry.base import ROWS
 from .._geometry.sparse import SparseCost
 from .problem import joined, parted
 from .tuning import (
-    FAINT_EDGE,
     FEWEST_GROUPS,
     GROUPING_OVERHEAD,
     MESH_GROWTH,
@@ -102,13 +101,11 @@ class SparseSystem:
     ) -> Callable[[np.ndarray], np.ndarray]:
         """From the columns' residuals to the moves of their aggregates, summed over the scales."""
         m, n = len(row_sums), len(column_sums)
-        # Most edges are faint for both of their ends, and shape no aggregate.
-        faint = FAINT_EDGE * np.minimum(row_sums[self.rows], column_sums[self.columns])
         movable = free_rows[self.rows] & free_columns[self.columns]
         degrees = np.r_[
             free_columns * (self.transposed @ free_rows), free_rows * (self.matrix @ free_columns)
         ]
-        used = find(movable & (self.edges > faint))
+        used = find(movable)
         first, second, edges = self.columns[used], self.rows[used] + n, self.edges[used]
         sums = np.r_[column_sums, row_sums]
         # What holds a point in place besides its edges: the damping, and points that are not free.

@@ -28,7 +28,7 @@ SHARPEST_CUT = 0.3  # by no more than this factor,
 GAP_AIM = 0.8  # and with this share of the allowed gap for its aim.
 RESOLVED_POTENTIALS = 1e-8  # Eps is raised until the blur is this share of the potentials,
 HARMLESS_BLUR = 1e-7  # but to no more than this share of the value.
-WARM_PARTNERS = 8  # A warm start with no reg takes the eps at which a row has so many pairs.
+WARM_PARTNERS = 14  # A warm start with no reg takes the eps at which a row has so many pairs.
 
 # Newton's method. Chosen on the same benchmarks.
 FIRST_DAMPING, MOST_DAMPING = 0.1, 44.0
@@ -51,7 +51,6 @@ RISING_STALL = 0.2  # An iteration that raises the dual objective counts as this
 PLAIN_CG_STEPS = 20  # Tried with the diagonal alone, before aggregates of points are formed,
 GROUPING_OVERHEAD = 1_500_000  # and more while they cost less than its fixed time, in pairs read,
 STEP_OVERHEAD = 15_000  # given that of a step.
-FAINT_EDGE = 0.01  # Aggregates ignore the edges under this share of the weaker end's.
 FEWEST_GROUPS = 250  # They are merged until there are so many,
 MOST_GROUPS = 5000  # or up to so many if they form a mesh, which factorizes cheaply:
 MESH_GROWTH = 1.35  # that is, if merging raised the edges of each by less than this factor.
@@ -63,6 +62,15 @@ FINE_PARTNERS = 40.0  # With no reg given, the last level has at most so many,
 DEGENERATE_GAP = 1e-3  # unless this share of the allowed gap is reached first, as with many ties.
 SPARSITY_POWER = 1.5  # Eps falls by this power of the factor by which the pairs are too many.
 COARSE_ITERATIONS = 200
+
+# The simplex. Chosen on `benchmarks.low_dimension` and `benchmarks.hard`.
+DENSE_SIMPLEX = (
+    2**19
+)  # On no more pairs than this, it is faster on the matrix than on a working set.
+LARGEST_RESCUE = 2**25  # It starts a slow run again on no more pairs than this,
+RESCUE_SHARE = 0.004  # once the slow iterations are this share of the points of a side,
+SLOW_ITERATIONS = 5, 40  # and are at least so many: balanced in few dimensions, and otherwise;
+CROWDED_START = 4.0  # or at once, if a level starts with this many times `FINE_PARTNERS`.
 
 # Outer loops. Chosen on `benchmarks.low_dimension` and `benchmarks.jobs`.
 SIMPLEX_MARGIN = 0.25  # The simplex starts from the pairs within this share of the usual peak.

@@ -145,7 +145,7 @@ def test_data_frames_must_have_the_same_columns():
 
 
 def test_an_exact_refit_that_needs_a_matrix_too_large_says_so(monkeypatch):
-    monkeypatch.setattr("ot_beta._solvers.exact.available_bytes", lambda: 10)
+    monkeypatch.setattr("ot_beta._solvers.simplex.available_bytes", lambda: 10)
     with pytest.raises(ValueError, match='Use method="refit"'):
         solve_sample(*clouds(), method="refit_exact")
 

@@ -6,7 +6,7 @@ import pytest
 
 from benchmarks.hard import trial
 from ot_beta import BetaOTWarning, beta_ot, beta_ot2, solve, solve_sample
-from ot_beta._solvers.exact import has_sparse_simplex
+from ot_beta._solvers.simplex import has_sparse_simplex
 
 from ..problems import SMALL, clouds, costs, exact, host, l1, two_clusters, weights
 
@@ -163,14 +163,14 @@ def test_a_problem_with_no_coupling_ends_soon_and_says_why():
 
 @pytest.mark.parametrize("kind", ["plane", "many dimensions", "duplicates"])
 def test_a_large_exact_refit_needs_no_matrix(monkeypatch, kind):
-    X_a, X_b = clouds(500, 600, 20 if kind == "many dimensions" else 2, far=5)
+    X_a, X_b = clouds(800, 900, 20 if kind == "many dimensions" else 2, far=5)
     X_a, X_b = (x.round(1) if kind == "duplicates" else x for x in (X_a, X_b))
-    b = weights(600, even=kind == "duplicates")
+    b = weights(900, even=kind == "duplicates")
     if has_sparse_simplex():
-        monkeypatch.setattr("ot_beta._solvers.exact._on_matrices", None)
+        monkeypatch.setattr("ot_beta._solvers.exact.vertices_of", None)
     result, kept = solve_sample(X_a, X_b, b=b, reg=0), b[:-5] / b[:-5].sum()
     assert result.value == pytest.approx(exact(costs(X_a, X_b[:-5]), b=kept), rel=1e-9)
-    assert l1(result.marginal_a, ot.unif(500)) + l1(result.marginal_b[:-5], kept) < 1e-9
+    assert l1(result.marginal_a, ot.unif(800)) + l1(result.marginal_b[:-5], kept) < 1e-9
 
 
 @pytest.mark.parametrize("seed", range(3))
