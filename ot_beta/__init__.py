@@ -11,6 +11,7 @@ from ._api.drift import DriftTestResult, drift_test
 from ._api.errors import BetaOTWarning, TooLargeError
 from ._api.format_1 import install_stand_ins as _install_stand_ins
 from ._api.solve import solve, solve_sample
+from ._gromov.api import solve_gromov, solve_gromov_sample
 
 if TYPE_CHECKING:
     from ._api.result import BetaOTResult
@@ -29,6 +30,8 @@ __all__ = [
     "free_support_barycenter",
     "iteration_budget",
     "solve",
+    "solve_gromov",
+    "solve_gromov_sample",
     "solve_sample",
 ]
 

@@ -5,6 +5,7 @@ import pickle
 import dask.array
 import numpy as np
 import ot
+import pandas as pd
 import pytest
 import torch
 from sklearn.neighbors import KNeighborsClassifier
@@ -12,7 +13,7 @@ from sklearn.neighbors import KNeighborsClassifier
 from ot_beta import BetaOTWarning
 from ot_beta.da import BetaTransport
 
-from .problems import METHODS, clouds, digit_halves, host, l1, weights, with_noise
+from .problems import METHODS, clouds, costs, digit_halves, host, l1, weights, with_noise
 
 XS, XT = clouds(40, 50, far=0)
 YS, YT = np.arange(40) % 2, np.arange(50) % 2
@@ -135,3 +136,37 @@ def test_a_class_that_the_source_lacks_gets_no_label(given):
     fitted = BetaTransport(trusted="a", **given).fit(Xs=Xs[ys != 4], Xt=Xt)
     unlabelled = fitted.transform_labels(ys[ys != 4]).sum(axis=1) == 0
     assert unlabelled[yt == 4].mean() > 0.7 and unlabelled[yt != 4].mean() < 0.05
+
+
+@pytest.mark.parametrize("blank", [np.nan, None, pd.NA, -1])
+@pytest.mark.parametrize("names", [(0, 1), ("cat", "dog")])
+def test_every_form_of_a_missing_label_is_unlabelled(blank, names):
+    known, names = np.arange(50) < 20, np.array(names, object)
+    expected = BetaTransport().fit(XS, YS, XT, np.where(known, YT, -1))
+    yt = [label if is_known else blank for label, is_known in zip(names[YT], known, strict=True)]
+    fitted = BetaTransport().fit(XS, names[YS], XT, yt)
+    assert l1(fitted.coupling_, expected.coupling_) == 0
+    assert fitted.inverse_transform_labels(yt).sum(axis=0) == pytest.approx([24, 8, 8], abs=0.01)
+
+
+def test_continuous_labels_are_warned_of():
+    with pytest.warns(BetaOTWarning, match="continuous"):
+        BetaTransport().fit(Xs=XS, Xt=XT).transform_labels(XS[:, 0])
+
+
+@pytest.mark.parametrize("norm", [None, "median", "max", "loglog"])
+def test_a_norm_works_on_any_array_and_changes_none(any_backend, norm):
+    M = costs(XS, XT)
+    given = any_backend(M.copy())
+    mapping = BetaTransport(norm=norm, metric=lambda x, y: given[: x.shape[0], : y.shape[0]])
+    fitted = mapping.fit(Xs=any_backend(XS), Xt=any_backend(XT))
+    assert l1(given, M) == 0 and l1(fitted.cost_, ot.utils.cost_normalization(M, norm)) < 1e-9
+
+
+def test_autocast_does_not_blur_the_moved_points():
+    Xs, Xt = (torch.tensor(x + 1000).float() for x in (XS, XT))
+    fitted = BetaTransport().fit(Xs=Xs, Xt=Xt)
+    with torch.autocast("cpu", torch.bfloat16):
+        assert host(fitted.transform(Xs)) == pytest.approx(
+            host(BetaTransport().fit_transform(XS, Xt=XT)) + 1000, abs=0.05
+        )

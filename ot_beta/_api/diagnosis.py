@@ -7,12 +7,14 @@ import numpy as np
 from .._backend.conversion import numbers_to_host, to_host
 from .._backend.dispatch import Array, any_concrete, is_traced
 from .._backend.ops import as_counts, total
-from .._geometry.base import COLUMNS, ROWS
+from .._geometry.base import COLUMNS, ROWS, SIDES
 from .._rejection.far import least_cost_threshold
 from .._rejection.tuning import LARGE_SHARE
 from .._rejection.verdicts import Rejection
+from .._solvers.problem import Pair
 from .._solvers.solution import Ending, Solution
 from .errors import first_flagged, in_problem
+from .settings import Settings
 from .transport import Task
 
 
@@ -66,11 +68,19 @@ def _about_ending(task: Task, solution: Solution) -> str | None:
 
 
 def rule_warning(task: Task, rejection: Rejection) -> str | None:
-    if not task.settings.is_automatic or task.settings.max_contamination is not None:
+    """A point that has no allowed pair goes by no choice of the rule's."""
+    if not task.settings.is_automatic:
         return None
-    weights, sides = task.problem.weights, zip(rejection.outliers, task.survey.nearest, strict=True)
-    dropped = [mask & (nearest < math.inf) for mask, nearest in sides]
-    shares = [total(w * as_counts(mask, w)) for w, mask in zip(weights, dropped, strict=True)]
+    rows, columns = (rejection.outliers[k] & (task.survey.nearest[k] < math.inf) for k in SIDES)
+    return verdict_warning(
+        task.settings, rejection._replace(outliers=(rows, columns)), task.problem.weights
+    )
+
+
+def verdict_warning(settings: Settings, rejection: Rejection, weights: Pair) -> str | None:
+    if not settings.is_automatic or settings.max_contamination is not None:
+        return None
+    shares = rejection.shares(weights)
     counts = [total(as_counts(w > 0, w)) for w in weights]
     shares, counts, doubts = numbers_to_host((shares, counts, rejection.doubts), weights[ROWS])
     if any_concrete(both := doubts[ROWS] < 0):
@@ -78,7 +88,7 @@ def rule_warning(task: Task, rejection: Rejection) -> str | None:
         return (
             f"The automatic rule dropped a group that both sides have{in_problem(both)}: "
             f"{in_a:.0%} of a and {in_b:.0%} of b. If it is clutter, give max_contamination to "
-            f'allow that. If it is real, give method="converged" or max_contamination=0.'
+            f"allow that. If it is real, give max_contamination=0."
         )
     if any_concrete(kept := (doubts[ROWS] > 0) | (doubts[COLUMNS] > 0)):
         unsure = [first_flagged(x, kept) for x in doubts]

@@ -43,6 +43,8 @@ class BetaOTResult(OTResult):
     ----------
     value, value_linear : scalar
         The cost of the plan, ``<plan, M>``. Unlike POT's `value`, it leaves out the regularizer.
+    value_quad : scalar
+        From :func:`solve_gromov`, the quadratic term. `value` is then the sum of the two terms.
     outliers_a, outliers_b : array of bool
         The rejected points of each side.
     rejected_a, rejected_b : float
@@ -72,10 +74,20 @@ class BetaOTResult(OTResult):
             outcome.copy_inputs()
             self._build_plan: Callable[[], Array] = partial(outcome.plan, held)
 
+    @classmethod
+    def _from_parts(cls, *parts: Any) -> Self:
+        result = cls.__new__(cls)
+        result._fill(*parts)
+        return result
+
     def _fill(
         self, value: Array, log: dict[str, Any], ending: Array, marginals: Pair, held: HeldPlan
     ) -> None:
-        super().__init__(potentials=log["potentials"], value=value, value_linear=value, log=log)
+        terms = {
+            "value_linear": log.get("value_linear", value),
+            "value_quad": log.get("value_quad"),
+        }
+        super().__init__(potentials=log["potentials"], value=value, log=log, **terms)
         self._ending, self._marginals, self._held = ending, marginals, held
         self._build_plan = held.dense
         self.mass, self.converged = log["mass"], log["converged"]
@@ -115,11 +127,9 @@ class BetaOTResult(OTResult):
     @classmethod
     def tree_unflatten(cls, rest: tuple[str, Hashable], children: Sequence[Any]) -> Self:
         """The inverse of `tree_flatten`."""
-        (value, log, ending, marginals, leaves), result = children, cls.__new__(cls)
-        result._fill(
-            value, log | {"method": rest[0]}, ending, marginals, unflatten(rest[1], leaves)
-        )
-        return result
+        value, log, ending, marginals, leaves = children
+        held = unflatten(rest[1], leaves)
+        return cls._from_parts(value, log | {"method": rest[0]}, ending, marginals, held)
 
     @property
     def status(self) -> str:

@@ -140,7 +140,12 @@ def _near_outliers(scores: Scores, weights: Array, trusted: str | None, most: Ar
 
 
 def sparse_part(
-    own: Array, sampled: Array, weights: Array, most: Array, has_trusted: bool
+    own: Array,
+    sampled: Array,
+    weights: Array,
+    most: Array,
+    has_trusted: bool,
+    largest_clutter: float = LARGE_SHARE,
 ) -> Verdict:
     """The points beyond a valley in the `own` scores, unless the other side has their like.
 
@@ -155,7 +160,7 @@ def sparse_part(
     share = total(xp.where(beyond, weights, 0.0))
     shared = _alike(share, opposed(share))
     centre = ordered.at((1 + ratio(ordered.under(valley.cut), ordered.count)) / 2)
-    clutter = found & (share < LARGE_SHARE) & (centre > median + math.log(CLUTTER_RATIO))
+    clutter = found & (share < largest_clutter) & (centre > median + math.log(CLUTTER_RATIO))
     goes = found & (~shared | (clutter & opposed(clutter) & (not has_trusted)))
     unsure = found & ~goes & (not has_trusted)
     return Verdict(goes & beyond, xp.where(unsure, share, 0.0))
@@ -180,7 +185,9 @@ def _spike(scores: Scores, kept: Array, most: Array, needed: float) -> Verdict:
     sparse = (xp.minimum(raw.evidence, own.evidence) > EVIDENCE) & (
         xp.maximum(raw.slope, own.slope) < MOST_SLOPE
     )
-    unsure = ~goes & ((possible & (best.evidence > DOUBT)) | (small & sparse))
+    unsure = ~goes & (
+        (possible & (best.evidence > DOUBT)) | (small & sparse & (own.lead > math.log(SEPARATION)))
+    )
     beyond = xp.where(is_local, local_score, scores.raw) > best.cut
     return Verdict(goes & kept & beyond, xp.where(unsure, best.share, 0.0))
 

@@ -112,6 +112,8 @@ class Spike(NamedTuple):
     share: Array
     """Storey's estimate of the share of junk."""
     cut: Array
+    lead: Array
+    """How far the score at the edge of the spike lies above the other side's."""
 
 
 def rank_tests(kinds: Sequence[Array], counted: Sequence[Array]) -> list[Spike]:
@@ -123,7 +125,8 @@ def rank_tests(kinds: Sequence[Array], counted: Sequence[Array]) -> list[Spike]:
     # The kinds of score are one batch, in which the sides are still the two halves.
     xp, size = namespace(kinds[0]), kinds[0].shape[1]
     scores = ranked(*(xp.reshape(xp.stack(x, axis=1), (-1, size)) for x in (kinds, counted)))
-    thresholds = opposed(scores.at([1 - SPIKE, 0.75, 0.25]))
+    own = scores.at([1 - SPIKE, 0.75, 0.25])
+    thresholds = opposed(own)
     above = 1 - ratio(scores.under(thresholds), scores.count)
     spike, quarter, most = (above[:, k : k + 1] for k in range(3))
     variance = 1 / clip_max(scores.count, MOST_EVIDENT)
@@ -132,7 +135,13 @@ def rank_tests(kinds: Sequence[Array], counted: Sequence[Array]) -> list[Spike]:
     shoulder = quarter - spike + NEAR * variance
     slope = shoulder / (0.25 - SPIKE) / clip_min(2 * (most - quarter), rounding(spike))
     share = clip_min(xp.maximum((spike - SPIKE) / (1 - SPIKE), (quarter - 0.25) / 0.75), 0.0)
-    found = excess / xp.sqrt(variance + opposed(variance)), slope, share, scores.at(1 - share)
+    found = (
+        excess / xp.sqrt(variance + opposed(variance)),
+        slope,
+        share,
+        scores.at(1 - share),
+        own[:, :1] - thresholds[:, :1],
+    )
     return [Spike(*(x[k :: len(kinds), :] for x in found)) for k in range(len(kinds))]
 
 

@@ -15,7 +15,7 @@ from .._backend.pytrees import map_arrays
 from .._geometry.base import COLUMNS, ROWS, Duals, FullGeometry
 from .._geometry.working_set import WorkingSet
 from .problem import Problem
-from .tuning import SIMPLEX_MARGIN
+from .tuning import DENSE_SIMPLEX, SIMPLEX_MARGIN
 
 _MOST_PIVOTS = 2**31 - 1
 
@@ -49,7 +49,9 @@ class Vertex(NamedTuple):
 
 def require_room_for_simplex(geom: FullGeometry, is_partial: bool) -> None:
     """For the costs, the plan and the simplex's own arrays. Partial transport pads a copy."""
-    if (size := (65 if is_partial else 48) * math.prod(geom.shape[1:])) > available_bytes():
+    pairs = math.prod(geom.shape[1:])
+    # Asking takes as long as solving a small problem.
+    if pairs > DENSE_SIMPLEX and (size := (65 if is_partial else 48) * pairs) > available_bytes():
         raise MatrixTooLargeError(size)
 
 

@@ -91,3 +91,38 @@ def test_a_barycentre_from_far_away_is_pots_of_the_clean_clouds(backend, given):
 def test_misuse_is_explained(call, message):
     with pytest.raises(ValueError, match=message):
         call(clouds()[0])
+
+
+@pytest.mark.parametrize("distinct", [1, 3])
+def test_equal_rows_of_a_start_part(distinct):
+    shapes = [np.random.default_rng(k).normal(k, 1, (60, 2)) for k in range(3)]
+    start = np.resize(np.arange(2.0 * distinct), (18, 2))
+    pots = ot.lp.free_support_barycenter(shapes, [ot.unif(60)] * 3, start)
+    ours, theirs = (
+        sum(exact(costs(x, y)) for y in shapes)
+        for x in (free_support_barycenter(shapes, None, start), pots)
+    )
+    assert ours < 1.03 * theirs
+
+
+def test_on_a_line_the_drift_statistic_is_that_of_sorting():
+    x, y = np.random.default_rng(0).normal(size=(2, 1000))
+    assert drift_test(x, y, n_resamples=1).statistic == pytest.approx(
+        np.mean((np.sort(x) - np.sort(y)) ** 2)
+    )
+
+
+@pytest.mark.parametrize("settings", [{}, {"reg": 0}, {"reg": 20.0}])
+def test_pairs_are_drawn_as_the_plan_says(backend, settings):
+    X_a, X_b = map(backend, clouds(4, 6, far=1))
+    result = solve_sample(X_a, X_b, **settings)
+    i, j = result.sample_pairs(20_000, random_state=0)
+    drawn = np.bincount(6 * host(i) + host(j), minlength=24).reshape(4, 6) / 20_000
+    assert type(i) is type(X_a) and l1(drawn, result.plan) < 0.04 and not drawn[:, -1].any()
+    assert l1(result.sample_pairs(20_000, 0)[0], i) == 0
+
+
+def test_each_problem_of_a_batch_gets_its_own_pairs():
+    X = clouds(5)[0]
+    i, j = solve_sample(np.stack([X, X[::-1]]), X).sample_pairs(30, 0)
+    assert (i[0] == j[0]).all() and (i[1] == 4 - j[1]).all()

@@ -9,6 +9,7 @@ import pytest
 from threadpoolctl import threadpool_limits
 
 import ot_beta
+from ot_beta._backend import threads
 
 
 @pytest.mark.parametrize("settings", [{}, {"reg": 2, "outlier_cost": 400}])
@@ -35,3 +36,10 @@ def test_a_limit_from_threadpoolctl_is_obeyed(small_tiles, monkeypatch):
         with threadpool_limits(limit):
             ot_beta.beta_ot2([], [], M, 0.01, numItermax=5, warn=False)
         assert pools.called == (limit == 2)
+
+
+def test_omp_num_threads_holds_for_a_blas_that_is_not_known(monkeypatch):
+    monkeypatch.setattr(threads, "_blas", lambda: Mock(info=list))
+    for count in (1, 3):
+        monkeypatch.setenv("OMP_NUM_THREADS", str(count))
+        assert threads.thread_count() == count

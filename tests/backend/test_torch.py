@@ -228,3 +228,21 @@ def test_just_the_share_of_the_far_points_converges_in_float32(tensor):
     result = solve(tensor(M.astype("f")), contamination=0.1)
     wanted = ot.partial.partial_wasserstein2(ot.unif(60), ot.unif(60), M, 0.9 - 1e-12) / 0.9
     assert result.converged and float(result.value) == pytest.approx(wanted, rel=0.02)
+
+
+def test_a_device_that_is_neither_cpu_nor_cuda_gets_no_float64():
+    dtypes = set()
+
+    class Dtypes(torch.utils._python_dispatch.TorchDispatchMode):
+        def __torch_dispatch__(self, function, _, given=(), named=None):
+            result = function(*given, **(named or {}))
+            dtypes.update([result.dtype] if torch.is_tensor(result) and result.is_meta else [])
+            return result
+
+    torch.set_float32_matmul_precision("high")
+    try:
+        with Dtypes():
+            solve_sample(*torch.empty(2, 30, 8, device="meta"))
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    assert torch.float32 in dtypes and torch.float64 not in dtypes

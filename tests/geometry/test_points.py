@@ -147,7 +147,7 @@ def test_data_frames_must_have_the_same_columns():
 def test_an_exact_refit_that_needs_a_matrix_too_large_says_so(monkeypatch):
     monkeypatch.setattr("ot_beta._solvers.simplex.available_bytes", lambda: 10)
     with pytest.raises(ValueError, match='Use method="refit"'):
-        solve_sample(*clouds(), method="refit_exact")
+        solve_sample(*clouds(800, 800), method="refit_exact", contamination=0.1)
 
 
 def test_calibration_is_a_percentile_of_nearest_neighbour_costs(any_backend, tiling):

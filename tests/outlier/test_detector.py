@@ -220,3 +220,8 @@ def test_sparse_rows_get_the_scores_of_dense_ones(variant):
     clean, batch = (x[:150] * np.random.default_rng(0).random((150, 64)) for x in (CLEAN, BATCH))
     expected = pytest.approx(detector(**variant).fit(clean).score_samples(batch), abs=1e-6)
     assert detector(**variant).fit(csr_array(clean)).score_samples(csr_array(batch)) == expected
+
+
+@pytest.mark.filterwarnings("ignore:.*too few", "error::RuntimeWarning")
+def test_three_points_leak_no_warning_from_numpy():
+    assert BetaOTDetector().fit_predict([[0.0], [1.0], [2.0]])[1] == 1

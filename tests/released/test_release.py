@@ -13,7 +13,7 @@ import pytest
 import ot_beta
 
 from .signatures import public_api
-from .store import M, answers
+from .store import X_A, X_B, M, answers
 
 STORED = sorted(Path(__file__).parent.glob("*/*.pickle"))
 each_stored = pytest.mark.parametrize("file", STORED, ids=lambda x: f"{x.parent.name}/{x.stem}")
@@ -74,3 +74,33 @@ def test_an_old_result_opens_where_nothing_has_been_imported():
     file = Path(__file__).parent / "ffcb24e" / "working_set.pickle"
     script = "import pickle, sys; print(pickle.load(open(sys.argv[1], 'rb')).plan.sum().round(3))"
     assert subprocess.check_output([sys.executable, "-c", script, file], text=True) == "1.0\n"
+
+
+def test_method_none_says_which_method_it_means():
+    with pytest.warns(ot_beta.BetaOTWarning, match="early_stop"):
+        assert ot_beta.solve(M, method=None, outlier_cost=50).log["method"] == "refit"
+
+
+def test_a_plan_that_is_read_after_a_step_is_the_one_that_was_solved():
+    torch = pytest.importorskip("torch")
+
+    def plan_and_gradient(factor):
+        x = torch.tensor(X_A, requires_grad=True)
+        result = ot_beta.solve_sample(x, torch.tensor(X_B))
+        with torch.no_grad():
+            x *= factor
+        return result.plan, torch.autograd.grad(result.plan.square().sum(), x)[0]
+
+    assert all(map(torch.equal, plan_and_gradient(2), plan_and_gradient(1)))
+
+
+def test_a_plan_outlives_changes_to_its_costs_or_its_metric():
+    costs, scale = M.copy(), np.ones(1)
+    results = (
+        ot_beta.solve(costs),
+        ot_beta.solve_sample(X_A, X_B, metric=lambda p, q: scale * ((p[:, None] - q) ** 2).sum(-1)),
+    )
+    costs *= 2
+    scale *= 2
+    for result in results:
+        assert (result.plan * M).sum() == pytest.approx(result.value)

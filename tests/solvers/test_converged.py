@@ -3,8 +3,10 @@
 import numpy as np
 import ot
 import pytest
+from scipy.spatial.distance import cdist
 
 from benchmarks.hard import trial
+from benchmarks.low_dimension import CLIFFS
 from ot_beta import BetaOTWarning, beta_ot, beta_ot2, solve, solve_sample
 from ot_beta._solvers.simplex import has_sparse_simplex
 
@@ -180,3 +182,21 @@ def test_sides_of_unlike_sizes_take_few_iterations_on_a_list(seed):
     result = solve(costs(x, y), method="converged")
     assert result.converged and result.log["niter"] <= 11
     assert result.value == pytest.approx(exact(costs(x, y)), rel=0.02)
+
+
+@pytest.mark.parametrize("shape", CLIFFS)
+def test_a_shape_that_newtons_method_finds_hard_converges_in_few_iterations(shape):
+    X_a, X_b, metric = CLIFFS[shape](np.random.default_rng(0), 500)
+    result = solve_sample(X_a, X_b, metric=metric, method="converged")
+    assert result.log["niter"] < 50
+    assert result.value == pytest.approx(exact(cdist(X_a, X_b, metric)), rel=0.02)
+
+
+def test_rows_that_are_drawn_with_replacement_keep_a_sparse_plan_and_their_gradient():
+    torch, generator = pytest.importorskip("torch"), np.random.default_rng(0)
+    X_a, X_b = (generator.choice(x, 400) for x in clouds(400, 400, 2, far=0))
+    x = torch.tensor(X_a, requires_grad=True)
+    result = solve_sample(x, torch.tensor(X_b))
+    result.value.backward()
+    assert host(x.grad).sum(axis=0) == pytest.approx(2 * (X_a - X_b).mean(axis=0), rel=0.01)
+    assert result._held.entries is not None

@@ -1,0 +1,1 @@
+"""Robust Gromov–Wasserstein: an outer loop round `transport`, on the host."""
