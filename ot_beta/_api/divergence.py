@@ -108,7 +108,9 @@ def divergence(
         start = [0 * detach(kept[first])] * 2 if first == second and reg is None else None
         return Outcome(between, plain, start, verbose).value()
 
-    # An exact plan for a share is optimal between its own marginals, and has the right gradient.
-    is_cross = is_coupling or (settings.is_exact and method != "partial")
-    cross = across.value() if is_cross else value(ROWS, COLUMNS)
+    if settings.is_exact and settings.contamination is not None:
+        # Such a plan is optimal between its own marginals, and its value has the right gradient.
+        cross = across.value() / (settings.plan_scale * (1 - max(settings.contamination)))
+    else:
+        cross = across.value() if is_coupling else value(ROWS, COLUMNS)
     return cross - (value(ROWS, ROWS) + value(COLUMNS, COLUMNS)) / 2

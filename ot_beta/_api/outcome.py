@@ -14,7 +14,7 @@ from .._backend.dispatch import (
     is_traced,
     namespace,
 )
-from .._backend.ops import ignore_fp_errors, on_threads_of, total
+from .._backend.ops import ignore_fp_errors, on_threads_of, ratio, total
 from .._backend.pytrees import map_arrays
 from .._backend.sizes import favours_torch
 from .._backend.transforms import detach
@@ -104,11 +104,14 @@ class Outcome:
         self.tracked = self.tracked._replace(inputs=map_arrays(copied, self.inputs))
 
     def tracked_marginals(self) -> Pair:
-        """`marginals`, with their derivative if the plan has one."""
+        """`marginals` with their derivative, or else with each point's share held fixed."""
         masses = [self.adopt(self.total * x) for x in self.solution.marginals]
         if self.tracked is not None and self.has_tracked_plan():
             with ignore_fp_errors():
                 masses = list(map(operator.add, masses, self.tracked.marginals()))
+        elif self.tracked is not None:
+            weights = self.inputs.a, self.inputs.b
+            masses = [ratio(x, detach(w)) * w for x, w in zip(masses, weights, strict=True)]
         return masses[ROWS], masses[COLUMNS]
 
     def held_plan(self) -> HeldPlan:

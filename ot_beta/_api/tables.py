@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backend.dispatch import library
+from .._backend.dispatch import is_sparse_or_masked, library
 from .errors import warn
 
 _ENCODE = (
@@ -21,8 +21,10 @@ def check_container(name: str, x: Any) -> None:
         raise TypeError(
             f'{name} is an {type(x).__name__} object, not an array. Pass its .X or .obsm["X_pca"].'
         )
-    is_array = hasattr(x, "__array__") or isinstance(x, Sequence) or library(x)
-    indexable = not is_array and hasattr(x, "__getitem__") and hasattr(x, "__len__")
+    is_array = hasattr(x, "__array__") and not isinstance(x, Mapping)
+    if is_array or isinstance(x, Sequence) or library(x) or is_sparse_or_masked(x):
+        return
+    indexable = hasattr(x, "__getitem__") and hasattr(x, "__len__")
     if isinstance(x, Mapping) or (indexable and len(x) > 0 and type(x[0]) is type(x)):
         raise TypeError(f"{name} is a {type(x).__name__}, not an array. Pass the array in it.")
 
@@ -41,7 +43,7 @@ def in_one_order(clouds: dict[str, Any]) -> dict[str, Any]:
 
     Data frames that differ are refused. Releases took labelled arrays, so those get a warning.
     """
-    axes = next((x.dims for x in clouds.values() if hasattr(x, "coords")), ())
+    axes = next((x.dims for x in clouds.values() if hasattr(x, "dims")), ())
     clouds = {
         name: x.transpose(*axes) if axes and set(getattr(x, "dims", ())) == set(axes) else x
         for name, x in clouds.items()

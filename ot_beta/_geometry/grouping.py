@@ -77,4 +77,6 @@ def central_points(points: np.ndarray, weights: np.ndarray, cells: np.ndarray) -
     """For each cell, its point that is nearest to its centre of mass."""
     mass = np.bincount(cells, weights)
     offsets = np.array([x - (np.bincount(cells, weights * x) / mass)[cells] for x in points.T])
-    return arg_segment_min((offsets**2).sum(axis=0), cells, len(mass))
+    # The two points of a cell are equally near, and rounding must not choose between them.
+    bias = np.linspace(1, 1.001, len(cells))
+    return arg_segment_min(bias * (offsets**2).sum(axis=0), cells, len(mass))

@@ -190,7 +190,10 @@ class TreeCloud(PointCloud):
             own, other = present[side], _few_copies(firsts[1 - side], present[1 - side], count)
             asked, answers = np.unique(firsts[side][own], return_inverse=True)
             # Cells that are halved in space answer queries from far off a surface much sooner.
-            tree = KDTree(clouds[1 - side][other], compact_nodes=False, balanced_tree=False)
+            tree = KDTree(clouds[1 - side][other], 32, compact_nodes=False, balanced_tree=False)
+            # Queries in spatial order find the tree's nodes in the cache.
+            order = KDTree(clouds[side][asked], 256, balanced_tree=False).indices
+            asked, answers = asked[order], np.argsort(order)[answers]
             size = len(clouds[side])
             workers = thread_count() if len(own) > sizes_for(own).tile // count else 1
             distances, places = tree.query(

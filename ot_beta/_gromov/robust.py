@@ -18,10 +18,11 @@ from .._backend.dispatch import Array
 from .._backend.ops import normalized, total
 from .._geometry.base import COLUMNS, ROWS, SIDES, FullGeometry
 from .._geometry.survey import survey_costs
-from .._rejection.automatic import sparse_part
+from .._rejection.automatic import are_alike, sparse_part
 from .._rejection.far import least_cost_threshold
+from .._rejection.groups import opposed
 from .._rejection.scores import stacked, unstacked
-from .._rejection.tuning import FEW_POINTS, NEAR
+from .._rejection.tuning import FEW_POINTS, NEAR, SPIKE
 from .._rejection.verdicts import Rejection, without
 from .._solvers.problem import Pair
 from .._solvers.tuning import DENSE_SIMPLEX
@@ -86,6 +87,8 @@ def _before_any_plan(spaces: Spaces, weights: Pair, settings: Settings) -> Rejec
     ).cut
     far = stacked([(x >= cut) & (x < math.inf) for x in survey.nearest], False)
     judged = np.array([[settings.trusted != name] for name in "ab"]) & (given > 0)
+    shares = total(np.where(sparse & judged, given, 0))
+    doubt = np.where(are_alike(shares, opposed(shares)) & (shares.min() > SPIKE), -shares, doubt)
     # Scores are ranks here, since only their order is used.
     scores = np.argsort(np.argsort(own), axis=1) / own.shape[1] + far
     rejection = Rejection(

@@ -158,7 +158,7 @@ def sparse_part(
     # Without a valley of its own, a side is cut as far above its median as the other is.
     beyond = own > xp.where(found, valley.cut, median + opposed(valley.cut - median))
     share = total(xp.where(beyond, weights, 0.0))
-    shared = _alike(share, opposed(share))
+    shared = are_alike(share, opposed(share))
     centre = ordered.at((1 + ratio(ordered.under(valley.cut), ordered.count)) / 2)
     clutter = found & (share < largest_clutter) & (centre > median + math.log(CLUTTER_RATIO))
     goes = found & (~shared | (clutter & opposed(clutter) & (not has_trusted)))
@@ -192,7 +192,7 @@ def _spike(scores: Scores, kept: Array, most: Array, needed: float) -> Verdict:
     return Verdict(goes & kept & beyond, xp.where(unsure, best.share, 0.0))
 
 
-def _alike(first: Array, second: Array) -> Array:
+def are_alike(first: Array, second: Array) -> Array:
     return (first < LIKE_WEIGHTS * second) & (second < LIKE_WEIGHTS * first)
 
 
@@ -202,7 +202,7 @@ def _dropped_on_both_sides(outliers: Pair, survey: Survey, weights: Pair) -> Arr
     paired = [take_along(outliers[1 - k], lists[k].indices[:, :, 0]) for k in SIDES]
     dropped = stacked(weights, 0) * as_counts(stacked(outliers, False), survey.lowest)
     share, together = total(dropped), total(xp.where(stacked(paired, False), dropped, 0.0))
-    both = _alike(share, opposed(share)) & (xp.minimum(together, opposed(together)) > SPIKE)
+    both = are_alike(share, opposed(share)) & (xp.minimum(together, opposed(together)) > SPIKE)
     return xp.where(both, share, 0.0)
 
 

@@ -264,7 +264,7 @@ class BetaOTDetector(OutlierMixin, BaseEstimator):
             )
         check_container("X", X)
         check_columns("X", X)
-        if not fitting and hasattr(X, "coords") and hasattr(self, "feature_names_in_"):
+        if not fitting and hasattr(X, "dims") and hasattr(self, "feature_names_in_"):
             X = with_columns("X", X, list(self.feature_names_in_))
         X = validate_data(
             self,

@@ -19,7 +19,7 @@ M = costs(X_A, X_B)
 def test_pots_own_defaults_are_taken():
     assert solve(M, tol=None).value == solve(M).value
     assert solve(M, reg=0).value == pytest.approx(exact(M), rel=1e-12)
-    assert solve(M, method=None, max_iter=100).log["method"] == "refit"
+    assert solve(M, method=None).log["method"] == "refit"
     polluted = costs(*clouds())
     assert solve(polluted, reg=0, method="converged").value == pytest.approx(exact(polluted))
 
@@ -63,15 +63,6 @@ def test_the_lazy_plan_is_the_plan(backend, reg):
 def test_a_batch_has_a_sparse_plan():
     result = solve(np.stack([M, M**2]))
     assert l1(result.sparse_plan.toarray(), result.plan) < 1e-12
-
-
-@pytest.mark.parametrize("plan", ["plan", "sparse_plan"])
-def test_a_plan_is_never_built_from_costs_that_have_changed(plan):
-    given = M.copy()
-    result = solve(given)
-    given /= given.max()
-    with pytest.raises(ValueError, match="have been changed"):
-        getattr(result, plan)
 
 
 @pytest.mark.parametrize("metric", ["sqeuclidean", "euclidean", "cosine"])

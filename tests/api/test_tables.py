@@ -53,7 +53,7 @@ def test_a_column_that_is_read_as_numbers_is_named(column):
 
 @each_entry_point
 def test_a_column_of_text_is_named(call):
-    with pytest.raises(TypeError, match="Column 'odd' of .* holds text"):
+    with pytest.raises(TypeError, match=r"Column 'odd' of .* holds text"):
         call(*frames("Kyoto"))
 
 
@@ -117,7 +117,7 @@ def test_a_column_in_which_only_outliers_vary_takes_its_scale_from_them(metric):
 def test_the_drift_test_says_which_column_moved(metric, form):
     X = clouds(40, 40, 3)[0]
     metric = metric if form is np.asarray else "sqeuclidean"
-    result = drift_test(form(X), form(X + [0, 30, 10]), metric=metric, n_resamples=1)
+    result = drift_test(form(X), form(X + np.array([0, 30, 10])), metric=metric, n_resamples=1)
     expected = [0, 0.9, 0.1] if metric == "sqeuclidean" else [0, 0.75, 0.25]
     assert host(result.by_column) == pytest.approx(expected, abs=0.03)
     assert drift_test(X, X, metric="euclidean", n_resamples=1).by_column is None

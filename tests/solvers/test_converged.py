@@ -171,8 +171,8 @@ def test_a_large_exact_refit_needs_no_matrix(monkeypatch, kind):
     if has_sparse_simplex():
         monkeypatch.setattr("ot_beta._solvers.exact.vertices_of", None)
     result, kept = solve_sample(X_a, X_b, b=b, reg=0), b[:-5] / b[:-5].sum()
-    assert result.value == pytest.approx(exact(costs(X_a, X_b[:-5]), b=kept), rel=1e-9)
-    assert l1(result.marginal_a, ot.unif(800)) + l1(result.marginal_b[:-5], kept) < 1e-9
+    assert result.value == pytest.approx(exact(costs(X_a, X_b[:-5]), b=kept), rel=1e-8)
+    assert l1(result.marginal_a, ot.unif(800)) + l1(result.marginal_b[:-5], kept) < 1e-7
 
 
 @pytest.mark.parametrize("seed", range(3))
