@@ -14,6 +14,7 @@ from ot_beta import drift_test, free_support_barycenter, solve_sample
 from ot_beta.da import BetaTransport
 
 from .harness import command_line, read_table, seconds, table, timed
+from .images import draw as images_of
 from .peers import exact
 
 DRAWS = 200
@@ -50,6 +51,40 @@ def drift(options: Namespace) -> None:
         results.append((name, *(f"{x:.1%}" for x in rejects.mean(axis=0).ravel())))
     header = "Data", "Junk only", "Junk and drift", "ot.emd2, junk only", "ot.emd2, junk and drift"
     table(f"How often drift_test rejects at the 5% level, in {DRAWS} draws", header, results)
+
+
+def speed(options: Namespace) -> None:
+    import torch
+
+    generator, races = np.random.default_rng(options.first_seed), {}
+    for n, d in ((200, 5), (1000, 1)):
+        X_a, X_b = generator.normal(size=(2, n, d))
+        races[f"drift_test, {n:,} rows in {d}-D, over as many calls of ot.emd2"] = (
+            partial(drift_test, X_a, X_b, n_resamples=RESAMPLES, verbose=False),
+            partial(plain_pvalue, X_a, X_b, generator),
+        )
+
+    def backward(x: np.ndarray, y: np.ndarray) -> None:
+        solve_sample(torch.tensor(x, requires_grad=True), torch.tensor(y)).value.backward()
+
+    clouds = generator.normal(size=(2, 1500, 16))
+    races["A gradient on 1,500 rows drawn with replacement, over distinct rows"] = (
+        partial(backward, *(generator.choice(x, len(x)) for x in clouds)),
+        partial(backward, *clouds),
+    )
+    images = images_of(
+        options.inliers, options.outliers, 256, 256, 0, options.first_seed, np.float32
+    )
+    x, y = map(torch.from_numpy, images[:2])
+    races["refit_exact and sample_pairs, 256 images in Torch, over ot.dist and ot.emd"] = (
+        lambda: solve_sample(x, y, method="refit_exact").sample_pairs(256),
+        lambda: ot.emd([], [], ot.dist(x, y)),
+    )
+    rows = []
+    for name, calls in races.items():
+        time, other = (timed(call, 10, 2)[0] for call in calls)
+        rows.append((name, seconds(time), f"{time / other:.2f}"))
+    table("Whole jobs", ("Job", "Time", "Ratio"), rows)
 
 
 def outlines(generator: np.random.Generator, n: int) -> list[np.ndarray]:
@@ -147,4 +182,4 @@ def labels(options: Namespace) -> None:
 
 
 if __name__ == "__main__":
-    command_line(__doc__, [drift, barycenter, registration, labels])
+    command_line(__doc__, [drift, speed, barycenter, registration, labels])

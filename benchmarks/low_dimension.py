@@ -1,18 +1,22 @@
-"""The default call on points in one to three dimensions, beside ``ot.dist`` plus ``ot.emd2``."""
+"""The default call on points, mostly in few dimensions, beside ``ot.dist`` plus ``ot.emd2``."""
 
-import warnings
+import math
+import resource
 from argparse import Namespace
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 import ot
+from scipy.optimize import linear_sum_assignment
+from scipy.spatial.distance import cdist
 from sklearn.datasets import load_sample_image
 
-from ot_beta import beta_ot2, solve_sample
+from ot_beta import solve_sample
 
-from .harness import command_line, megabytes, seconds, table, timed, traced
-from .peers import NO_LIMIT, exact
+from .harness import command_line, megabytes, seconds, table, timed
+from .peers import exact, uniform
 
 Clouds = tuple[np.ndarray, np.ndarray]
 
@@ -47,7 +51,6 @@ KINDS: dict[str, Callable[[np.random.Generator, int], Clouds]] = {
     **{f"{d}-D, two laws": partial(two_laws, d) for d in (1, 2, 3)},
     "Colours": colours,
 }
-LARGE = {"2-D, two laws": KINDS["2-D, two laws"], "Surfaces in 3-D": surfaces}
 
 
 def _normal(generator: np.random.Generator, n: int, d: int) -> np.ndarray:
@@ -77,14 +80,8 @@ CLIFFS: dict[str, Callable[[np.random.Generator, int], tuple[np.ndarray, np.ndar
 }
 
 
-def theirs(X_a: np.ndarray, X_b: np.ndarray) -> float:
-    return exact(ot.dist(X_a, X_b))
-
-
-def polluted(X_a: np.ndarray, X_b: np.ndarray) -> Clouds:
-    X_b = X_b.copy()
-    X_b[::100] = np.random.default_rng(0).normal(40, 5, X_b[::100].shape)
-    return X_a, X_b
+def theirs(X_a: np.ndarray, X_b: np.ndarray, metric: str = "sqeuclidean") -> float:
+    return exact(ot.dist(X_a, X_b, metric))
 
 
 def sizes(options: Namespace) -> None:
@@ -102,44 +99,70 @@ def sizes(options: Namespace) -> None:
     table("Our time, and in brackets its ratio to that of ot.dist plus ot.emd2", header, rows)
 
 
-def large(options: Namespace) -> None:
+def cliffs(options: Namespace) -> None:
     rows = []
-    for name, draw in LARGE.items():
-        generator = np.random.default_rng(options.first_seed)
-        peer = timed(partial(theirs, *draw(generator, 10_000)), 1)[0]
-        call = partial(solve_sample, *polluted(*draw(generator, 100_000)))
-        (time, result), peak = timed(call, 1), traced(call)[0]  # Tracing slows it.
-        rows.append(
-            (
-                name,
-                seconds(time),
-                megabytes(peak),
-                result.status,
-                f"{result.outliers_b.sum():,}",
-                seconds(peer),
-            )
-        )
-    header = "Data", "Time", "Memory", "Status", "Rejected", "ot.emd2 on 10,000"
-    table("100,000 points a side, of which 1,000 on one side are outliers", header, rows)
+    for name, draw in CLIFFS.items():
+        X_a, X_b, metric = draw(np.random.default_rng(options.first_seed), 1500)
+        time, result = timed(partial(solve_sample, X_a, X_b, metric=metric, verbose=False), 2)
+        peer = timed(partial(theirs, X_a, X_b, metric), 2)[0]
+        truth = exact(cdist(X_a[~result.outliers_a], X_b[~result.outliers_b], metric))
+        speed = seconds(time), f"{time / peer:.2f}"
+        rows.append((name, *speed, result.status, f"{result.value / truth - 1:+.1%}"))
+    header = "Data", "Time", "Over ot.dist and ot.emd2", "Status", "Error on the kept points"
+    table("Awkward shapes, 1,500 points a side", header, rows)
+
+
+def growth(options: Namespace) -> None:
+    rows, times = [], {}
+    for n in (40_000, 100_000, 400_000, 1_000_000):
+        clouds = surfaces(np.random.default_rng(options.first_seed), n)
+        times[n], result = timed(partial(solve_sample, *clouds, verbose=False), 1)
+        peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss  # Linux counts in KiB.
+        ratio = f"{times[n] / times[n // 10]:.1f}" if n // 10 in times else "–"
+        rows.append((f"{n:,}", seconds(times[n]), ratio, megabytes(peak), result.status))
+    header = "Points a side", "Time", "Over a tenth as many", "Peak of the process", "Status"
+    table("A sphere and an ellipsoid in 3-D", header, rows)
+
+
+def assignment(solver: Callable[[np.ndarray], np.ndarray], *clouds: np.ndarray) -> float:
+    M = ot.dist(*clouds)
+    return M[np.arange(len(M)), solver(M)].mean()
+
+
+def fastest_regot(clouds: Clouds, truth: float) -> float:
+    """The least time of its entropic solvers, at the largest reg that is within 2% of `truth`."""
+    import regot
+
+    def value(solver: Callable[..., Any], reg: float) -> float:
+        M = ot.dist(*clouds[::-1]).T  # It reads by columns.
+        return (solver(M, *uniform(M), reg, tol=1e-3 / len(M) ** 0.5).plan * M).sum()
+
+    for reg in truth * 0.1 * 0.7 ** np.arange(12):
+        time, found = timed(partial(value, regot.sinkhorn_splr, reg), 2, 1)
+        if abs(found / truth - 1) <= 0.02:
+            others = regot.sinkhorn_bcd, regot.sinkhorn_ssns
+            runs = [timed(partial(value, solver, reg), 2, 1) for solver in others]
+            return min([time, *(t for t, x in runs if abs(x / truth - 1) <= 0.02)])
+    return math.nan
 
 
 def peers(options: Namespace) -> None:
-    X_a, X_b = two_laws(2, np.random.default_rng(options.first_seed), 4000)
+    import lap
+
     calls = {
-        "ot.dist and ot.emd2": partial(theirs, X_a, X_b),
-        "POT's lazy simplex": lambda: ot.lp.emd2_lazy(
-            X_a, X_b, numItermax=NO_LIMIT, return_matrix=False
-        ),
-        "solve_sample": lambda: solve_sample(X_a, X_b).value,
-        'solve_sample, method="refit_exact"': lambda: solve_sample(X_a, X_b, reg=0).value,
-        "ot.dist and beta_ot2": lambda: beta_ot2([], [], ot.dist(X_a, X_b)),
+        "solve_sample": solve_sample,
+        "ot.emd2": theirs,
+        "SciPy's linear_sum_assignment": partial(assignment, lambda M: linear_sum_assignment(M)[1]),
+        "lapx": partial(assignment, lambda M: lap.lapjv(M)[1]),
     }
-    found = {name: timed(call, 1) for name, call in calls.items()}
-    truth = found["ot.dist and ot.emd2"][1]
-    rows = [
-        (name, seconds(time), f"{value / truth - 1:+.2%}") for name, (time, value) in found.items()
-    ]
-    table("Two laws in 2-D, 4,000 points a side", ("Call", "Time", "Error"), rows)
+    shapes, columns = [(2, 250), (2, 2000), (64, 250), (64, 2000)], []
+    for d, n in shapes:
+        clouds = (two_laws if d == 2 else one_law)(d, np.random.default_rng(options.first_seed), n)
+        times = [timed(partial(call, *clouds), patience=1)[0] for call in calls.values()]
+        columns.append([seconds(x) for x in (*times, fastest_regot(clouds, theirs(*clouds)))])
+    header = "Call", *(f"{n:,} points, {d}-D" for d, n in shapes)
+    rows = list(zip([*calls, "regot, to within 2%"], *columns, strict=True))
+    table("Clean samples of equal size, with the time for the costs included", header, rows)
 
 
 def warm(options: Namespace) -> None:
@@ -160,31 +183,5 @@ def warm(options: Namespace) -> None:
     table("4,000 points a side after a move of 1% of the spread: warm time over cold", header, rows)
 
 
-def one_problem(title: str, *arguments: np.ndarray) -> None:
-    with warnings.catch_warnings(action="ignore"):
-        time, result = timed(partial(solve_sample, *arguments), 1)
-    table(
-        title,
-        ("Time", "Iterations", "Status"),
-        [(seconds(time), result.log["niter"], result.status)],
-    )
-
-
-def images(options: Namespace) -> None:
-    photos = (load_sample_image(name)[:256, 200:456] for name in ("china.jpg", "flower.jpg"))
-    a, b = (x.mean(axis=2).ravel() + 1 for x in photos)
-    grid = np.indices((256, 256)).reshape(2, -1).T / 255
-    one_problem(
-        "Two photographs of 256 × 256, as weights on a grid", grid, grid, a / a.sum(), b / b.sum()
-    )
-
-
-def million(options: Namespace) -> None:
-    one_problem(
-        "A million points a side, on surfaces in 3-D",
-        *surfaces(np.random.default_rng(options.first_seed), 10**6),
-    )
-
-
 if __name__ == "__main__":
-    command_line(__doc__, [sizes, large, peers, warm, images, million])
+    command_line(__doc__, [sizes, cliffs, peers, warm, growth])

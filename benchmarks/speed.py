@@ -39,17 +39,29 @@ def printed(M: np.ndarray, cost: float) -> Callable[[], np.ndarray]:
 
 
 def early_stop(options: Namespace) -> None:
+    toy = ot.dist(*make_toy_2d(2000, 40, random_state=0)[:2])
+    rows = []
+    for name, M, cost in (
+        ("4,000 images a side", image_costs(options, 4000), COST),
+        ("The toy problem, 2,000 points a side", toy, 400),
+    ):
+        time = timed(partial(beta_ot, [], [], M, REG, outlier_cost=cost))[0]
+        peer = timed(printed(M, cost), 1)[0]
+        rows.append((name, cost, seconds(time), seconds(peer), f"{peer / time:.3g}"))
+    header = "Data", "outlier_cost", "beta_ot", "As printed", "Ratio"
+    table(f"Algorithm 1 at reg={REG}", header, rows)
+
+
+def backends(options: Namespace) -> None:
     M = image_costs(options, 4000)
     value = partial(beta_ot2, [], [], reg=REG, outlier_cost=COST)
     compiled, on_jax = jax.jit(value), jax.numpy.asarray(M)
     compiled(on_jax).block_until_ready()
     calls = {
         "beta_ot2": lambda: value(M),
-        "beta_ot": lambda: beta_ot([], [], M, REG, outlier_cost=COST),
         "beta_ot2, Torch": lambda: value(torch.from_numpy(M)),
         "beta_ot2, JAX": lambda: value(on_jax).block_until_ready(),
         "beta_ot2, jax.jit": lambda: compiled(on_jax).block_until_ready(),
-        "Algorithm 1 as printed": printed(M, COST),
         "ot.sinkhorn": lambda: ot.sinkhorn(*uniform(M), M, REG, stopThr=1e-6),
         "ROBOT": lambda: robot(M, COST),
     }
@@ -67,15 +79,6 @@ def large(options: Namespace) -> None:
     peak = traced(calls["beta_ot2"])[0]
     memory = f"beta_ot2 takes {megabytes(peak)} beside the {megabytes(M.nbytes)} of M"
     compare(f"Early stop, 10,000 images a side; {memory}", calls)
-
-
-def dense(options: Namespace) -> None:
-    M = ot.dist(*make_toy_2d(2000, 40, random_state=0)[:2])
-    calls = {
-        "beta_ot": lambda: beta_ot([], [], M, REG, outlier_cost=400),
-        "Algorithm 1 as printed": printed(M, 400),
-    }
-    compare("The toy problem, 2,000 points a side, outlier_cost=400", calls)
 
 
 def refit(options: Namespace) -> None:
@@ -102,4 +105,4 @@ def refit(options: Namespace) -> None:
 
 
 if __name__ == "__main__":
-    command_line(__doc__, [early_stop, large, dense, refit])
+    command_line(__doc__, [early_stop, backends, large, refit])

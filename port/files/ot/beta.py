@@ -10,8 +10,10 @@ Outlier-robust optimal transport by beta-potential regularization
 import math
 import warnings
 
+import numpy as np
+
 from .backend import get_backend
-from .utils import list_to_array
+from .utils import list_to_array, unif
 
 
 def beta_ot(
@@ -20,37 +22,28 @@ def beta_ot(
     M,
     reg,
     beta=1.2,
-    numItermax=None,
+    numItermax=1000,
     outlier_cost=None,
-    contamination=None,
-    method=None,
-    stopThr=1e-4,
     verbose=False,
     log=False,
     warn=True,
 ):
-    r"""Solve optimal transport regularized by the :math:`\beta`-potential
+    r"""Approximate optimal transport, and send no mass to outliers
 
-    The function solves the following optimization problem:
+    The function runs Algorithm 1 of :ref:`[BETA] <references-beta-ot>` on the problem
 
     .. math::
-        \gamma = \mathop{\arg \min}_{\gamma \geq 0} \quad
-        \langle \gamma, \mathbf{M} \rangle_F
+        \min_{\gamma \geq 0} \quad \langle \gamma, \mathbf{M} \rangle_F
         + \frac{\mathrm{reg}}{\beta (\beta - 1)} \sum_{i,j} \gamma_{ij}^\beta
 
         s.t. \ \gamma \mathbf{1} = \mathbf{a}, \quad \gamma^T \mathbf{1} = \mathbf{b}
 
-    Unlike an entropic plan, the solution has exact zeros, which two of the methods
-    use to leave outliers out:
-
-    - 'early_stop' is Algorithm 1 of :ref:`[BETA] <references-beta-ot>`. It stops before
-      any pair that costs `outlier_cost` can carry mass, so the marginals hold only roughly.
-    - 'partial' treats the marginals as upper bounds. It moves either the mass that
-      costs less than `outlier_cost` to move, or all but the share `contamination`.
-    - 'converged' meets both marginals, and is therefore not robust.
+    The plan has exact zeros, and its support grows at a bounded speed. The solver stops
+    before any pair that costs `outlier_cost` can carry mass (Proposition 1), so the
+    marginals hold only roughly. A point that is left with no mass is an outlier.
 
     .. note:: This function is backend-compatible and will work on arrays
-        from all compatible backends.
+        from all compatible backends. Gradients are those of the iterations.
 
     Parameters
     ----------
@@ -59,43 +52,38 @@ def beta_ot(
     b : array-like, shape (dim_b,)
         Sample weights in the target domain, of the same sum (uniform if empty list)
     M : array-like, shape (dim_a, dim_b)
-        Loss matrix, in which ``inf`` forbids a pair
+        Loss matrix, which is non-negative. An entry of ``inf`` forbids its pair
     reg : float
-        Regularization term > 0
+        Regularization term > 0. A smaller one allows more iterations. Some dozens
+        are enough, which takes about ``outlier_cost / 100``
     beta : float, optional
         Exponent > 1. Near 1 the problem is entropic, and at 2 it is quadratic
     numItermax : int, optional
-        Number of iterations of an early stop, by default all that `outlier_cost`
-        allows. Max number of iterations of the other methods, by default 1000
+        Max number of iterations, should Proposition 1 allow more
     outlier_cost : float, optional
-        No pair that costs at least this carries any mass
-    contamination : float, optional
-        Share of the mass that the 'partial' method leaves behind
-    method : str, optional
-        By default 'partial' if `contamination` is given, 'early_stop' if `numItermax`
-        or `outlier_cost` is, and otherwise 'converged'
-    stopThr : float, optional
-        Stop threshold on the L1 error of the marginals, which an early stop ignores
+        No pair that costs at least this carries any mass. By default it is five times
+        the median cost, which suits outliers that lie far beyond the data
     verbose : bool, optional
         Print information along iterations
     log : bool, optional
         Record log if True
     warn : bool, optional
-        If True, raise a warning if the plan is far from the marginals that it should have
+        If True, raise a warning if the plan has under half or over twice of the mass
 
     Returns
     -------
     gamma : array-like, shape (dim_a, dim_b)
-        Optimal transportation matrix for the given parameters
+        Transportation matrix for the given parameters
     log : dict
-        Errors 'err', count 'niter' and potentials 'u' and 'v', returned only if log==True
+        Masks 'outliers_a' and 'outliers_b', 'outlier_cost', count 'niter', marginal
+        errors 'err' and potentials 'u' and 'v', returned only if log==True
 
     Examples
     --------
     >>> import ot
     >>> M = [[0.0, 1.0, 900.0], [1.0, 0.0, 900.0]]
-    >>> ot.beta.beta_ot([], [], M, 0.1, outlier_cost=10.0, method="partial").any(axis=0)
-    array([ True,  True, False])
+    >>> ot.beta.beta_ot([], [], M, 0.05, log=True)[1]["outliers_b"]
+    array([False, False,  True])
 
 
     .. _references-beta-ot:
@@ -107,48 +95,71 @@ def beta_ot(
     See Also
     --------
     ot.bregman.sinkhorn : Entropic regularized OT
-    ot.partial.partial_wasserstein : Unregularized partial OT
+    ot.partial.partial_wasserstein : Partial OT, for a known share of outliers
     """
-    method = _check_method(method, numItermax, outlier_cost, contamination)
-    if not (reg > 0 and beta > 1):
-        raise ValueError("reg must be positive, and beta greater than 1")
     M = list_to_array(M)
-    a, b = list_to_array(a, b, nx=get_backend(M))
-    a = get_backend(M).ones(M.shape[:1], type_as=M) / M.shape[0] if len(a) == 0 else a
-    b = get_backend(M).ones(M.shape[1:], type_as=M) / M.shape[1] if len(b) == 0 else b
-    nx = get_backend(a, b, M)
-    if not float(nx.min(M)) > -math.inf:
-        raise ValueError("M must have no NaN and no -inf")
-    mass = nx.sum(a)
-    a, b = a / mass, b / nx.sum(b)
+    nx = get_backend(M)
+    a, b = list_to_array(a, b, nx=nx)
+    a = unif(M.shape[0], type_as=M) if len(a) == 0 else a
+    b = unif(M.shape[1], type_as=M) if len(b) == 0 else b
 
-    # The plan is max(0, (u_i + v_j - M_ij) / eps) ** (1 / q).
-    q = beta - 1
-    eps = reg / q
-    M = nx.where((a[:, None] > 0) & (b[None, :] > 0), M, M + math.inf)
-    if method == "early_stop":
-        u, v, err = _early_stop(a, b, M, eps, q, numItermax, outlier_cost, verbose)
-    else:
-        limits = numItermax or 1000, stopThr
-        u, v, err = _newton(
-            a, b, M, eps, q, outlier_cost, contamination, limits, verbose
+    # The settings carry no gradient, so they are worked out on the host.
+    a0, b0, M0 = nx.to_numpy(*nx.detach(a, b, M))
+    np.testing.assert_allclose(
+        a0.sum(), b0.sum(), 1e-5, err_msg="a and b vector must have the same sum"
+    )
+    if M0.shape != a0.shape + b0.shape:
+        raise ValueError("Dimension mismatch, check dimensions of M with a and b")
+    if not all(x.min() >= 0 for x in (a0, b0, M0)):
+        raise ValueError("a, b and M must be non-negative, and have no NaN")
+    if outlier_cost is None:
+        usable = np.outer(a0 > 0, b0 > 0) & np.isfinite(M0)
+        outlier_cost = 5 * float(np.median(M0[usable]))
+    count = min(numItermax, iteration_budget(a0, b0, reg, beta, outlier_cost))
+    if count < 1:
+        raise ValueError(
+            f"No iteration is allowed at outlier_cost={outlier_cost:.3g}. Lower `reg` to "
+            "about a hundredth of it, or raise `outlier_cost`."
         )
-    plan = _power(_heights(u, v, M, eps), 1 / q)
 
-    moved = float(nx.sum(plan))
-    if warn and method == "early_stop" and not 0.5 < moved < 2:
+    q, mass = beta - 1, nx.sum(a)
+    a, b, eps = a / mass, b / nx.sum(b), reg / q
+    # The budget keeps the costly pairs empty. Masking them makes that hold in float32.
+    allowed = (M < outlier_cost) & (a[:, None] > 0) & (b[None, :] > 0)
+    costs = nx.where(allowed, M, math.inf) / eps
+
+    # The plan is max(0, u_i + v_j - costs_ij) ** (1 / q).
+    u, v, err = 0 * a + 1, 0 * b, []
+    for k in range(count):
+        step, missing_a = _newton_step(a, u[:, None] + v[None, :] - costs, q, 1)
+        u = u + step
+        step, missing_b = _newton_step(b, u[:, None] + v[None, :] - costs, q, 0)
+        v = v + step
+        err.append(nx.sum(nx.abs(missing_a)) + nx.sum(nx.abs(missing_b)))
+        if verbose and k % 20 == 0:
+            print("{:5s}|{:12s}".format("It.", "Err") + "\n" + "-" * 19)
+        if verbose:
+            print("{:5d}|{:8e}|".format(k, err[-1]))
+    heights = u[:, None] + v[None, :] - costs
+    plan = _power(heights, 1 / q)
+
+    moved = float(nx.to_numpy(nx.detach(nx.sum(plan))))
+    if warn and not 0.5 < moved < 2:
         warnings.warn(
-            f"The early stop moved {moved:.2g} times the mass. If that is too little, raise "
-            "`reg`, `numItermax` or `outlier_cost`. If too much, lower `reg` or `beta`."
+            f"The plan has {moved:.2g} times the mass. If that is too little, increase "
+            "`numItermax`, `reg` or `outlier_cost`. If too much, lower `reg` or `beta`."
         )
-    if warn and method != "early_stop" and not err[-1] < stopThr:
-        warnings.warn(
-            "The solver did not converge. You might want to increase the number of "
-            "iterations `numItermax` or the regularization parameter `reg`."
-        )
-    if log:
-        return mass * plan, {"err": err, "niter": len(err), "u": u - eps, "v": v}
-    return mass * plan
+    if not log:
+        return mass * plan
+    return mass * plan, {
+        "outliers_a": (nx.max(heights, 1) <= 0) & (a > 0),
+        "outliers_b": (nx.max(heights, 0) <= 0) & (b > 0),
+        "outlier_cost": outlier_cost,
+        "niter": count,
+        "err": err,
+        "u": eps * (u - 1),
+        "v": eps * v,
+    }
 
 
 def beta_ot2(
@@ -157,11 +168,8 @@ def beta_ot2(
     M,
     reg,
     beta=1.2,
-    numItermax=None,
+    numItermax=1000,
     outlier_cost=None,
-    contamination=None,
-    method=None,
-    stopThr=1e-4,
     verbose=False,
     log=False,
     warn=True,
@@ -173,208 +181,48 @@ def beta_ot2(
     Examples
     --------
     >>> import ot
-    >>> M = [[1.0, 2.0, 900.0], [2.0, 1.0, 900.0]]
-    >>> round(float(ot.beta.beta_ot2([], [], M, 0.1, contamination=0.5)), 2)
-    0.5
+    >>> M = [[1.0, 1.0, 900.0], [1.0, 1.0, 900.0]]
+    >>> round(float(ot.beta.beta_ot2([], [0.49, 0.49, 0.02], M, 0.05)), 2)
+    0.98
     """
     M = list_to_array(M)
     nx = get_backend(M)
-    settings = reg, beta, numItermax, outlier_cost, contamination, method, stopThr
-    plan, record = beta_ot(a, b, M, *settings, verbose=verbose, log=True, warn=warn)
-    loss = nx.sum(plan * nx.where(plan > 0, M, 0 * plan))
+    settings = reg, beta, numItermax, outlier_cost, verbose
+    plan, record = beta_ot(a, b, M, *settings, log=True, warn=warn)
+    loss = nx.sum(plan * nx.where(plan > 0, M, 0.0))
     return (loss, record) if log else loss
 
 
-def _check_method(method, numItermax, outlier_cost, contamination):
-    has_cost, has_share = outlier_cost is not None, contamination is not None
-    stops = has_cost or numItermax is not None
-    if method is None:
-        method = "partial" if has_share else "early_stop" if stops else "converged"
-    needs = {
-        "early_stop": (
-            stops and not has_share,
-            "numItermax or outlier_cost, no contamination",
-        ),
-        "partial": (has_cost != has_share, "either outlier_cost or contamination"),
-        "converged": (
-            not (has_cost or has_share),
-            "no outlier_cost and no contamination",
-        ),
-    }
-    if method not in needs:
-        raise ValueError(f"Unknown method '{method}'.")
-    if not needs[method][0]:
-        raise ValueError(f"Method '{method}' needs {needs[method][1]}.")
-    if has_share and not 0 <= contamination < 1:
-        raise ValueError("contamination must be at least 0 and less than 1")
-    return method
+def iteration_budget(a, b, reg, beta, outlier_cost):
+    r"""Return the most iterations that leave every pair of cost `outlier_cost` empty
 
+    By Proposition 1 of :ref:`[BETA] <references-beta-ot>`, with the weights `a` and `b`
+    (NumPy arrays) scaled to sum to 1, this is the largest :math:`T` for which
 
-def _heights(u, v, M, eps):
-    return get_backend(M).maximum(u[:, None] - M + v[None, :], 0.0) / eps
-
-
-def _power(s, exponent):
-    """``s ** exponent``, which is 0 with a finite gradient where `s` is 0"""
-    nx = get_backend(s)
-    return nx.where(s > 0, nx.where(s > 0, s, s + 1) ** exponent, 0 * s)
-
-
-def _divide(x, y):
-    """``x / y``, and 0 where `y` is 0"""
-    nx = get_backend(y)
-    return nx.where(y > 0, x / nx.where(y > 0, y, y + 1), 0 * y)
-
-
-def _sums(s, q, axis):
-    """The mass of each row or column, its derivative in `s`, and the peak of `s`"""
-    nx = get_backend(s)
-    slopes = _power(s, 1 / q - 1)
-    return nx.sum(slopes * s, axis), nx.sum(slopes, axis) / q, nx.max(s, axis)
-
-
-def _report(err, verbose):
-    if verbose and len(err) % 20 == 1:
-        print("{:5s}|{:12s}".format("It.", "Err") + "\n" + "-" * 19)
-    if verbose:
-        print("{:5d}|{:8e}|".format(len(err), err[-1]))
-
-
-def _early_stop(a, b, M, eps, q, count, outlier_cost, verbose):
-    """Algorithm 1, for no more iterations than Proposition 1 allows"""
-    nx = get_backend(M)
-    lowest = min(float(nx.min(M)), 0.0)
-    if outlier_cost is not None:
-        rise = float(nx.max(a)) ** q + float(nx.max(b)) ** q
-        allowed = (
-            math.ceil(((outlier_cost - lowest) * (1 - 1e-12) / eps - 1) / rise) - 1
-        )
-        count = min(allowed, count or allowed)
-    if not 1 <= count <= 100_000:
-        raise ValueError(
-            f"These settings give {max(count, 0)} iterations. A larger reg gives fewer, "
-            "and about 100 are enough."
-        )
-
-    def step(weights, s, axis):
-        mass, slope, peak = _sums(s, q, axis)
-        missing, room = weights - mass, weights**q - peak
-        return eps * nx.where(
-            missing < slope * room, _divide(missing, slope), room
-        ), missing
-
-    u, v, err = 0 * a + lowest + eps, 0 * b, []
-    for _ in range(count):
-        du, missing_a = step(a, _heights(u, v, M, eps), 1)
-        u = u + du
-        dv, missing_b = step(b, _heights(u, v, M, eps), 0)
-        v = v + dv
-        err.append(float(nx.sum(nx.abs(missing_a)) + nx.sum(nx.abs(missing_b))))
-        _report(err, verbose)
-    if outlier_cost is not None:
-        # Rounding piles up in long runs, and must not carry a potential past the bound.
-        highest = eps * count * float(nx.max(b)) ** q
-        spare = 2.0 ** (-21 if nx.bitsize(M) == 32 else -50) * (
-            abs(outlier_cost) + highest
-        )
-        u, v = nx.minimum(u, outlier_cost - highest - spare), nx.minimum(v, highest)
-    return u, v, err
-
-
-def _project(weights, potential, reduced, eps, q):
-    """The potential that gives each row of the `reduced` costs about its weight"""
-    nx = get_backend(reduced)
-    touch = nx.min(reduced, 1)
-    ceiling = nx.where(nx.isfinite(touch), touch, potential) + eps * weights**q
-    s = nx.maximum(potential[:, None] - reduced, 0.0) / eps
-    mass, slope, _ = _sums(s, q, 1)
-    # mass ** q is nearly linear in the potential, so one Newton step on it is enough.
-    step = _divide((weights**q - _power(mass, q)) * mass, q * slope * _power(mass, q))
-    return nx.where(mass > 0, nx.minimum(potential + eps * step, ceiling), ceiling)
-
-
-def _direction(K, gradients, diagonals, free, price_terms):
-    """Newton's step for the `free` rows and columns, and for the price that holds the rest"""
-    nx = get_backend(K)
-    inverse = _divide(free[0], diagonals[0])
-    links = K * free[1][None, :]
-    diagonal = nx.where(free[1] > 0, diagonals[1], 0 * free[1] + 1)
-    system = nx.diag(diagonal) - nx.dot(nx.transpose(links), inverse[:, None] * links)
-    right = gradients[1] - nx.sum((inverse * gradients[0])[:, None] * links, 0)
-    y, price = nx.solve(system, right[:, None])[:, 0], 0.0
-    if price_terms is not None:
-        held = (1 - free[0])[:, None] * K
-        pull = nx.sum(held, 0) * free[1]
-        dy = nx.solve(system, pull[:, None])[:, 0]
-        curvature = max(float(nx.sum(held) - nx.sum(pull * dy)), 0.0) + price_terms[1]
-        price = (price_terms[0] - float(nx.sum(pull * y))) / curvature
-        y = y - price * dy
-    x = inverse * (gradients[0] - nx.sum(links * y[None, :], 1))
-    return x + price * (1 - free[0]), y, price
-
-
-def _newton(a, b, M, final_eps, q, price, share, limits, verbose):
-    """Maximize the dual by projections and damped Newton steps, as `eps` is annealed
-
-    Partial transport adds the bounds ``u <= price`` and ``v <= 0``.
+    .. math::
+        \mathrm{outlier\_cost} > \frac{\mathrm{reg}}{\beta - 1} \left(1 + T
+        \left(\max_i a_i^{\beta - 1} + \max_j b_j^{\beta - 1}\right)\right)
     """
-    nx = get_backend(M)
-    numItermax, stopThr = limits
-    rounding = 1e-6 if nx.bitsize(M) == 32 else 1e-14
-    finite = M[nx.isfinite(M)]
-    eps = max(final_eps, float(nx.mean(finite) - nx.min(finite)))
-    top = math.inf if price is None and not share else 0.0
-    price = float(nx.mean(finite)) if share else math.inf if price is None else price
-    u, v, damping, err = nx.minimum(0 * a + nx.min(finite), price), 0 * b, 0.1, []
+    if not (reg > 0 and beta > 1 and math.isfinite(outlier_cost)):
+        raise ValueError("reg must be positive, beta above 1, and outlier_cost finite")
+    rise = sum(float(w.max() / w.sum()) ** (beta - 1) for w in (a, b))
+    return max(0, math.ceil((outlier_cost * (beta - 1) / reg - 1) / rise) - 1)
 
-    def dual(u, v, price):
-        penalty = nx.sum(_power(_heights(u, v, M, eps), 1 / q + 1)) * eps * q / (1 + q)
-        return float(nx.sum(a * u) + nx.sum(b * v) - penalty) - (
-            share * price if share else 0
-        )
 
-    for remaining in range(numItermax - 1, -1, -1):
-        eps = eps if remaining else final_eps
-        if share:  # Some point of each side is then at its bound.
-            shift = nx.max(v[b > 0])
-            u, v, price = u + shift, v - shift, float(nx.max((u + shift)[a > 0]))
-        u = nx.minimum(_project(a, u, M - v[None, :], eps, q), price)
-        v = nx.minimum(_project(b, v, nx.transpose(M - u[:, None]), eps, q), top)
-        s = _heights(u, v, M, eps)
-        K = _power(s, 1 / q - 1) / q
-        missing = a - q * nx.sum(K * s, 1), b - q * nx.sum(K * s, 0)
-        free = [
-            nx.where((w > 0) & ((x < bound) | (g < 0)), 0 * w + 1, 0 * w)
-            for w, x, bound, g in zip((a, b), (u, v), (price, top), missing)
-        ]
-        gradients = missing[0] * free[0], missing[1] * free[1]
-        surplus = float(nx.sum(missing[0] - gradients[0])) - share if share else 0.0
-        err.append(sum(float(nx.sum(nx.abs(g))) for g in gradients) + abs(surplus))
-        _report(err, verbose)
-        if eps > final_eps and err[-1] < 0.01:
-            drop = eps - max(final_eps, 0.3 * eps)
-            u, eps = u - drop * nx.max(s, 1) * free[0], max(final_eps, 0.3 * eps)
-            continue
-        if (eps == final_eps and err[-1] < stopThr) or not remaining:
-            break
+def _newton_step(weights, heights, q, axis):
+    """The step of the rows' or the columns' potentials, and the mass that they lack"""
+    nx = get_backend(heights)
+    slopes = _power(heights, 1 / q - 1)
+    heights = nx.where(heights > 0, heights, 0.0)
+    missing, slope = weights - nx.sum(slopes * heights, axis), nx.sum(slopes, axis) / q
+    # No entry may pass its point's weight. This cap is what bounds the speed.
+    room = _power(weights, q) - nx.max(heights, axis)
+    newton = missing < slope * room
+    step = missing / nx.where(newton, slope, 1.0)
+    return nx.where(newton, step, room), missing
 
-        diagonals = [
-            nx.sum(K, axis) * (1 + rounding)
-            + damping * _divide(nx.abs(g) + err[-1] * w, w**q)
-            for axis, g, w in zip((1, 0), gradients, (a, b))
-        ]
-        price_terms = (surplus, damping * err[-1]) if share else None
-        du, dv, dprice = _direction(K, gradients, diagonals, free, price_terms)
-        floor = dual(u, v, price) - rounding * float(nx.sum(a * nx.abs(u)) + eps)
-        for length in (eps * 0.35**k for k in range(20)):
-            moved = price + length * dprice
-            trial = (
-                nx.minimum(u + length * du, moved),
-                nx.minimum(v + length * dv, top),
-                moved,
-            )
-            if dual(*trial) >= floor:
-                u, v, price = trial
-                break
-        damping = min(damping * (0.25 if length == eps else 4), 100.0)
-    return u, v, err
+
+def _power(x, exponent):
+    """``max(0, x) ** exponent``, with a gradient of 0 where `x` is not positive"""
+    nx = get_backend(x)
+    return nx.where(x > 0, nx.where(x > 0, x, 1.0) ** exponent, 0.0)
