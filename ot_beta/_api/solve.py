@@ -107,7 +107,7 @@ def solve_sample(
 ) -> "BetaOTResult":
     """Outlier-robust transport between two point clouds, in the style of :func:`ot.solve_sample`.
 
-    Costs are computed a tile at a time, so memory grows with m + n. In up to three dimensions,
+    Costs are computed a tile at a time, so memory grows with m + n. In up to four dimensions,
     a tree finds the Euclidean costs that matter without visiting the others.
 
     .. warning::
