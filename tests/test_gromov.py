@@ -156,3 +156,10 @@ def test_points_need_no_matrix_and_show_progress(capsys):
 def test_bad_input_is_explained(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_junk_that_shows_only_in_the_features_is_rejected():
+    points, features = np.random.default_rng(0).normal(size=(2, 60, 2))
+    spoiled = features + 100 * (np.arange(60) < 3)[:, None]
+    result = solve_gromov_sample(points, points, features, spoiled)
+    assert result.outliers_b.nonzero()[0].tolist() == [0, 1, 2]

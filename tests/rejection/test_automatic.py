@@ -230,3 +230,12 @@ def test_outliers_do_not_set_the_scale_of_a_metric(metric, columns):
     X_b[200:, :columns] -= 999
     expected = exact(cdist(X_a, X_b[:200], metric))
     assert solve_sample(X_a, X_b, metric=metric).value == pytest.approx(expected, rel=0.02)
+
+
+def test_a_point_whose_only_partners_are_far_goes_with_them():
+    X_a, X_b = np.random.default_rng(0).normal(size=(2, 18, 2))
+    X_a[:3] += 50
+    X_b[0] += 50
+    result = solve_sample(X_a, X_b, max_contamination=0.4)
+    assert result.outliers_a.nonzero()[0].tolist() == [0, 1, 2]
+    assert result.outliers_b.nonzero()[0].tolist() == [0]
