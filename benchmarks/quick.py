@@ -11,6 +11,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from ot_beta import beta_ot2, solve, solve_sample
+from ot_beta.datasets import make_toy_2d
 
 from .hard import hard_problem
 from .harness import Calls, command_line, seconds, table, timed
@@ -23,6 +24,7 @@ def problems(options: Namespace) -> Calls:
     generator = np.random.default_rng(options.first_seed)
     images = draw(options.inliers, options.outliers, 2000, 2000, 0.05, 0)[::2]
     M = (images[0] ** 2).sum(1)[:, None] + (images[1] ** 2).sum(1) - 2 * images[0] @ images[1].T
+    toy = cdist(*make_toy_2d(1500, 30, random_state=0)[:2], "sqeuclidean")
     hard = [hard_problem(seed)[1:] for seed in range(100)]
 
     def normal(n: int, d: int) -> np.ndarray:
@@ -56,6 +58,7 @@ def problems(options: Namespace) -> Calls:
         "Exact, 2-D": partial(points, *normal(2000, 2), reg=0),
         "Images": partial(costs, M),
         "Images, early stop": partial(costs, M, reg=2, outlier_cost=50),
+        "A dense early stop": partial(costs, toy, reg=2, outlier_cost=400),
         "32-D, early stop": partial(points, *normal(5000, 32), method="early_stop"),
     }
 

@@ -49,6 +49,7 @@ PILOT_PAIRS_PER_POINT = 4
 PILOT_MARGIN = 0.3  # The share of the trial's reach by which the bounds exceed its potentials.
 PAIRS_FLOOR = 2**20  # A working set may always hold this many pairs,
 LARGEST_SHARE = 1 / 4  # but past this share of them all, tiles are faster.
+RISING_SHARE = 1 / 16  # For an early stop, which keeps repairing its set, they are so sooner.
 EXPECTED_FILL = 0.7  # A working set is sought only if it should fill under this share of its limit.
 GRID_FLOOR = 32  # The size is estimated on a grid of at least this many points a side,
 GRID_FACTOR = 3  # or of this multiple of the root of a side, on which dozens of its pairs fall.

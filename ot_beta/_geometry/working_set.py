@@ -66,13 +66,13 @@ class WorkingSet(Geometry):
     The bounds stand up to ``margin * eps`` above the potentials, as the set has room.
     """
 
-    def __init__(self, geom: FullGeometry, margin: Array, retry: int = 0) -> None:
-        """A set that did not fit is sought again after `retry` calls."""
+    def __init__(
+        self, geom: FullGeometry, margin: Array, retry: int = 0, share: float = LARGEST_SHARE
+    ) -> None:
+        """It holds at most that `share` of the pairs. If none fits, it waits for `retry` calls."""
         batch, m, n = geom.shape
         self.geom, self.margin, self.retry = geom, margin, retry
-        self.limit = min(
-            LARGEST_SHARE * batch * m * n, max(PAIRS_FLOOR, PAIRS_PER_POINT * batch * (m + n))
-        )
+        self.limit = min(share * batch * m * n, max(PAIRS_FLOOR, PAIRS_PER_POINT * batch * (m + n)))
         self.pairs: SparseCost | None = None
         self.bounds: list[Array] = []
         self.headroom, self.wait = margin, 0

@@ -10,7 +10,7 @@ from .._backend.ops import absent, clip_max, clip_min, finite, largest, power, t
 from .._backend.transforms import repeat
 from .._geometry.base import COLUMNS, ROWS, Duals, FixedGeometry, FullGeometry, Geometry, Vectors
 from .._geometry.survey import Survey
-from .._geometry.tuning import RETRY_AFTER
+from .._geometry.tuning import RETRY_AFTER, RISING_SHARE
 from .._geometry.working_set import WorkingSet, worth_screening
 from .problem import BetaRegularizer, Marginal, Options, Pair, Problem
 from .solution import DualPlan, Ending, Schedule, Solution, marginal_error
@@ -116,7 +116,7 @@ def solve_early_stop(
     )
     working: Geometry = geom
     if worth_screening(geom, longest):
-        working = WorkingSet(geom, rise(problem), RETRY_AFTER)
+        working = WorkingSet(geom, rise(problem), RETRY_AFTER, RISING_SHARE)
         with progress.stage("screening", longest):
             working.plan_ahead(run, survey.nearest, eps, outlier_cost)
     with progress.stage("early stop", longest):
