@@ -4,8 +4,8 @@ What label does an unseen class get?
 
 The labelled source has no 6, and the target has every digit. POT's transport must give each 6 some
 label. With ``trusted="a"``, :class:`~ot_beta.da.BetaTransport` gives most of them none. That works
-because a 6 is unlike the other digits. A class that lies among the others, as 8 does, is often
-kept, and :doc:`the detector <plot_2_detection>` is then the better tool.
+because a 6 is unlike the other digits. A class that lies among the others, as 9 does, can be
+kept whole, and :doc:`the detector <plot_2_detection>` is then the better tool.
 """
 
 import matplotlib.pyplot as plt
