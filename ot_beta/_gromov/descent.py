@@ -138,13 +138,13 @@ def _summary(spaces: Spaces, side: int, weights: Array, count: int) -> Pair:
         cells[costs < nearest], nearest = cell, np.minimum(costs, nearest)
         if not nearest.any():
             break
-    centres = []
-    for cell in np.unique(cells):
+    centres, used = [], np.unique(cells)
+    for cell in used:
         members = np.flatnonzero(cells == cell)
         some = members[:: 1 + len(members) // LEVELS[0]]
         inside = spaces.subset(*([some, some[:0]] if side == ROWS else [some[:0], some]))
         centres.append(some[(weights[some] @ inside.costs_to(side, np.arange(len(some)))).argmin()])
-    return np.array(centres), np.bincount(cells, weights)[np.unique(cells)]
+    return np.array(centres), np.bincount(cells, weights)[used]
 
 
 def profiles(spaces: Spaces, side: int, weights: Array) -> Array:

@@ -74,9 +74,9 @@ def reject_automatically(
     threshold = find_threshold(geom, marks, distances, unstacked(merged, weights), lowest, most)
     remote = distances[ROWS] >= threshold.cut, distances[COLUMNS] >= threshold.cut
     shared = in_shared_cluster(geom, survey, weights, distances, remote, threshold)
-    far = judge([remote[k] & ~shared[k] for k in SIDES])
+    far = stacked(judge([remote[k] & ~shared[k] for k in SIDES]), False)
 
-    rest = xp.where(stacked(far, False), 0.0, merged)
+    rest = xp.where(far, 0.0, merged)
     gone = unstacked(rest == 0, weights)
     stale = [take_along(gone[1 - k], lists[k].indices) & ~gone[k][..., None] for k in SIDES]
     if any_awaited(xp.concat(stale, axis=1)):
@@ -84,28 +84,27 @@ def reject_automatically(
         # A point whose only near partners were far is far too.
         cut = threshold.cut / SEPARATION + lowest
         alone = [~gone[k] & stale[k][:, :, 0] & (lists[k].costs[:, :, 0] >= cut) for k in SIDES]
-        with_copies = stacked(far, False) | take_along(stacked(alone, False), standing)
-        far = judge(unstacked(with_copies, weights))
-        rest = xp.where(stacked(far, False), 0.0, merged)
+        with_copies = far | take_along(stacked(alone, False), standing)
+        far = stacked(judge(unstacked(with_copies, weights)), False)
+        rest = xp.where(far, 0.0, merged)
 
-    is_far = outliers = stacked(far, False)
-    doubt = xp.zeros_like(given[:, :1])
+    outliers, doubt = far, xp.zeros_like(given[:, :1])
     if 2 * min(geom.shape[1:]) >= FEW_POINTS:
         scores = score_points(geom, lists, profiles, lowest, unstacked(rest, weights))
         limits = convert(np.repeat(most, lowest.shape[0])[:, None], lowest)
         near, doubt = _near_outliers(scores, normalized(rest), trusted, limits)
-        outliers = is_far | (take_along(near, standing) & (given > 0))
-        outliers = xp.where(total(xp.where(outliers, given, 0.0)) < limits, outliers, is_far)
+        outliers = far | (take_along(near, standing) & (given > 0))
+        outliers = xp.where(total(xp.where(outliers, given, 0.0)) < limits, outliers, far)
 
     masks = unstacked(outliers, weights)
-    twice = _dropped_on_both_sides(masks, survey, weights)
+    twice = _dropped_on_both_sides(masks, survey, xp.where(outliers, given, 0.0))
     doubt = xp.where(twice > 0, -twice, doubt)
     pooled = xp.concat(distances, axis=1)
     roomy = SEPARATION * largest(xp.where(pooled < math.inf, pooled, 0.0))
     return Rejection(
         masks,
         unstacked(
-            _reported(survey, threshold, stacked(distances, 0), given, outliers, is_far), weights
+            _reported(survey, threshold, stacked(distances, 0), given, outliers, far), weights
         ),
         xp.minimum(threshold.cut, xp.maximum(threshold.far_cost, roomy)) + lowest,
         (doubt[: lowest.shape[0], :], doubt[lowest.shape[0] :, :]),
@@ -115,12 +114,12 @@ def reject_automatically(
 def _near_outliers(scores: Scores, weights: Array, trusted: str | None, most: Array) -> Verdict:
     xp, counted, raw = namespace(weights), scores.counted, scores.raw
     size = total(as_counts(counted, raw))
-    judged = 2 * xp.minimum(size, opposed(size)) >= FEW_POINTS
+    is_judged = 2 * xp.minimum(size, opposed(size)) >= FEW_POINTS
     if trusted is not None:
         of_a = arange(raw.shape[0], raw)[:, None] < raw.shape[0] // 2
-        judged = judged & (of_a if trusted == "b" else ~of_a)
+        is_judged = is_judged & (of_a if trusted == "b" else ~of_a)
     outliers, doubt = sparse_part(scores.own, scores.sampled, weights, most, trusted is not None)
-    outliers = outliers & counted & judged
+    outliers = outliers & counted & is_judged
 
     # A group beyond a gap must lie beyond the other side's scores too, or both sides have it.
     by_raw = ranked(raw, counted)
@@ -132,11 +131,11 @@ def _near_outliers(scores: Scores, weights: Array, trusted: str | None, most: Ar
     beyond_gap = (gap.evidence > PLAIN_EVIDENCE) & (raw > gap.cut) & (scores.least > floor)
     one_sided = (valley.evidence > PLAIN_EVIDENCE) & (opposed(valley.evidence) < EVIDENCE)
     beyond_valley = one_sided & scores.is_high_dimensional & (scores.least > valley.cut)
-    outliers = outliers | (counted & judged & (beyond_gap | beyond_valley))
+    outliers = outliers | (counted & is_judged & (beyond_gap | beyond_valley))
 
     spike = _spike(scores, counted & ~outliers, most, DOUBT if trusted else EVIDENCE)
-    doubt = xp.where(judged, xp.maximum(doubt, spike.doubt), 0.0)
-    return Verdict(outliers | (judged & spike.outliers), doubt)
+    doubt = xp.where(is_judged, xp.maximum(doubt, spike.doubt), 0.0)
+    return Verdict(outliers | (is_judged & spike.outliers), doubt)
 
 
 def sparse_part(
@@ -196,11 +195,10 @@ def are_alike(first: Array, second: Array) -> Array:
     return (first < LIKE_WEIGHTS * second) & (second < LIKE_WEIGHTS * first)
 
 
-def _dropped_on_both_sides(outliers: Pair, survey: Survey, weights: Pair) -> Array:
-    """The share of each side that is dropped, if the two lie together and are of like weight."""
+def _dropped_on_both_sides(outliers: Pair, survey: Survey, dropped: Array) -> Array:
+    """Each side's total of the `dropped` weights, if the two lie together and are alike."""
     xp, lists = namespace(survey.lowest), survey.neighbours
     paired = [take_along(outliers[1 - k], lists[k].indices[:, :, 0]) for k in SIDES]
-    dropped = stacked(weights, 0) * as_counts(stacked(outliers, False), survey.lowest)
     share, together = total(dropped), total(xp.where(stacked(paired, False), dropped, 0.0))
     both = are_alike(share, opposed(share)) & (xp.minimum(together, opposed(together)) > SPIKE)
     return xp.where(both, share, 0.0)
