@@ -146,6 +146,12 @@ class FullGeometry(FixedGeometry):
         """The `count` least costs of each point of `sides`, among the points with `weights`."""
 
     @abstractmethod
+    def least_reduced(
+        self, count: int, sides: Sequence[int], rows: Vectors, columns: Vectors
+    ) -> list[Neighbours]:
+        """`neighbours` by the costs less the potentials in `rows` and `columns`."""
+
+    @abstractmethod
     def pairs_within(self, rows: Array, columns: Array, limit: float) -> "SparseCost | None":
         """The pairs that cost less than their entry of `rows` or that of `columns`."""
 

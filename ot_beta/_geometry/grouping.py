@@ -1,7 +1,7 @@
 """Group a side's points on the host: its duplicates, and its cells at several scales."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from .._backend.ops import spans
 from .._backend.ordering import arg_segment_min
 from .._backend.sizes import sizes_for
 from .base import COLUMNS, ROWS, SIDES, FullGeometry
-from .tuning import EMBEDDED_SHARE, EMBEDDING_POINTS, FEW_DIMENSIONS
+from .tuning import COARSEST_LEVEL, EMBEDDING_POINTS, LEAF_SIZE, UNRESOLVED_SHARE
 
 
 def first_copies(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -27,7 +27,11 @@ def first_copies(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 def embedded(geom: FullGeometry) -> tuple[np.ndarray, np.ndarray] | None:
-    """Coordinates from a few rows and columns. Doubly centred squared distances are linear."""
+    """Coordinates from a few rows and columns, if a coarse grid resolves most of their variation.
+
+    So it does in few dimensions, and with clusters or heavy tails in any number. Doubly centred
+    squared distances are linear in the points.
+    """
     _, m, n = geom.shape
     drawn = [
         (np.arange(1, EMBEDDING_POINTS + 1) * math.sqrt(k) % 1 * size).astype(int)
@@ -41,42 +45,73 @@ def embedded(geom: FullGeometry) -> tuple[np.ndarray, np.ndarray] | None:
         costs -= costs.mean(axis=0)
         if not np.isfinite(products := costs.T @ costs).all():
             return None
-        variances, axes = np.linalg.eigh(products)
-        count = 1 + np.sum(np.cumsum(variances[::-1]) <= EMBEDDED_SHARE * variances.sum())
-        if count > FEW_DIMENSIONS:
+        # The sign of an axis would depend on the unit of cost.
+        found = costs @ np.linalg.eigh(products)[1]
+        found = np.where(found[0] < 0, -found, found)
+        cells = grid_of(found, min(COARSEST_LEVEL, len(found) / LEAF_SIZE))
+        unresolved = np.sum(_offsets(found, np.ones(len(found)), cells))
+        if unresolved > UNRESOLVED_SHARE * products.trace():
             return None
-        # The sign of an axis, and any axis of mere rounding, would depend on the unit of cost.
-        found = costs @ axes[:, -count:]
-        coordinates.append(np.where(found[0] < 0, -found, found))
+        coordinates.append(found)
     return coordinates[ROWS], coordinates[COLUMNS]
 
 
-def nested_cells(points: np.ndarray, counts: Iterable[float]) -> list[np.ndarray]:
-    """Each point's cell in grids that have about so many occupied cells, for rising `counts`.
+def grids(points: np.ndarray) -> Iterator[np.ndarray]:
+    """Each point's cell in ever finer grids, until the points are apart.
 
     Cells are halved in space and not by their points, since a plan's blur is even in space too.
     """
     within = np.ascontiguousarray((points - points.min(axis=0)).T, float)
     widths = within.max(axis=1)
-    cells, occupied, grids = np.zeros(len(points), np.intp), 1, []
+    cells, occupied = np.zeros(len(points), np.intp), 1
     finest = widths.max() * rounding(within)
-    for count in counts:
-        while occupied * math.sqrt(2) < count and widths.max() > finest:
-            axis = widths.argmax()
-            widths[axis] /= 2
-            upper = within[axis] > widths[axis]
-            within[axis] -= upper * widths[axis]
-            halves = 2 * cells + upper
-            numbers = np.cumsum(np.bincount(halves) > 0)
+    yield cells
+    while occupied < len(points) and widths.max() > finest:
+        axis = widths.argmax()
+        widths[axis] /= 2
+        upper = within[axis] > widths[axis]
+        within[axis] -= upper * widths[axis]
+        halves = 2 * cells + upper
+        numbers = np.cumsum(np.bincount(halves) > 0)
+        if numbers[-1] > occupied:
             cells, occupied = numbers[halves] - 1, numbers[-1]
-        grids.append(cells)
-    return grids
+            yield cells
+
+
+def grid_of(points: np.ndarray, count: float) -> np.ndarray:
+    """The grid that has about `count` occupied cells, or else the finest."""
+    for cells in grids(points):
+        if (cells.max() + 1) * math.sqrt(2) >= count:
+            break
+    return cells
+
+
+def nested_grids(points: np.ndarray, resolutions: Iterable[float]) -> Iterator[np.ndarray]:
+    """The grids that have about these rising `resolutions`."""
+    finer = grids(points)
+    cells = next(finer)
+    for wanted in resolutions:
+        while (
+            resolution(cells) * math.sqrt(2) < wanted and (found := next(finer, None)) is not None
+        ):
+            cells = found
+        yield cells
+
+
+def resolution(cells: np.ndarray) -> float:
+    """The number of cells, or less if a few hold most of the points, as with heavy tails."""
+    counts = np.bincount(cells)
+    return math.sqrt(len(counts) / np.sum(counts**2)) * len(cells)
 
 
 def central_points(points: np.ndarray, weights: np.ndarray, cells: np.ndarray) -> np.ndarray:
     """For each cell, its point that is nearest to its centre of mass."""
-    mass = np.bincount(cells, weights)
-    offsets = np.array([x - (np.bincount(cells, weights * x) / mass)[cells] for x in points.T])
     # The two points of a cell are equally near, and rounding must not choose between them.
     bias = np.linspace(1, 1.001, len(cells))
-    return arg_segment_min(bias * (offsets**2).sum(axis=0), cells, len(mass))
+    return arg_segment_min(bias * _offsets(points, weights, cells), cells, cells.max() + 1)
+
+
+def _offsets(points: np.ndarray, weights: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """Each point's squared distance from its cell's centre of mass."""
+    mass = np.bincount(cells, weights)
+    return sum((x - (np.bincount(cells, weights * x) / mass)[cells]) ** 2 for x in points.T)

@@ -66,7 +66,6 @@ class Tiled(FullGeometry):
     def least_reduced(
         self, count: int, sides: Sequence[int], rows: Vectors, columns: Vectors
     ) -> list[Neighbours]:
-        """`neighbours` by the costs less the potentials in `rows` and `columns`."""
         search = partial(search_tile, count, sides)
         tiles = self.map_tiles(search, rows, columns, NEIGHBOUR_TILE_FACTOR)
         return merge_neighbours(tiles, count, sides)

@@ -32,7 +32,7 @@ LEVEL_GROWTH = 3.0  # Each level of a hierarchy has at least this many times the
 COARSEST_LEVEL = 200  # and the first has about this many.
 FEWEST_DUPLICATES = 0.1  # A smaller share of duplicates is not worth merging.
 EMBEDDING_POINTS = 24  # A matrix is searched for coordinates through so many rows and columns,
-EMBEDDED_SHARE = 0.99  # of whose variation so few dimensions must hold this share.
+UNRESOLVED_SHARE = 0.2  # of whose variation a coarse grid may leave this share within its cells.
 
 # Dask's blocks must outweigh a task's overhead, yet be shared out: `benchmarks.scale workers`.
 SMALLEST_BLOCK = 1024

@@ -67,12 +67,21 @@ class WorkingSet(Geometry):
     """
 
     def __init__(
-        self, geom: FullGeometry, margin: Array, retry: int = 0, share: float = LARGEST_SHARE
+        self,
+        geom: FullGeometry,
+        margin: Array,
+        retry: int = 0,
+        share: float = LARGEST_SHARE,
+        room: int = 1,
     ) -> None:
-        """It holds at most that `share` of the pairs. If none fits, it waits for `retry` calls."""
+        """It holds at most that `share` of the pairs, and `room` times the usual number a point.
+
+        If no set fits, it waits for `retry` calls.
+        """
         batch, m, n = geom.shape
         self.geom, self.margin, self.retry = geom, margin, retry
-        self.limit = min(share * batch * m * n, max(PAIRS_FLOOR, PAIRS_PER_POINT * batch * (m + n)))
+        usual = max(PAIRS_FLOOR, PAIRS_PER_POINT * batch * (m + n))
+        self.limit = min(share * batch * m * n, room * usual)
         self.pairs: SparseCost | None = None
         self.bounds: list[Array] = []
         self.headroom, self.wait = margin, 0

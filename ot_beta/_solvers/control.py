@@ -14,7 +14,6 @@ from .problem import Pair, Problem
 from .solution import Ending
 from .tuning import (
     BRIDGED,
-    COARSE_ERROR,
     CONTRAST_SHARE,
     DAMPING_FACTOR,
     DEGENERATE_GAP,
@@ -68,10 +67,7 @@ class StoppingCriteria(NamedTuple):
     is_final: bool = True
     """A coarse level need only be sparse enough to start the next from."""
     most_slow: float = math.inf
-    """The run is cut short after so many iterations that did not halve the error.
-
-    Near the end each counts for less, since the run may be about to finish.
-    """
+    """The run is cut short after so many iterations that did not halve the error."""
 
 
 class Progress(NamedTuple):
@@ -128,8 +124,7 @@ def decide(
     better = error < PROGRESS * before.least_error
     stall = xp.where(dual > last_dual + noise, RISING_STALL, xp.ones_like(dual))
     stalls = xp.where(better, 0.0, before.stalls + stall)
-    is_slow = 2 * error > before.least_error
-    slow = before.slow + xp.where(is_slow, xp.sqrt(clip_max(error / COARSE_ERROR, 1.0)), 0.0)
+    slow = before.slow + as_counts(2 * error > before.least_error, error)
     spent = (before.iterations + 1 >= criteria.max_iterations) | (slow >= criteria.most_slow)
     ending = _ending(converged, error, floor, stalls, spent, criteria)
     running = before.running & (ending < 0)

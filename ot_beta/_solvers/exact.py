@@ -12,7 +12,7 @@ from .._geometry.sparse import SparseCost
 from .._geometry.survey import Survey
 from .coupling import solve_converged
 from .merging import merge_points
-from .problem import Options, Problem, make_problem, usual_peak
+from .problem import Options, Problem, make_problem
 from .simplex import (
     Vertex,
     dense_simplex,
@@ -79,9 +79,7 @@ def _on_working_set(
             merged.geom, distinct, Options(tolerance=SIMPLEX_START), survey
         ).plan
         assert isinstance(smooth, DualPlan)
-        vertex = sparse_simplex(
-            merged.geom, a[0], b[0], smooth.duals, usual_peak(distinct), options.iterations
-        )
+        vertex = sparse_simplex(merged.geom, a[0], b[0], smooth.duals[:2], options.iterations)
     if vertex is None:
         return None
     ends, masses = [vertex.rows, vertex.columns], vertex.masses

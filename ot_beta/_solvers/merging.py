@@ -9,7 +9,7 @@ import numpy as np
 from .._backend.dispatch import Array
 from .._backend.ops import find, scatter
 from .._geometry.base import COLUMNS, ROWS, Duals, FixedGeometry, FullGeometry
-from .._geometry.grouping import nested_cells
+from .._geometry.grouping import grid_of
 from .._geometry.sparse import SparseCost
 from .._geometry.tuning import FEWEST_DUPLICATES, LEAF_SIZE
 from .._geometry.working_set import WorkingSet
@@ -77,7 +77,7 @@ def merge_points(geom: FullGeometry, problem: Problem, coordinates: Pair | None 
         stands = present & (firsts == everyone)
         points.append(find(stands))
         if coordinates is not None:
-            (cells,) = nested_cells(coordinates[side][stands], [len(points[side]) / LEAF_SIZE])
+            cells = grid_of(coordinates[side][stands], len(points[side]) / LEAF_SIZE)
             points[side] = points[side][np.argsort(cells, kind="stable")]
         places.append(scatter(np.arange(len(points[side])), points[side], len(stands))[firsts])
         counts.append(np.bincount(places[side][present])[None].astype(float))

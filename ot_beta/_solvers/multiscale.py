@@ -11,6 +11,8 @@ from those.
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -19,12 +21,18 @@ from scipy.sparse import csr_array
 from .._backend.dispatch import Array, is_numpy
 from .._backend.ops import ratio
 from .._geometry.base import COLUMNS, ROWS, SIDES, FullGeometry
-from .._geometry.grouping import central_points, nested_cells
+from .._geometry.grouping import central_points, grid_of, nested_grids, resolution
 from .._geometry.tuning import COARSEST_LEVEL, FEWEST_IN_TREE, LEVEL_GROWTH
 from .control import StoppingCriteria
 from .converged import converge
 from .problem import Iterate, Pair, Problem, usual_peak
-from .simplex import InfeasibleError, MatrixTooLargeError, vertices_of
+from .simplex import (
+    InfeasibleError,
+    MatrixTooLargeError,
+    has_sparse_simplex,
+    sparse_simplex,
+    vertices_of,
+)
 from .solution import Ending, Solution
 from .start import cold_start, warm_start
 from .tuning import (
@@ -32,6 +40,7 @@ from .tuning import (
     COARSE_ITERATIONS,
     COARSE_PARTNERS,
     CROWDED_START,
+    DENSE_SIMPLEX,
     FINE_PARTNERS,
     LARGEST_RESCUE,
     RESCUE_SHARE,
@@ -52,64 +61,82 @@ def converge_by_levels(
     levels: Sequence[Level], start: Iterate | None, criteria: StoppingCriteria, widest: Array
 ) -> Solution:
     """`start` is for the first level, which otherwise starts from the simplex."""
-    finest = levels[-1].problem
-    exact = max((k for k, x in enumerate(levels) if _suits_simplex(x.geom)), default=-1)
-    if levels[-1].geom.on_a_line() is not None and finest.bounds is None:
-        levels, exact = levels[-1:], 0
+    finest, is_hard = levels[-1], False
+    if finest.geom.on_a_line() is not None and finest.problem.bounds is None:
+        levels = [finest]
+    for level, finer in pairwise(levels):
+        goal = _coarse_criteria(criteria, level, finest.problem)
+        blur = widest * usual_peak(finest.problem) / usual_peak(level.problem)
+        solution, is_hard = _converge_level(level, start, goal, blur, is_hard)
+        start = _refined(finest.geom, level, finer, solution)
+        start = start._replace(eps=np.maximum(start.eps, criteria.eps))
+    return _converge_level(finest, start, criteria, widest, is_hard)[0]
+
+
+def _converge_level(
+    level: Level, start: Iterate | None, criteria: StoppingCriteria, widest: Array, was_hard: bool
+) -> tuple[Solution, bool]:
+    """The solution, and whether Newton's method needed the simplex's help."""
+    geom, problem = level.geom, level.problem
     errors: tuple[Array, ...] = ()
-    k, patience = 0, SLOW_ITERATIONS[criteria.most_pairs == math.inf or finest.bounds is not None]
-    while True:
-        level, goal = levels[k], criteria
-        if level.problem is not finest:
-            goal = _coarse_criteria(criteria, level, finest)
-        if start is None:
-            exact = exact if k < exact else -1
-            scale = usual_peak(finest) / usual_peak(level.problem)
-            start = _from_simplex(level, goal.eps, widest * scale)
-        if k <= exact:
-            goal = goal._replace(
-                most_slow=max(patience, RESCUE_SHARE * min(levels[exact].geom.shape[1:]))
-            )
-        solution = converge(level.geom, level.problem, start, goal)
-        if k == len(levels) - 1:
-            errors += solution.errors
-            criteria = criteria._replace(
-                max_iterations=criteria.max_iterations - len(solution.errors)
-            )
-        failed = solution.ending.item() not in (Ending.CONVERGED, Ending.NOT_A_NUMBER)
-        if failed and k <= exact and criteria.max_iterations > 0:
-            k, start = exact, None
-        elif k < len(levels) - 1:
-            k, start = k + 1, _refined(levels[-1].geom, level, levels[k + 1], solution)
-            start = start._replace(eps=np.maximum(start.eps, criteria.eps))
-            if k <= exact and _is_crowded(levels[k].geom, start, criteria):
-                k, start = exact, None
-        else:
-            return solution._replace(
-                errors=errors, iterations=0 * solution.iterations + len(errors)
-            )
+    near = start and start[:2]
+    if start is not None and (patience := _patience(level, criteria, was_hard)) > 0:
+        if _is_crowded(geom, start, criteria):
+            start = warm_start(geom, problem, start[:2], criteria.eps, widest)
+            patience -= K[0] * (not was_hard)
+        solution = converge(geom, problem, start, criteria._replace(most_slow=patience))
+        errors, near = solution.errors, solution.potentials
+        criteria = criteria._replace(max_iterations=criteria.max_iterations - len(errors))
+        is_over = solution.ending.item() in (Ending.CONVERGED, Ending.NOT_A_NUMBER)
+        if is_over or criteria.max_iterations <= 0 or patience == math.inf:
+            return solution, False
+    solution = converge(geom, problem, _from_simplex(level, near, criteria.eps, widest), criteria)
+    errors += solution.errors
+    solution = solution._replace(errors=errors, iterations=0 * solution.iterations + len(errors))
+    return solution, start is not None
 
 
-def _suits_simplex(geom: FullGeometry) -> bool:
+K = [10, 5]
+
+
+def _patience(level: Level, criteria: StoppingCriteria, was_hard: bool) -> float:
+    """How many slow iterations take as long as the simplex would."""
+    if not (_suits_sparse_simplex(level) or _suits_dense_simplex(level.geom)):
+        return math.inf
+    patience = RESCUE_SHARE * min(level.geom.shape[1:])
+    if criteria.most_pairs == math.inf or level.problem.bounds is not None:
+        return max(patience, SLOW_ITERATIONS[1])
+    return patience + (-K[1] if was_hard else SLOW_ITERATIONS[0])
+
+
+def _suits_dense_simplex(geom: FullGeometry) -> bool:
     return math.prod(geom.shape) <= LARGEST_RESCUE and is_numpy(geom.like)
+
+
+def _suits_sparse_simplex(level: Level) -> bool:
+    large = math.prod(level.geom.shape) > DENSE_SIMPLEX and level.geom.on_a_line() is None
+    return large and level.problem.bounds is None and has_sparse_simplex()
 
 
 def _is_crowded(geom: FullGeometry, x: Iterate, criteria: StoppingCriteria) -> bool:
     """Whether a start is far denser than an automatic `eps` aims at: its parent was too coarse."""
-    limit = CROWDED_START * FINE_PARTNERS * max(geom.shape)
-    return not criteria.eps.any() and geom.pairs_below(x.u, x.v, limit) is None
+    if criteria.eps.any() or criteria.most_pairs == math.inf:
+        return False
+    return geom.pairs_below(x.u, x.v, CROWDED_START * FINE_PARTNERS * max(geom.shape)) is None
 
 
-def _from_simplex(level: Level, wanted: Array, widest: Array) -> Iterate:
-    geom, problem = level.geom, level.problem
-    try:
-        ((*_, u, v, _),) = vertices_of(geom, problem)
-    except (InfeasibleError, MatrixTooLargeError):
-        return cold_start(
-            geom, problem, np.zeros_like(problem.a.weights), np.maximum(wanted, widest)
-        )
-    # The largest v is then 0, as the bounds of partial transport ask.
-    return warm_start(geom, problem, (u[None] + v.max(), v[None] - v.max()), wanted, widest)
+def _from_simplex(level: Level, near: Pair | None, wanted: Array, widest: Array) -> Iterate:
+    """Any potentials that are `near` the optimum save the simplex most of its work."""
+    geom, problem, vertex = level.geom, level.problem, None
+    if near is not None and _suits_sparse_simplex(level):
+        vertex = sparse_simplex(geom, problem.a.weights[0], problem.b.weights[0], near)
+    if vertex is None and (near is None or _suits_dense_simplex(geom)):
+        with suppress(InfeasibleError, MatrixTooLargeError):
+            (vertex,) = vertices_of(geom, problem)
+    if vertex is None:
+        return cold_start(geom, problem, 0 * problem.a.weights, np.maximum(wanted, widest))
+    top = vertex.v.max()  # The largest v is made 0, as the bounds of partial transport ask.
+    return warm_start(geom, problem, (vertex.u[None] + top, vertex.v[None] - top), wanted, widest)
 
 
 def _coarse_criteria(criteria: StoppingCriteria, level: Level, finest: Problem) -> StoppingCriteria:
@@ -129,12 +156,12 @@ def make_levels(geom: FullGeometry, problem: Problem, coordinates: Pair | None) 
     finest = Level(
         geom.compact() if max(geom.shape) < FEWEST_IN_TREE else geom, problem, everyone, everyone
     )
-    depth = round(math.log(largest_side / COARSEST_LEVEL, LEVEL_GROWTH))
-    if coordinates is None or depth < 1:
+    if coordinates is None or largest_side < COARSEST_LEVEL * math.sqrt(LEVEL_GROWTH):
         return [finest]
-    counts = np.geomspace(COARSEST_LEVEL, largest_side, depth + 1)[:-1]
-    levels = []
-    for cells in zip(*(nested_cells(x, counts) for x in coordinates), strict=True):
+    coarsest = resolution(grid_of(max(coordinates, key=len), COARSEST_LEVEL))
+    depth = round(math.log(largest_side / coarsest, LEVEL_GROWTH))
+    resolutions, levels = np.geomspace(coarsest, largest_side, depth + 1)[:-1], []
+    for cells in zip(*(nested_grids(x, resolutions) for x in coordinates), strict=True):
         sides = list(zip(coordinates, problem.weights, cells, strict=True))
         points = [central_points(x, w[0], k) for x, w, k in sides]
         a, b = (np.bincount(k, w[0])[None] for _, w, k in sides)

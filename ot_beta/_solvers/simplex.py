@@ -12,20 +12,14 @@ from .._backend.dispatch import Array, rounding
 from .._backend.memory import available_bytes
 from .._backend.ops import find, gather
 from .._backend.pytrees import map_arrays
-from .._geometry.base import COLUMNS, ROWS, Duals, FullGeometry
-from .._geometry.working_set import WorkingSet
-from .problem import Problem
-from .tuning import DENSE_SIMPLEX, SIMPLEX_MARGIN
+from .._geometry.base import COLUMNS, ROWS, SIDES, FullGeometry
+from .problem import Pair, Problem
+from .tuning import DENSE_SIMPLEX, SIMPLEX_PARTNERS
 
 _MOST_PIVOTS = 2**31 - 1
-
-
 _OPTIMAL = 1  # POT's result code.
-
-
 _HIGHEST = 1e5  # The largest cost that the simplex is given.
-
-
+_FIRST_HIGHEST = 100  # That of the first pairs of a sparse one, which leaves room for later pairs.
 _RESOLVED = 1e-6  # A value above this share of the largest cost is exact all the same.
 _CRUMB = 1e-7  # Rounded weights leave this much mass anywhere.
 
@@ -105,12 +99,12 @@ def dense_simplex(a: Array, b: Array, costs: Array, max_pivots: int | None) -> V
 
     So if that dwarfs the value, huge costs are cut down, and less so each time that one is used.
     """
-    costs = costs.astype(float) - (lowest := float(costs.min()))
+    costs = np.subtract(costs, lowest := float(costs.min()), dtype=float)
     highest = float(costs.max())
     if highest < math.inf:
         plan, log = _emd(a, b, costs * (_HIGHEST / (highest or 1)), max_pivots)
         if highest == 0 or log["cost"] > _RESOLVED * _HIGHEST:
-            return _vertex(plan * a.sum(), log, highest / _HIGHEST, lowest)
+            return _vertex(plan, log, a.sum(), highest / _HIGHEST, lowest)
     highest = costs.max(where=costs < math.inf, initial=0)
     above = np.r_[costs[:: -(-len(a) // 256), :: -(-len(b) // 256)].ravel(), costs.min(axis=1)]
     above = above[(above > 0) & (above < math.inf)]
@@ -120,16 +114,16 @@ def dense_simplex(a: Array, b: Array, costs: Array, max_pivots: int | None) -> V
         plan, log = _emd(a, b, scaled, max_pivots)
         capped = scaled == _HIGHEST
         if plan[capped].sum() < _CRUMB:
-            return _vertex(np.where(capped, 0, plan * a.sum()), log, unit, lowest)
+            return _vertex(np.where(capped, 0, plan), log, a.sum(), unit, lowest)
         if _HIGHEST / sum(costs.shape) > highest / unit:
             raise InfeasibleError
         unit *= 1e3
 
 
-def _vertex(plan: Array, log: dict[str, Any], unit: float, lowest: float) -> Vertex:
+def _vertex(plan: Array, log: dict[str, Any], mass: float, unit: float, lowest: float) -> Vertex:
     rows, columns = np.divmod(find(plan > 0), plan.shape[1])
     u, v = log["u"] * unit + lowest, log["v"] * unit
-    return Vertex(rows, columns, plan[rows, columns], u, v, log["result_code"] == _OPTIMAL)
+    return Vertex(rows, columns, mass * plan[rows, columns], u, v, log["result_code"] == _OPTIMAL)
 
 
 def has_sparse_simplex() -> bool:
@@ -139,54 +133,62 @@ def has_sparse_simplex() -> bool:
 
 
 def sparse_simplex(
-    geom: FullGeometry, a: Array, b: Array, near: Duals, peak: Array, max_pivots: int | None
+    geom: FullGeometry, a: Array, b: Array, near: Pair, max_pivots: int | None = None
 ) -> Vertex | None:
-    """Solve on the pairs that potentials `near` the optimum favour, and add any better ones.
+    """Column generation, from the pairs that potentials `near` the optimum favour.
 
-    Gives None if the list grows too long, or if the plan needs a pair that it took for too costly.
+    Gives None if the plan needs a pair that it took for too costly.
     """
     _, m, n = geom.shape
-    working, unit = WorkingSet(geom, peak), float((near.eps * peak)[0, 0])
-    if (pairs := working.around(near, SIMPLEX_MARGIN * unit).as_sparse()) is None:
-        return None
-    rows, columns, _ = overlaps(a, b)  # With these pairs some plan is sure to exist.
-    keys = np.union1d(pairs.rows * n + pairs.columns, rows * n + columns)
-    costs = widened(geom.costs_at(np.zeros_like(keys), *np.divmod(keys, n)))
-    while True:
+
+    def reduced(keys: Array) -> Array:
         rows, columns = np.divmod(keys, n)
-        reduced = (costs - near.u[0, rows] - near.v[0, columns]) / unit
-        lowest = reduced.min()
-        scaled = np.minimum(reduced - lowest + 1, _HIGHEST)
-        plan, log = _emd(a, b, coo_matrix((scaled, (rows, columns)), (m, n)), max_pivots)
-        u, v = near.u + unit * (log["u"] + lowest - 1), near.v + unit * log["v"]
-        if log["result_code"] != _OPTIMAL and max_pivots is None:
-            return None
-        better = working.around(Duals(u - 1e-9 * unit, v, near.eps)).as_sparse()
-        if better is None:
-            return None
-        new = ~np.isin(wanted := better.rows * n + better.columns, keys)
-        if not new.any() or log["result_code"] != _OPTIMAL:
+        costs = widened(geom.costs_at(0 * rows, rows, columns))
+        return costs - near[ROWS][0, rows] - near[COLUMNS][0, columns]
+
+    first = reduced(keys := _best_pairs(geom, *near))
+    unit = np.max(np.abs(first), where=first < math.inf, initial=0) / _FIRST_HIGHEST or 1.0
+    rows, columns, _ = overlaps(a, b)  # With these pairs some plan is sure to exist.
+    keys = _union(keys, rows * n + columns)
+    while True:
+        scaled = reduced(keys) / unit
+        lowest = scaled.min()
+        scaled = np.minimum(scaled - lowest + 1, _HIGHEST)
+        plan, log = _emd(a, b, coo_matrix((scaled, np.divmod(keys, n)), (m, n)), max_pivots)
+        u, v = near[ROWS] + unit * (log["u"] + lowest - 1), near[COLUMNS] + unit * log["v"]
+        if not (optimal := log["result_code"] == _OPTIMAL):
             break
-        keys, order = np.unique(np.r_[keys, wanted[new]], return_index=True)
-        costs = np.r_[costs, better.costs[new]][order]
+        better = geom.pairs_below(u - 1e-9 * unit, v, SIMPLEX_PARTNERS * (m + n))
+        if better is not None and len(_union(keys, better.rows * n + better.columns)) == len(keys):
+            break
+        if len(more := _union(keys, _best_pairs(geom, u, v))) == len(keys):
+            break
+        keys = more
     rows, columns = (x.astype(np.intp) for x in (plan.row, plan.col))
     allowed = scaled[np.searchsorted(keys, rows * n + columns)] < _HIGHEST
-    if plan.data[~allowed].sum() >= _CRUMB:
+    if plan.data[~allowed].sum() >= _CRUMB or not (optimal or max_pivots):
         return None
-    return Vertex(
-        rows[allowed],
-        columns[allowed],
-        plan.data[allowed],
-        u[0],
-        v[0],
-        log["result_code"] == _OPTIMAL,
-    )
+    return Vertex(rows[allowed], columns[allowed], plan.data[allowed], u[0], v[0], optimal)
+
+
+def _best_pairs(geom: FullGeometry, u: Array, v: Array) -> Array:
+    """Each point's pairs of least reduced cost, as places in the flattened matrix."""
+    _, m, n = geom.shape
+    rows, columns = geom.least_reduced(SIMPLEX_PARTNERS, SIDES, (u,), (v,))
+    across = np.arange(m)[:, None] * n + rows.indices[0]
+    return np.append(across, columns.indices[0] * n + np.arange(n)[:, None])
+
+
+def _union(first: Array, second: Array) -> Array:
+    """NumPy's own goes by a hash table, which is many times slower."""
+    both = np.sort(np.append(first, second))
+    return both[np.append(True, both[1:] > both[:-1])]
 
 
 def overlaps(first: Array, second: Array) -> tuple[Array, Array, Array]:
     """Lay two lists of lengths side by side: which of each overlap, and by how much."""
     ends = [np.cumsum(x) for x in (first, second)]
-    cuts = np.union1d(*ends)
+    cuts = _union(*ends)
     i, j = (np.minimum(np.searchsorted(x, cuts), len(x) - 1) for x in ends)
     return i, j, np.diff(cuts, prepend=0)
 

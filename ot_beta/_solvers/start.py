@@ -131,11 +131,11 @@ def _eps_for(problem: Problem, cost_scale: Array) -> Array:
 
 
 def _eps_of(geom: FullGeometry, problem: Problem, v: Array) -> Array:
-    """The `eps` at which the usual row has a few partners, given the potential of the columns."""
+    """The `eps` at which a row has a few partners on average, given the columns' potential."""
     xp = namespace(v)
     reduced = geom.drawn(_some_rows(problem), ROWS).matrix() - v[:, None, :]
-    reduced = take_along(reduced, arg_smallest(reduced, WARM_PARTNERS))
-    reach = sort(reduced[:, :, -1] - reduced[:, :, 0])[:, SAMPLED_ROWS // 2, None]
+    excess = xp.reshape(reduced - least(reduced), (v.shape[0], -1))
+    reach = take_along(excess, arg_smallest(excess, SAMPLED_ROWS * WARM_PARTNERS)[:, -1:])
     return xp.where(reach > 0, _eps_for(problem, reach), math.inf)
 
 

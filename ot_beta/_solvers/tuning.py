@@ -62,18 +62,17 @@ FINE_PARTNERS = 40.0  # With no reg given, the last level has at most so many,
 DEGENERATE_GAP = 1e-3  # unless this share of the allowed gap is reached first, as with many ties.
 SPARSITY_POWER = 1.5  # Eps falls by this power of the factor by which the pairs are too many.
 COARSE_ITERATIONS = 200
+SPARSE_ROOM = 4  # A working set may be this much larger here, where a step on tiles is very slow.
 
 # The simplex. Chosen on `benchmarks.low_dimension` and `benchmarks.hard`.
-DENSE_SIMPLEX = (
-    2**19
-)  # On no more pairs than this, it is faster on the matrix than on a working set.
-LARGEST_RESCUE = 2**25  # It starts a slow run again on no more pairs than this,
-RESCUE_SHARE = 0.004  # once the slow iterations are this share of the points of a side,
+DENSE_SIMPLEX = 2**19  # On no more pairs than this, it is faster on the matrix than on a list.
+SIMPLEX_PARTNERS = 10  # The pairs of each point that a round adds to that list.
+LARGEST_RESCUE = 2**25  # It starts a slow run again on no larger a matrix than this,
+RESCUE_SHARE = 0.002  # once the slow iterations are this share of the points of a side,
 SLOW_ITERATIONS = 5, 40  # and are at least so many: balanced in few dimensions, and otherwise;
 CROWDED_START = 4.0  # or at once, if a level starts with this many times `FINE_PARTNERS`.
 
 # Outer loops. Chosen on `benchmarks.low_dimension` and `benchmarks.jobs`.
-SIMPLEX_MARGIN = 0.25  # The simplex starts from the pairs within this share of the usual peak.
 SIMPLEX_START = 1e-2  # The tolerance of the plan whose pairs the sparse simplex starts from.
 BARYCENTER_TOLERANCE = 1e-2  # Each point goes to a mean, which a closer fit would hardly move.
 START_NUDGE = 1e-3  # Rows of its start within this share of a cloud's spread count as equal.
