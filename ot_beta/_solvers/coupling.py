@@ -58,7 +58,7 @@ def _solve(
     criteria = StoppingCriteria(wanted, tolerance, limit, scales)
     # Where it does not matter which point goes where, no plan need be sparse.
     if coordinates is not None and not any_concrete(
-        scales.contrast > SHARPEST_GAP * scales.highest
+        scales.contrast > SHARPEST_GAP * scales.least_value
     ):
         coordinates = None
     if coordinates is not None:

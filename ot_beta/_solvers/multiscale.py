@@ -5,8 +5,8 @@ Each is then solved at an `eps` that makes its plan sparse, and starts the next.
 more than a few dozen pairs a point.
 
 Newton's method is slow where mass must pass along long, weak chains of pairs, as in heavy tails.
-From the exact potentials it is not, so a run that is costing as much as the simplex starts again
-from those.
+From the exact potentials it is not. So a slow run is rescued: the simplex finds them from the
+pairs that the run favours, and the run starts again from there.
 """
 
 import math
@@ -44,6 +44,7 @@ from .tuning import (
     FINE_PARTNERS,
     LARGEST_RESCUE,
     RESCUE_SHARE,
+    SINGLE_LEVEL,
     SLOW_ITERATIONS,
 )
 
@@ -74,16 +75,15 @@ def converge_by_levels(
 
 
 def _converge_level(
-    level: Level, start: Iterate | None, criteria: StoppingCriteria, widest: Array, was_hard: bool
+    level: Level, start: Iterate | None, criteria: StoppingCriteria, widest: Array, is_hard: bool
 ) -> tuple[Solution, bool]:
-    """The solution, and whether Newton's method needed the simplex's help."""
+    """The solution, and whether it needed a rescue. If so, the next level `is_hard`."""
     geom, problem = level.geom, level.problem
     errors: tuple[Array, ...] = ()
     near = start and start[:2]
-    if start is not None and (patience := _patience(level, criteria, was_hard)) > 0:
-        if _is_crowded(geom, start, criteria):
-            start = warm_start(geom, problem, start[:2], criteria.eps, widest)
-            patience -= K[0] * (not was_hard)
+    if start is not None and _is_crowded(geom, start, criteria):
+        start, is_hard = warm_start(geom, problem, start[:2], criteria.eps, widest), True
+    if start is not None and (patience := _patience(level, criteria, is_hard)) > 0:
         solution = converge(geom, problem, start, criteria._replace(most_slow=patience))
         errors, near = solution.errors, solution.potentials
         criteria = criteria._replace(max_iterations=criteria.max_iterations - len(errors))
@@ -96,17 +96,14 @@ def _converge_level(
     return solution, start is not None
 
 
-K = [10, 5]
-
-
-def _patience(level: Level, criteria: StoppingCriteria, was_hard: bool) -> float:
-    """How many slow iterations take as long as the simplex would."""
+def _patience(level: Level, criteria: StoppingCriteria, is_hard: bool) -> float:
+    """How many slow iterations to take before a rescue, whose cost grows faster than theirs."""
     if not (_suits_sparse_simplex(level) or _suits_dense_simplex(level.geom)):
         return math.inf
     patience = RESCUE_SHARE * min(level.geom.shape[1:])
     if criteria.most_pairs == math.inf or level.problem.bounds is not None:
-        return max(patience, SLOW_ITERATIONS[1])
-    return patience + (-K[1] if was_hard else SLOW_ITERATIONS[0])
+        return patience + SLOW_ITERATIONS[1]
+    return patience + (-1 if is_hard else 1) * SLOW_ITERATIONS[0]
 
 
 def _suits_dense_simplex(geom: FullGeometry) -> bool:
@@ -156,7 +153,7 @@ def make_levels(geom: FullGeometry, problem: Problem, coordinates: Pair | None) 
     finest = Level(
         geom.compact() if max(geom.shape) < FEWEST_IN_TREE else geom, problem, everyone, everyone
     )
-    if coordinates is None or largest_side < COARSEST_LEVEL * math.sqrt(LEVEL_GROWTH):
+    if coordinates is None or math.prod(geom.shape) <= SINGLE_LEVEL:
         return [finest]
     coarsest = resolution(grid_of(max(coordinates, key=len), COARSEST_LEVEL))
     depth = round(math.log(largest_side / coarsest, LEVEL_GROWTH))

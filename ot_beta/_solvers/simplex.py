@@ -159,9 +159,8 @@ def sparse_simplex(
         if not (optimal := log["result_code"] == _OPTIMAL):
             break
         better = geom.pairs_below(u - 1e-9 * unit, v, SIMPLEX_PARTNERS * (m + n))
-        if better is not None and len(_union(keys, better.rows * n + better.columns)) == len(keys):
-            break
-        if len(more := _union(keys, _best_pairs(geom, u, v))) == len(keys):
+        more = _best_pairs(geom, u, v) if better is None else better.rows * n + better.columns
+        if len(more := _union(keys, more)) == len(keys):
             break
         keys = more
     rows, columns = (x.astype(np.intp) for x in (plan.row, plan.col))

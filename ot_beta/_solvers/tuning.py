@@ -56,6 +56,7 @@ MOST_GROUPS = 5000  # or up to so many if they form a mesh, which factorizes che
 MESH_GROWTH = 1.35  # that is, if merging raised the edges of each by less than this factor.
 
 # Coarse to fine. Chosen on `benchmarks.low_dimension`.
+SINGLE_LEVEL = 2**18  # With no more pairs than this, the simplex is the best start.
 COARSE_PARTNERS = 12.0  # A coarse level is done when its points have so many pairs each,
 COARSE_ERROR = 0.01  # and its marginal error is under this.
 FINE_PARTNERS = 40.0  # With no reg given, the last level has at most so many,
@@ -67,10 +68,10 @@ SPARSE_ROOM = 4  # A working set may be this much larger here, where a step on t
 # The simplex. Chosen on `benchmarks.low_dimension` and `benchmarks.hard`.
 DENSE_SIMPLEX = 2**19  # On no more pairs than this, it is faster on the matrix than on a list.
 SIMPLEX_PARTNERS = 10  # The pairs of each point that a round adds to that list.
-LARGEST_RESCUE = 2**25  # It starts a slow run again on no larger a matrix than this,
-RESCUE_SHARE = 0.002  # once the slow iterations are this share of the points of a side,
-SLOW_ITERATIONS = 5, 40  # and are at least so many: balanced in few dimensions, and otherwise;
-CROWDED_START = 4.0  # or at once, if a level starts with this many times `FINE_PARTNERS`.
+LARGEST_RESCUE = 2**25  # Where a rescue needs the matrix, it has no more pairs than this.
+RESCUE_SHARE = 0.001  # It comes once the slow iterations are this share of the points of a side,
+SLOW_ITERATIONS = 5, 40  # and so many more: balanced in few dimensions, and otherwise.
+CROWDED_START = 4.0  # A level is hard if it starts with this many times `FINE_PARTNERS`.
 
 # Outer loops. Chosen on `benchmarks.low_dimension` and `benchmarks.jobs`.
 SIMPLEX_START = 1e-2  # The tolerance of the plan whose pairs the sparse simplex starts from.
