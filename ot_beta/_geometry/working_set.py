@@ -6,6 +6,7 @@ just what the dense costs would. A point that passes its bound has its own costs
 """
 
 import math
+import operator
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
@@ -113,12 +114,13 @@ class WorkingSet(Geometry):
         u, v = duals.u + margin, duals.v + margin
         if u.dtype != (like := self.geom.like).dtype and self.geom.is_stored:
             u, v = _rounded_up(u, like), _rounded_up(v, like)  # A scan in mixed precision is slow.
-        source: FixedGeometry = self.geom
-        if not self.geom.is_cheap_to_search:
-            source = self._covering(Duals(u, v, duals.eps))
-            if source is self.geom:
-                return source
-        pairs = source.pairs_below(u, v, self.limit)
+        if self.geom.is_cheap_to_search and not self._covers(u, v):
+            self.pairs, self.bounds = None, [u, v]  # The old pairs need not wait for the new.
+            pairs = self.pairs = self.geom.pairs_below(u, v, self.limit)
+        elif (source := self._covering(Duals(u, v, duals.eps))) is self.geom:
+            return source
+        else:
+            pairs = source.pairs_below(u, v, self.limit)
         return self.geom if pairs is None else replace(pairs, costs=widened(pairs.costs))
 
     def plan_ahead(
@@ -143,6 +145,10 @@ class WorkingSet(Geometry):
     @cached_property
     def _grid(self) -> "_CostGrid":
         return _CostGrid(self.geom)
+
+    def _covers(self, *potentials: Array) -> bool:
+        risen = map(operator.gt, potentials, self.bounds)
+        return self.pairs is not None and not any(map(any_concrete, risen))
 
     def _covering(self, duals: Duals) -> FixedGeometry:
         """A geometry that holds every pair that carries mass at `duals`."""

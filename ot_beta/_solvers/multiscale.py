@@ -44,6 +44,7 @@ from .tuning import (
     FINE_PARTNERS,
     LARGEST_RESCUE,
     RESCUE_SHARE,
+    SAMPLED_ROWS,
     SINGLE_LEVEL,
     SLOW_ITERATIONS,
 )
@@ -119,7 +120,9 @@ def _is_crowded(geom: FullGeometry, x: Iterate, criteria: StoppingCriteria) -> b
     """Whether a start is far denser than an automatic `eps` aims at: its parent was too coarse."""
     if criteria.eps.any() or criteria.most_pairs == math.inf:
         return False
-    return geom.pairs_below(x.u, x.v, CROWDED_START * FINE_PARTNERS * max(geom.shape)) is None
+    rows = np.arange(0, geom.shape[1], -(-geom.shape[1] // SAMPLED_ROWS))
+    limit = CROWDED_START * FINE_PARTNERS * max(geom.shape) * len(rows) / geom.shape[1]
+    return geom.subset(rows, ROWS).pairs_below(x.u[:, rows], x.v, limit) is None
 
 
 def _from_simplex(level: Level, near: Pair | None, wanted: Array, widest: Array) -> Iterate:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import coo_array, csr_array, diags_array
 from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import LinearOperator, cg, splu
+from scipy.sparse.linalg import splu
 
 from .._backend.dispatch import Array, rounding
 from .._backend.ops import find
@@ -26,6 +26,8 @@ from .tuning import (
     PLAIN_CG_STEPS,
     STEP_OVERHEAD,
 )
+
+Linear = Callable[[np.ndarray], np.ndarray]
 
 
 class SparseSystem:
@@ -54,26 +56,21 @@ class SparseSystem:
         (free_rows, free_columns), (row_sums, column_sums), (first, second) = (
             parted(x[0], self.m) for x in (free, diagonal, right)
         )
-        inverse, scale = free_rows / row_sums, free_columns / np.sqrt(column_sums)
-        matrix, transposed, size = self.matrix, self.transposed, len(scale)
+        inverse, scale = free_rows / row_sums, free_columns / column_sums
+        matrix, transposed = self.matrix, self.transposed
 
         def multiply(y: np.ndarray) -> np.ndarray:
-            return y - scale * (transposed @ (inverse * (matrix @ (scale * y))))
+            return column_sums * y - transposed @ (inverse * (matrix @ y))
 
-        reduced = scale * (second - transposed @ (inverse * first))
-        unit = np.abs(reduced).max() or 1.0
-        system = LinearOperator((size, size), multiply, dtype=float)
-        run = partial(cg, system, reduced / unit, rtol=float(np.max(precision)))
-        plain = PLAIN_CG_STEPS + GROUPING_OVERHEAD // (len(self.edges) + STEP_OVERHEAD)
-        y, unfinished = run(maxiter=plain)
-        if unfinished:
+        residual = second - transposed @ (inverse * first)
+        unit = np.abs(scale * residual).max() or 1.0
+        y, residual = np.zeros_like(residual), residual / unit
+        enough = float(np.max(precision)) ** 2 * (residual @ (scale * residual))
+        run = partial(_conjugate_gradients, multiply, scale, y, residual, enough)
+        if not run(PLAIN_CG_STEPS + GROUPING_OVERHEAD // (len(self.edges) + STEP_OVERHEAD)):
             correct = self._coarse_correction(free_rows, free_columns, row_sums, column_sums)
-            root = free_columns * np.sqrt(column_sums)
-            improved = LinearOperator(
-                (size, size), lambda r: r + root * correct(root * r), dtype=float
-            )
-            y, _ = run(y, maxiter=steps, M=improved)
-        y = unit * scale * y
+            run(steps, lambda r: free_columns * correct(free_columns * r))
+        y *= unit
         return joined((inverse * (first - matrix @ y), y))[None]
 
     def _solve_each(
@@ -98,7 +95,7 @@ class SparseSystem:
         free_columns: np.ndarray,
         row_sums: np.ndarray,
         column_sums: np.ndarray,
-    ) -> Callable[[np.ndarray], np.ndarray]:
+    ) -> Linear:
         """From the columns' residuals to the moves of their aggregates, summed over the scales."""
         m, n = len(row_sums), len(column_sums)
         movable = free_rows[self.rows] & free_columns[self.columns]
@@ -138,6 +135,34 @@ class SparseSystem:
             return (inverse * summed + correct(summed, depth + 1))[aggregates]
 
         return correct
+
+
+def _conjugate_gradients(
+    multiply: Linear,
+    inverse: np.ndarray,
+    x: np.ndarray,
+    residual: np.ndarray,
+    enough: float,
+    steps: int,
+    correct: Linear | None = None,
+) -> bool:
+    """Improve `x` and its `residual` in place, and say whether that is small `enough`.
+
+    SciPy's own spends most of a small problem's time in its wrappers.
+    """
+    direction, last = np.zeros_like(x), 1.0
+    for _ in range(steps):
+        turned = inverse * residual
+        if not (size := residual.dot(turned)) > enough:
+            return True
+        if correct is not None:
+            size = residual.dot(turned := turned + correct(residual))
+        direction, last = turned + size / last * direction, size
+        product = multiply(direction)
+        length = size / direction.dot(product)
+        x += length * direction
+        residual -= length * product
+    return False
 
 
 def _aggregates(
