@@ -21,6 +21,7 @@ from .problem import joined, parted
 from .tuning import (
     FEWEST_GROUPS,
     GROUPING_OVERHEAD,
+    LEAST_DIAGONAL,
     MESH_GROWTH,
     MOST_GROUPS,
     PLAIN_CG_STEPS,
@@ -56,8 +57,10 @@ class SparseSystem:
         (free_rows, free_columns), (row_sums, column_sums), (first, second) = (
             parted(x[0], self.m) for x in (free, diagonal, right)
         )
-        inverse, scale = free_rows / row_sums, free_columns / column_sums
-        matrix, transposed = self.matrix, self.transposed
+        inverse, matrix, transposed = free_rows / row_sums, self.matrix, self.transposed
+        # The rows are eliminated, which takes this much off the columns' diagonal.
+        taken = np.bincount(self.columns, inverse.take(self.rows) * self.edges * self.edges, self.n)
+        scale = free_columns / np.maximum(column_sums - taken, LEAST_DIAGONAL * column_sums)
 
         def multiply(y: np.ndarray) -> np.ndarray:
             return column_sums * y - transposed @ (inverse * (matrix @ y))

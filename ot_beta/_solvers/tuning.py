@@ -48,6 +48,7 @@ ROUNDING_PATIENCE = 4  # or this many if the error is near what rounding allows.
 RISING_STALL = 0.2  # An iteration that raises the dual objective counts as this much of one.
 
 # The sparse preconditioner. Chosen on `benchmarks.low_dimension` and `benchmarks.speed refit`.
+LEAST_DIAGONAL = 0.01  # Of a column's diagonal, the least that is left without the rows.
 PLAIN_CG_STEPS = 20  # Tried with the diagonal alone, before aggregates of points are formed,
 GROUPING_OVERHEAD = 1_500_000  # and more while they cost less than its fixed time, in pairs read,
 STEP_OVERHEAD = 15_000  # given that of a step.
