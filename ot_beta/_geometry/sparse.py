@@ -53,7 +53,7 @@ class SparseCost(FixedGeometry):
 
     def under(self, u: Array, v: Array) -> "SparseCost":
         """The pairs whose cost is under ``u + v``."""
-        return join([part.take(find(part.lift(u, v) > 0)) for part in self._parts()])
+        return join([part.take(find(part.lift(u, v) > 0)) for part in self.parts()])
 
     def pairs_below(self, u: Array, v: Array, limit: float = math.inf) -> "SparseCost | None":
         return pairs if len(pairs := self.under(u, v)) <= limit else None
@@ -83,13 +83,13 @@ class SparseCost(FixedGeometry):
         arguments = pair_fn, outputs, duals, rows, columns
         if any_tracked(self.costs, *duals):
             return checkpoint(_map_reduce, self, *arguments)
-        parts = self._parts()
+        parts = self.parts()
         each = threaded_map if len(parts) >= FEWEST_THREADED and is_numpy(self.costs) else map
         return reduce(
             partial(_merge_all, outputs), each(lambda x: _map_reduce(x, *arguments), parts)
         )
 
-    def _parts(self) -> list["SparseCost"]:
+    def parts(self) -> list["SparseCost"]:
         """Runs of pairs that fit the cache, but are not outweighed by their vectors."""
         batch, m, n = self.shape
         step = max(sizes_for(self.costs).tile // 2, batch * (m + n))

@@ -21,7 +21,7 @@ from .._backend.ops import find, full, ratio, spans, total
 from .._backend.ordering import arg_segment_min
 from .._backend.sizes import sizes_for
 from .._backend.threads import thread_count, threaded_map
-from .base import COLUMNS, ROWS, SIDES, FullGeometry, Neighbours, Vectors
+from .base import COLUMNS, ROWS, FullGeometry, Neighbours, Vectors
 from .clouds import PointCloud
 from .grouping import first_copies
 from .sparse import SparseCost, join
@@ -104,33 +104,36 @@ def _blocks(points: np.ndarray) -> Blocks:
 
 def candidate_leaves(
     trees: Sequence[Tree], potentials: Sequence[np.ndarray], squared: bool, limit: float
-) -> list[np.ndarray] | None:
+) -> np.ndarray | None:
     """The pairs of leaves that no bound rules out, or None if there are over `limit`."""
     depth = max(len(tree.levels) for tree in trees)
     sizes = [len(tree.levels[0].centres) for tree in trees]
-    pairs = list(np.divmod(np.arange(math.prod(sizes)), sizes[COLUMNS]))
+    pairs = np.indices(sizes).reshape(2, -1)
     for step in range(depth):
         # The shallower tree waits at its top, so that the two reach their leaves together.
         levels = [tree.levels[max(0, step + len(tree.levels) - depth)] for tree in trees]
-        for side in SIDES:
-            if len(levels[side].centres) > sizes[side]:
-                sizes[side] = len(levels[side].centres)
-                pairs[side] = (BRANCHES * pairs[side][:, None] + np.arange(BRANCHES)).ravel()
-                pairs[1 - side] = pairs[1 - side].repeat(BRANCHES)
+        children = [len(level.centres) // size for level, size in zip(levels, sizes, strict=True)]
+        sizes = [len(level.centres) for level in levels]
         bounds = [level.bound(x) for level, x in zip(levels, potentials, strict=True)]
-        parts = spans(len(pairs[ROWS]), BLOCK_PAIRS_AT_ONCE) or [slice(0)]
+        parts = spans(len(pairs[ROWS]), BLOCK_PAIRS_AT_ONCE // math.prod(children)) or [slice(0)]
         each = threaded_map if len(parts) >= FEWEST_THREADED else map
-        tested = ([x[k] for x in pairs] for k in parts)
-        kept = np.concatenate(list(each(partial(_may_carry, levels, bounds, squared), tested)))
-        pairs = [x[kept] for x in pairs]
+        test = partial(_may_carry, levels, bounds, squared, children)
+        pairs = np.hstack(list(each(test, [pairs[:, k] for k in parts])))
         if len(pairs[ROWS]) > limit:
             return None
     return pairs
 
 
 def _may_carry(
-    levels: Sequence[Blocks], bounds: Sequence[Vectors], squared: bool, pairs: Sequence[np.ndarray]
+    levels: Sequence[Blocks],
+    bounds: Sequence[Vectors],
+    squared: bool,
+    children: Sequence[int],
+    parents: np.ndarray,
 ) -> np.ndarray:
+    """Of the pairs of blocks under these pairs of `parents`, those that no bound rules out."""
+    firsts = parents * np.array(children)[:, None]
+    pairs = (firsts[:, :, None] + np.indices(children).reshape(2, 1, -1)).reshape(2, -1)
     x, y = (level.centres.take(k, axis=0) for level, k in zip(levels, pairs, strict=True))
     apart = x - y
     costs = np.einsum("pd,pd->p", apart, apart)
@@ -144,7 +147,7 @@ def _may_carry(
             reach + heights[k] + np.einsum("pk->p", np.abs(tilt - sign * slopes.take(k, axis=0)))
         )
         size += np.abs(heights[k])
-    return costs - reach < 64 * rounding(costs) * size
+    return pairs.compress(costs - reach < 64 * rounding(costs) * size, axis=1)
 
 
 @dataclass(frozen=True, eq=False)

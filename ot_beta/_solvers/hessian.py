@@ -24,7 +24,7 @@ from .._backend.transforms import repeat_while
 from .._geometry.base import COLUMNS, ROWS, SIDES, Duals, FixedGeometry, Geometry, Vectors
 from .._geometry.sparse import SparseCost
 from .problem import BetaRegularizer, Pair, Problem, joined, parted
-from .sparse_system import SparseSystem
+from .sparse_system import SparseSystem, compressed
 from .tuning import GRADIENT_DAMPING, LEAST_DAMPING
 
 
@@ -47,12 +47,11 @@ def hessian(geom: FixedGeometry, problem: Problem, duals: Duals, slopes: Array) 
     slope = partial(_slope, problem.regularizer)
     sizes, m, n = sizes_for(duals.u), duals.u.shape[1], duals.v.shape[1]
     if (pairs := geom.as_sparse()) is not None:
-        copies = [pairs.spread(x, side) for side, group in enumerate(problem.copies) for x in group]
-        (kernel,) = slope(pairs.heights(duals), pairs.costs, *copies)
-        if is_numpy(kernel):
-            system = SparseSystem(pairs, kernel)
+        slopes_of = partial(_pair_slopes, problem, duals)
+        if is_numpy(slopes):
+            system = SparseSystem(compressed(pairs, slopes_of), slopes.shape[0])
             return Hessian(slopes, m, system.times, system.solve)
-        times = partial(_sparse_times, pairs, kernel)
+        times = partial(_sparse_times, pairs, slopes_of(pairs))
     elif m * n <= sizes.stored_hessian and (geom.is_stored or m * n <= sizes.small_problem):
         kernel = geom.fill(slope, duals)
         for rows, columns in zip(*problem.copies, strict=True):
@@ -102,6 +101,11 @@ def least_damping(slopes: Array, tolerance: Any = 0.0) -> Array:
 
 def _slope(regularizer: BetaRegularizer, s: Array, costs: Array, *factors: Array) -> Vectors:
     return (reduce(operator.mul, factors, regularizer.p * power(s, regularizer.p - 1)),)
+
+
+def _pair_slopes(problem: Problem, duals: Duals, pairs: SparseCost) -> Array:
+    copies = [pairs.spread(x, side) for side, group in enumerate(problem.copies) for x in group]
+    return _slope(problem.regularizer, pairs.heights(duals), pairs.costs, *copies)[0]
 
 
 def _sparse_times(pairs: SparseCost, kernel: Array, x: Array, side: int) -> Array:

@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.sparse import coo_array, csr_array, diags_array
+from scipy.sparse import coo_array, csc_array, csr_array, diags_array, triu
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
@@ -31,19 +31,23 @@ from .tuning import (
 Linear = Callable[[np.ndarray], np.ndarray]
 
 
+def compressed(pairs: SparseCost, values: Callable[[SparseCost], np.ndarray]) -> csr_array:
+    """The positive `values` of the pairs, a part at a time: fresh memory is slow to come by."""
+    (batch, m, n), count = pairs.shape, 0
+    rows, columns, entries = (np.empty(len(pairs), x) for x in (np.int32, np.int32, float))
+    for part in pairs.parts():
+        used = find((found := values(part)) > 0)
+        span, count = slice(count, count + len(used)), count + len(used)
+        rows[span], columns[span], entries[span] = part.rows[used], part.columns[used], found[used]
+    matrix = coo_array((entries[:count], (rows[:count], columns[:count])), (batch * m, batch * n))
+    matrix.has_canonical_format = True  # Else each row would be sorted, which no product needs.
+    return matrix.tocsr()
+
+
 class SparseSystem:
-    def __init__(self, pairs: SparseCost, edges: np.ndarray) -> None:
-        self.batch, self.m, self.n = pairs.shape
-        used = find(edges > 0)
-        self.rows, self.columns, self.edges = pairs.rows[used], pairs.columns[used], edges[used]
-        shape = self.batch * self.m, self.batch * self.n
-        ends = self.rows.astype(np.int32), self.columns.astype(np.int32)
-        entries = coo_array((self.edges, ends), shape)
-        entries.has_canonical_format = (
-            True  # Else each row would be sorted, which no product needs.
-        )
-        self.matrix = entries.tocsr()
-        self.transposed = self.matrix.T
+    def __init__(self, kernel: csr_array, batch: int = 1) -> None:
+        self.matrix, self.transposed, self.batch = kernel, kernel.T, batch
+        self.m, self.n = (size // batch for size in kernel.shape)
 
     def times(self, x: np.ndarray, side: int) -> np.ndarray:
         matrix = self.matrix if side == ROWS else self.transposed
@@ -59,8 +63,10 @@ class SparseSystem:
         )
         inverse, matrix, transposed = free_rows / row_sums, self.matrix, self.transposed
         # The rows are eliminated, which takes this much off the columns' diagonal.
-        taken = np.bincount(self.columns, inverse.take(self.rows) * self.edges * self.edges, self.n)
-        scale = free_columns / np.maximum(column_sums - taken, LEAST_DIAGONAL * column_sums)
+        squares = csc_array((matrix.data**2, matrix.indices, matrix.indptr), transposed.shape)
+        left = column_sums - squares @ inverse
+        scale = free_columns / np.maximum(left, LEAST_DIAGONAL * column_sums)
+        del squares
 
         def multiply(y: np.ndarray) -> np.ndarray:
             return column_sums * y - transposed @ (inverse * (matrix @ y))
@@ -70,7 +76,7 @@ class SparseSystem:
         y, residual = np.zeros_like(residual), residual / unit
         enough = float(np.max(precision)) ** 2 * (residual @ (scale * residual))
         run = partial(_conjugate_gradients, multiply, scale, y, residual, enough)
-        if not run(PLAIN_CG_STEPS + GROUPING_OVERHEAD // (len(self.edges) + STEP_OVERHEAD)):
+        if not run(PLAIN_CG_STEPS + GROUPING_OVERHEAD // (matrix.nnz + STEP_OVERHEAD)):
             correct = self._coarse_correction(free_rows, free_columns, row_sums, column_sums)
             run(steps, lambda r: free_columns * correct(free_columns * r))
         y *= unit
@@ -82,11 +88,7 @@ class SparseSystem:
         """The problems of a batch may differ in scale, and each is to go as it would alone."""
         m, n, solved = self.m, self.n, []
         for k in range(self.batch):
-            own = find(self.rows // m == k)
-            edges = self.edges[own]
-            system = SparseSystem(
-                SparseCost(self.rows[own] % m, self.columns[own] % n, edges, (1, m, n)), edges
-            )
+            system = SparseSystem(self.matrix[k * m : (k + 1) * m, k * n : (k + 1) * n])
             solved.append(
                 system.solve(free[k, None], diagonal[k, None], right[k, None], precision, steps)
             )
@@ -100,34 +102,28 @@ class SparseSystem:
         column_sums: np.ndarray,
     ) -> Linear:
         """From the columns' residuals to the moves of their aggregates, summed over the scales."""
-        m, n = len(row_sums), len(column_sums)
-        movable = free_rows[self.rows] & free_columns[self.columns]
-        degrees = np.r_[
-            free_columns * (self.transposed @ free_rows), free_rows * (self.matrix @ free_columns)
-        ]
-        used = find(movable)
-        first, second, edges = self.columns[used], self.rows[used] + n, self.edges[used]
-        sums = np.r_[column_sums, row_sums]
+        matrix, n = self.matrix, self.n
+        free, sums = np.r_[free_columns, free_rows], np.r_[column_sums, row_sums]
+        # Each edge is held once. With the columns numbered first, nothing is copied.
+        starts = np.pad(matrix.indptr, (n, 0))
+        graph = csr_array((matrix.data, matrix.indices, starts), (len(free),) * 2)
+        if not free.all():
+            graph = (movable := diags_array(free * 1.0)) @ graph @ movable
         # What holds a point in place besides its edges: the damping, and points that are not free.
-        anchors = np.maximum(sums - degrees, rounding(sums) * sums)
+        anchors = np.maximum(sums - _degrees(graph), rounding(sums) * sums)
         levels: list[tuple[np.ndarray, np.ndarray]] = []
-        size = m + n
         while True:
-            count, aggregates = _aggregates(first, second, edges, size)
-            first, second = aggregates[first], aggregates[second]
-            across = find(first != second)
-            first, second, before = first[across], second[across], len(edges) / size
-            ends = np.minimum(first, second), np.maximum(first, second)
-            merged = csr_array((edges[across], ends), (count, count)).tocoo()
-            (first, second), edges = merged.coords, merged.data
-            anchors = np.bincount(aggregates, anchors, count)
-            sums = anchors + np.bincount(first, edges, count) + np.bincount(second, edges, count)
+            before, (count, aggregates) = graph.nnz / len(anchors), _aggregates(graph)
+            points = np.arange(len(anchors) + 1, dtype=aggregates.dtype)
+            members = csr_array((np.ones(len(anchors)), aggregates, points), (len(anchors), count))
+            merged = members.T.tocsr() @ (graph @ members)
+            graph, anchors = triu(merged + merged.T, 1, "csr"), np.bincount(aggregates, anchors)
+            sums = anchors + _degrees(graph)
             levels.append((aggregates[:n] if not levels else aggregates, 1 / sums))
-            mesh = len(levels) > 1 and len(edges) / count < MESH_GROWTH * before
-            if count <= (MOST_GROUPS if mesh else FEWEST_GROUPS) or len(edges) < count / 2:
+            mesh = len(levels) > 1 and graph.nnz / count < MESH_GROWTH * before
+            if count <= (MOST_GROUPS if mesh else FEWEST_GROUPS) or graph.nnz < count / 2:
                 break
-            size = count
-        laplacian = (diags_array(sums * (1 + 8 * rounding(sums))) - merged - merged.T).tocsc()
+        laplacian = (diags_array(sums * (1 + 8 * rounding(sums))) - graph - graph.T).tocsc()
         factors = splu(laplacian, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
 
         def correct(residual: np.ndarray, depth: int = 0) -> np.ndarray:
@@ -168,13 +164,18 @@ def _conjugate_gradients(
     return False
 
 
-def _aggregates(
-    first: np.ndarray, second: np.ndarray, edges: np.ndarray, size: int
-) -> tuple[int, np.ndarray]:
+def _degrees(graph: csr_array) -> np.ndarray:
+    ones = np.ones(graph.shape[0])
+    return graph @ ones + ones @ graph
+
+
+def _aggregates(graph: csr_array) -> tuple[int, np.ndarray]:
     """The connected components of the graph of each point's heaviest edge."""
-    strongest = np.zeros(size)
-    np.maximum.at(strongest, first, edges)
-    np.maximum.at(strongest, second, edges)
-    chosen = find((edges == strongest[first]) | (edges == strongest[second]))
-    graph = coo_array((edges[chosen], (first[chosen], second[chosen])), (size, size))
-    return connected_components(graph, directed=False)
+    edges, counts = graph.data, np.diff(graph.indptr)
+    strongest = np.zeros(len(counts))
+    strongest[counts > 0] = np.maximum.reduceat(edges, graph.indptr[:-1][counts > 0])
+    np.maximum.at(strongest, graph.indices, edges)
+    chosen = find((edges == strongest.repeat(counts)) | (edges == strongest[graph.indices]))
+    starts = np.searchsorted(chosen, graph.indptr).astype(graph.indices.dtype)
+    heaviest = csr_array((edges[chosen], graph.indices[chosen], starts), graph.shape)
+    return connected_components(heaviest, directed=False)
