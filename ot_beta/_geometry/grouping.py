@@ -114,4 +114,5 @@ def central_points(points: np.ndarray, weights: np.ndarray, cells: np.ndarray) -
 def _offsets(points: np.ndarray, weights: np.ndarray, cells: np.ndarray) -> np.ndarray:
     """Each point's squared distance from its cell's centre of mass."""
     mass = np.bincount(cells, weights)
-    return sum((x - (np.bincount(cells, weights * x) / mass)[cells]) ** 2 for x in points.T)
+    squares = ((x - (np.bincount(cells, weights * x) / mass)[cells]) ** 2 for x in points.T)
+    return sum(squares, np.zeros(len(points)))

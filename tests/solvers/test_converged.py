@@ -184,9 +184,10 @@ def test_sides_of_unlike_sizes_take_few_iterations_on_a_list(seed):
     assert result.value == pytest.approx(exact(costs(x, y)), rel=0.02)
 
 
+@pytest.mark.parametrize("size", [200, 800], ids=["one level", "several"])
 @pytest.mark.parametrize("shape", CLIFFS)
-def test_a_shape_that_newtons_method_finds_hard_converges_in_few_iterations(shape):
-    X_a, X_b, metric = CLIFFS[shape](np.random.default_rng(0), 500)
+def test_a_shape_that_newtons_method_finds_hard_converges_in_few_iterations(shape, size):
+    X_a, X_b, metric = CLIFFS[shape](np.random.default_rng(0), size)
     result = solve_sample(X_a, X_b, metric=metric, method="converged")
     assert result.log["niter"] < 50
     assert result.value == pytest.approx(exact(cdist(X_a, X_b, metric)), rel=0.02)
