@@ -168,8 +168,10 @@ class FullGeometry(FixedGeometry):
         """The costs of a list of pairs."""
 
     @abstractmethod
-    def matrix(self) -> Array:
-        """All the costs."""
+    def matrix(
+        self, pair_fn: PairFn | None = None, rows: Vectors = (), columns: Vectors = ()
+    ) -> Array:
+        """The dense array of what ``pair_fn(costs, *rows, *columns)`` gives, or of the costs."""
 
     def support(self, duals: Duals) -> "FullGeometry":
         return self

@@ -74,8 +74,8 @@ class PointCloud(Tiled):
         if callable(self.metric.kind):  # It may not take two blocks of one side.
             return None
         own = (self.left, self.right)[side]
-        left = self.metric.for_both_sides(own, side)[ROWS]
-        right = self.metric.for_both_sides(take_rows(own, indices), side)[COLUMNS]
+        left = self.metric.moved(own, side, ROWS)
+        right = self.metric.moved(take_rows(own, indices), side, COLUMNS)
         if own.ndim == 3:
             return DenseCost(self.metric.between(left, right))
         return replace(self, left=left, right=right).compact()

@@ -50,7 +50,7 @@ def _features(metric: Metric, side: int, block: Array) -> Array:
 
 
 def _as_side(metric: Metric, side: int, wanted: int, features: Array) -> Array:
-    return metric.for_both_sides(features, side)[wanted]
+    return metric.moved(features, side, wanted)
 
 
 @dataclass(frozen=True, eq=False)

@@ -112,15 +112,15 @@ class Metric:
         parts = [-2 * points, norms, ones] if side == ROWS else [points, ones, norms]
         return xp.concat(parts, axis=-1)
 
-    def for_both_sides(self, features: Array, side: int) -> tuple[Array, Array]:
-        """The features of the same points as rows and as columns, from those of their `side`."""
-        xp, other = namespace(features), features
-        if self.kind in ANGULAR:
-            other = xp.concat([-features[..., :-1], features[..., -1:]], axis=-1)
-        elif self.centre is not None:
+    def moved(self, features: Array, side: int, wanted: int) -> Array:
+        """The features of the same points for the `wanted` side, from those for their `side`."""
+        xp = namespace(features)
+        if side != wanted and self.kind in ANGULAR:
+            return xp.concat([-features[..., :-1], features[..., -1:]], axis=-1)
+        if side != wanted and self.centre is not None:
             points = features[..., :-2] * (-0.5 if side == ROWS else -2.0)
-            other = xp.concat([points, features[..., -1:], features[..., -2:-1]], axis=-1)
-        return (features, other) if side == ROWS else (other, features)
+            return xp.concat([points, features[..., -1:], features[..., -2:-1]], axis=-1)
+        return features
 
     def between(self, left: Array, right: Array) -> Array:
         """The cost from each of the features `left` to each of `right`."""

@@ -69,11 +69,11 @@ def opposite(x: Array) -> Array:
     return namespace(x).roll(x, SAMPLE_SIZE // 2, axis=1)
 
 
-def without_big_m(costs: Array) -> Array:
-    """`costs` with inf for the huge values, which must not set a scale."""
+def without_big_m(costs: Array, kinds: int = BIG_M_KINDS) -> Array:
+    """`costs` with inf for the huge values, of up to so many `kinds`. They must not set a scale."""
     xp = namespace(costs)
     ceiling = largest(rest := xp.where(costs < math.inf, costs, 0.0))
-    for _ in range(BIG_M_KINDS):
+    for _ in range(kinds):
         # Those over half of the highest cost that is left stand or fall together.
         high = rest >= ceiling / 2
         below = largest(lower := xp.where(high, 0.0, rest))

@@ -113,7 +113,6 @@ class Tiled(FullGeometry):
     def matrix(
         self, pair_fn: PairFn | None = None, rows: Vectors = (), columns: Vectors = ()
     ) -> Array:
-        """The dense array of what ``pair_fn(costs, *rows, *columns)`` gives, or of the costs."""
         tiles = self.map_tiles(pair_fn or _reduced_costs, rows, columns, 1, reuse=False)
         if (
             not is_mutable(self.like)

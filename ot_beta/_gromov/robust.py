@@ -20,7 +20,7 @@ from .._geometry.base import COLUMNS, ROWS, SIDES, FullGeometry
 from .._geometry.survey import survey_costs
 from .._rejection.automatic import are_alike, sparse_part
 from .._rejection.far import least_cost_threshold
-from .._rejection.groups import opposed
+from .._rejection.groups import opposed, valley_test
 from .._rejection.scores import stacked, unstacked
 from .._rejection.tuning import FEW_POINTS, NEAR, SPIKE
 from .._rejection.verdicts import Rejection, without
@@ -75,9 +75,8 @@ def _before_any_plan(spaces: Spaces, weights: Pair, settings: Settings) -> Rejec
         stacked(x, 0)
         for x in zip(*(_own_scores(spaces, k, weights[k]) for k in SIDES), strict=True)
     )
-    sparse, doubt = sparse_part(
-        own, distinct > 0, given, most, settings.trusted is not None, largest_clutter=0.5
-    )
+    valley, has_trusted = valley_test(own, distinct > 0, most), settings.trusted is not None
+    sparse, doubt = sparse_part(own, valley, given, has_trusted, largest_clutter=0.5)
     sparse = sparse & np.isfinite(own) & (total(np.where(sparse, given, 0)) < most)
     rest = without(weights, unstacked(sparse, weights))
     geom = read_points("sqeuclidean", *(profiles(spaces, k, rest[k][0]) for k in SIDES))

@@ -12,13 +12,13 @@ import numpy as np
 
 from .._backend.conversion import convert
 from .._backend.dispatch import Array, any_awaited, namespace, rounding
-from .._backend.ops import arange, as_counts, largest, least, normalized, ratio, total
+from .._backend.ops import arange, as_counts, largest, least, normalized, total
 from .._backend.ordering import take_along
 from .._geometry.base import COLUMNS, ROWS, SIDES, FullGeometry
 from .._geometry.survey import Survey
 from .._solvers.problem import Pair
 from .far import Threshold, distances_to_measure, find_threshold, in_shared_cluster, representatives
-from .groups import Spike, gap_test, opposed, rank_tests, ranked, valley_test
+from .groups import Spike, Valley, gap_test, in_one_batch, opposed, rank_test, ranked, valley_test
 from .scores import (
     Scores,
     local_scores,
@@ -64,11 +64,7 @@ def reject_automatically(
     judge = partial(judged, survey=survey, weights=weights, trusted=trusted)
     marks = representatives(survey, weights)
     profiles, given = profiles_of(geom, marks, lowest), stacked(weights, 0)
-    keys = [
-        xp.concat([x, y.costs - lowest[:, :, None]], axis=2)
-        for x, y in zip(profiles, lists, strict=True)
-    ]
-    merged, standing = merge_copies(stacked(keys, 0), given)
+    merged, standing = merge_copies(profiles, lists, lowest, given)
 
     distances = distances_to_measure(geom, marks, survey)
     threshold = find_threshold(geom, marks, distances, unstacked(merged, weights), lowest, most)
@@ -118,16 +114,15 @@ def _near_outliers(scores: Scores, weights: Array, trusted: str | None, most: Ar
     if trusted is not None:
         of_a = arange(raw.shape[0], raw)[:, None] < raw.shape[0] // 2
         is_judged = is_judged & (of_a if trusted == "b" else ~of_a)
-    outliers, doubt = sparse_part(scores.own, scores.sampled, weights, most, trusted is not None)
+    in_own, valley = in_one_batch(
+        valley_test, (scores.own, scores.sampled, most), (raw, counted, most)
+    )
+    outliers, doubt = sparse_part(scores.own, in_own, weights, trusted is not None)
     outliers = outliers & counted & is_judged
 
     # A group beyond a gap must lie beyond the other side's scores too, or both sides have it.
-    by_raw = ranked(raw, counted)
     floor = opposed(ranked(raw, counted & ~outliers).at([1 - SPIKE]))
-    gap, valley = (
-        gap_test(by_raw, weights, floor, most, scores.is_high_dimensional),
-        valley_test(by_raw, most),
-    )
+    gap = gap_test(ranked(raw, counted), weights, floor, most, scores.is_high_dimensional)
     beyond_gap = (gap.evidence > PLAIN_EVIDENCE) & (raw > gap.cut) & (scores.least > floor)
     one_sided = (valley.evidence > PLAIN_EVIDENCE) & (opposed(valley.evidence) < EVIDENCE)
     beyond_valley = one_sided & scores.is_high_dimensional & (scores.least > valley.cut)
@@ -140,26 +135,22 @@ def _near_outliers(scores: Scores, weights: Array, trusted: str | None, most: Ar
 
 def sparse_part(
     own: Array,
-    sampled: Array,
+    valley: Valley,
     weights: Array,
-    most: Array,
     has_trusted: bool,
     largest_clutter: float = LARGE_SHARE,
 ) -> Verdict:
-    """The points beyond a valley in the `own` scores, unless the other side has their like.
+    """The points beyond the `valley` in the `own` scores, unless the other side has their like.
 
     Then they go only if they are few and very sparse, as clutter is, and no side is trusted.
     """
-    xp, ordered = namespace(own), ranked(own, sampled)
-    valley, median = valley_test(ordered, most), ordered.at(1 - most)
-    found = valley.evidence > EVIDENCE
+    xp, found = namespace(own), valley.evidence > EVIDENCE
     found = found | (opposed(found) & (valley.evidence > DOUBT))
     # Without a valley of its own, a side is cut as far above its median as the other is.
-    beyond = own > xp.where(found, valley.cut, median + opposed(valley.cut - median))
+    beyond = own > xp.where(found, valley.cut, valley.middle + opposed(valley.cut - valley.middle))
     share = total(xp.where(beyond, weights, 0.0))
     shared = are_alike(share, opposed(share))
-    centre = ordered.at((1 + ratio(ordered.under(valley.cut), ordered.count)) / 2)
-    clutter = found & (share < largest_clutter) & (centre > median + math.log(CLUTTER_RATIO))
+    clutter = found & (share < largest_clutter) & (valley.lead > math.log(CLUTTER_RATIO))
     goes = found & (~shared | (clutter & opposed(clutter) & (not has_trusted)))
     unsure = found & ~goes & (not has_trusted)
     return Verdict(goes & beyond, xp.where(unsure, share, 0.0))
@@ -169,9 +160,10 @@ def _spike(scores: Scores, kept: Array, most: Array, needed: float) -> Verdict:
     """The rank test on the raw or the local score, whichever has more evidence."""
     xp, local_score = namespace(kept), local_scores(scores, kept)
     # A shift, turn or scaling of a side only moves its own scores, so their medians are aligned.
-    aligned = scores.own - ranked(scores.own, scores.sampled & kept).at([0.5])
-    raw, local, own = rank_tests(
-        [scores.raw, local_score, aligned], [kept, kept, scores.sampled & kept]
+    sampled = scores.sampled & kept
+    aligned = scores.own - ranked(scores.own, sampled).at([0.5])
+    raw, local, own = in_one_batch(
+        rank_test, (scores.raw, kept), (local_score, kept), (aligned, sampled)
     )
     is_local = local.evidence > raw.evidence
     best = Spike(*(xp.where(is_local, x, y) for x, y in zip(local, raw, strict=True)))

@@ -4,8 +4,8 @@ Each gives its evidence, and the cut at which the group begins. Every distinct p
 """
 
 import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -47,24 +47,38 @@ def ranked(scores: Array, counted: Array) -> Ranked:
     return Ranked(order, take_along(scores, order), total(as_counts(counted, scores)))
 
 
-class Group(NamedTuple):
+Found = TypeVar("Found", "Valley", "Spike")
+
+
+def in_one_batch(test: Callable[..., Found], *calls: Sequence[Array]) -> list[Found]:
+    """`test` of each list of arguments. In their joint batch the sides are still the two halves."""
+    xp, count = namespace(calls[0][0]), len(calls)
+    joint = (xp.stack(x, axis=1) for x in zip(*calls, strict=True))
+    found = test(*(xp.reshape(x, (-1, x.shape[2])) for x in joint))
+    return [type(found)(*(x[k::count, :] for x in found)) for k in range(count)]
+
+
+def _best(evidence: Array, *others: Array) -> list[Array]:
+    best = namespace(evidence).argmax(evidence, axis=1, keepdims=True)
+    return [take_along(x, best) for x in (evidence, *others)]
+
+
+class Valley(NamedTuple):
     evidence: Array
     cut: Array
+    lead: Array
+    """How far the median of the group lies above the `middle`."""
+    middle: Array
+    """The score that no group reaches down to: by default, the median."""
 
 
-def _best(evidence: Array, cuts: Array) -> Group:
-    xp = namespace(cuts)
-    best = xp.argmax(evidence, axis=1, keepdims=True)
-    return Group(take_along(evidence, best), take_along(cuts, best))
-
-
-def valley_test(scores: Ranked, most: Array) -> Group:
+def valley_test(values: Array, counted: Array, most: Array) -> Valley:
     """A window that holds fewer scores than a window on each side of it does.
 
     Windows of several widths are tried, after Dümbgen and Walther (2008). Anscombe's transform
     gives each count a standard error of 1/2. The group is under the share `most` of the points.
     """
-    xp, shape = namespace(most), (most.shape[0], -1)
+    xp, shape, scores = namespace(most), (most.shape[0], -1), ranked(values, counted)
     marks = scores.at(xp.concat([(1 - most) / 2, 1 - most, xp.ones_like(most)], axis=1))
     low, middle = marks[:, :1], marks[:, 1:2]
     width = (marks[:, 2:] - low) * ((1 + 1e-5) / _BINS)
@@ -74,14 +88,19 @@ def valley_test(scores: Ranked, most: Array) -> Group:
     peaks = xp.minimum(xp.max(counts * earlier, axis=2), xp.max(counts * earlier.T, axis=2))
     counts, peaks, cuts = xp.reshape(counts, shape), xp.reshape(peaks, shape), (starts + ends) / 2
     evidence = xp.sqrt(2 * peaks + 0.75) - xp.sqrt(2 * counts + 0.75)
-    centres = scores.at((1 + ratio(scores.under(cuts), scores.count)) / 2)
-    valid = (cuts > middle) & (centres > middle + math.log(SEPARATION))
-    return _best(xp.where(valid & (peaks > VALLEY_DEPTH * counts), evidence, 0.0), cuts)
+    leads = scores.at((1 + ratio(scores.under(cuts), scores.count)) / 2) - middle
+    valid = (cuts > middle) & (leads > math.log(SEPARATION)) & (peaks > VALLEY_DEPTH * counts)
+    return Valley._make([*_best(xp.where(valid, evidence, 0.0), cuts, leads), middle])
+
+
+class Gap(NamedTuple):
+    evidence: Array
+    cut: Array
 
 
 def gap_test(
     scores: Ranked, weights: Array, floor: Array, most: Array, is_high_dimensional: Array
-) -> Group:
+) -> Gap:
     """A gap above `floor` that is too wide for an exponential tail.
 
     In such a tail, the gap under the top k scores times k is exponential, with the tail's own
@@ -102,7 +121,7 @@ def gap_test(
     scale = xp.where(is_high_dimensional, scale, 2 * scale)
     valid = (beyond > 0) & (beyond + 1 < bulk) & (gaps > least_gap)
     evidence = gaps * (beyond - 1 + heavier) / clip_min(scale, rounding(most))
-    return _best(xp.where(valid, evidence, 0.0), values - gaps / 2)
+    return Gap(*_best(xp.where(valid, evidence, 0.0), values - gaps / 2))
 
 
 class Spike(NamedTuple):
@@ -116,15 +135,13 @@ class Spike(NamedTuple):
     """How far the score at the edge of the spike lies above the other side's."""
 
 
-def rank_tests(kinds: Sequence[Array], counted: Sequence[Array]) -> list[Spike]:
+def rank_test(values: Array, counted: Array) -> Spike:
     """A score's p-value is the share of the other side's scores that are higher.
 
     Junk makes a spike at 0 over a flat rest, and drift makes a slope (Bates et al., 2023). The
     evidence compares two shares, each after the arcsine transform.
     """
-    # The kinds of score are one batch, in which the sides are still the two halves.
-    xp, size = namespace(kinds[0]), kinds[0].shape[1]
-    scores = ranked(*(xp.reshape(xp.stack(x, axis=1), (-1, size)) for x in (kinds, counted)))
+    xp, scores = namespace(values), ranked(values, counted)
     own = scores.at([1 - SPIKE, 0.75, 0.25])
     thresholds = opposed(own)
     above = 1 - ratio(scores.under(thresholds), scores.count)
@@ -135,14 +152,8 @@ def rank_tests(kinds: Sequence[Array], counted: Sequence[Array]) -> list[Spike]:
     shoulder = quarter - spike + NEAR * variance
     slope = shoulder / (0.25 - SPIKE) / clip_min(2 * (most - quarter), rounding(spike))
     share = clip_min(xp.maximum((spike - SPIKE) / (1 - SPIKE), (quarter - 0.25) / 0.75), 0.0)
-    found = (
-        excess / xp.sqrt(variance + opposed(variance)),
-        slope,
-        share,
-        scores.at(1 - share),
-        own[:, :1] - thresholds[:, :1],
-    )
-    return [Spike(*(x[k :: len(kinds), :] for x in found)) for k in range(len(kinds))]
+    evidence = excess / xp.sqrt(variance + opposed(variance))
+    return Spike(evidence, slope, share, scores.at(1 - share), own[:, :1] - thresholds[:, :1])
 
 
 def opposed(x: Array) -> Array:

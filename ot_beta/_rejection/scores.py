@@ -72,19 +72,30 @@ def unstacked(x: Array, like: Pair) -> Pair:
 
 def profiles_of(geom: FullGeometry, marks: Sequence[Array], lowest: Array) -> list[Array]:
     """The root of each point's costs to some landmarks. Near points have near profiles."""
-    xp = namespace(lowest)
-    rows, columns = (geom.drawn(marks[1 - k][:, ::4], 1 - k).matrix() for k in SIDES)
-    return [xp.sqrt(clip_min(x - lowest[:, :, None], 0.0)) for x in (rows, columns.mT)]
+    rows, columns = (
+        geom.drawn(marks[1 - k][:, ::4], 1 - k).matrix(_root_of_excess, (lowest,)) for k in SIDES
+    )
+    return [rows, columns.mT]
 
 
-def merge_copies(profiles: Array, weights: Array) -> tuple[Array, Array]:
-    """Give one point the weight of all that have its profile. Also gives which point that is.
+def _root_of_excess(costs: Array, lowest: Array) -> tuple[Array]:
+    return (namespace(costs).sqrt(clip_min(costs - lowest, 0.0)),)
 
-    So repeated rows act just as a weight does.
+
+def merge_copies(
+    profiles: Sequence[Array], lists: Sequence[Neighbours], lowest: Array, weights: Array
+) -> tuple[Array, Array]:
+    """Give one point the weight of all that have its profile and its least costs.
+
+    So repeated rows act just as a weight does. Also gives which point that is.
     """
-    xp, (batch, size, width) = namespace(weights), profiles.shape
-    mixing = convert(2 + np.sin(np.arange(2.0 * width) ** 2).reshape(width, 2), weights)
-    hashes = matmul(xp.where(profiles < math.inf, profiles, 0.0), mixing)
+    xp, (batch, size), width = namespace(weights), weights.shape, profiles[ROWS].shape[2]
+    mixing = convert(2 + np.sin(np.arange(2.0 * (width + NEIGHBOURS)) ** 2).reshape(-1, 2), weights)
+    keys = (
+        xp.concat([x, y.costs - lowest[:, :, None]], axis=2)
+        for x, y in zip(profiles, lists, strict=True)
+    )
+    hashes = stacked([matmul(xp.where(x < math.inf, x, 0.0), mixing) for x in keys], 0)
     first = xp.where(weights > 0, hashes[:, :, 0], math.inf)
     order = argsort(first)
     ordered = xp.stack([take_along(x, order) for x in (first, hashes[:, :, 1])])
@@ -117,19 +128,21 @@ def score_points(
     growth = math.log((NEAR + NEIGHBOURS + 1) / (NEAR + 2))
     raw = near + (wide - near) * (xp.log(clip_min(opposed(count) / count, 1.0)) / growth)
 
-    # Forbidden and big-M costs say nothing of where a point lies.
-    drawn = xp.reshape(xp.concat(profiles, axis=1), (lowest.shape[0], -1))
-    usable = largest(without_big_m(drawn * drawn)) < math.inf
-    sides = zip(SIDES, profiles, unstacked(xp.where(counted, raw, math.inf), weights), strict=True)
-    within, sampled, from_points = zip(*(_own_costs(geom, *x, usable) for x in sides), strict=True)
-    own, dimension = _own_scores(stacked(within, math.inf), stacked(sampled, False))
-    is_high = xp.maximum(dimension, opposed(dimension)) > LEAST_DIMENSION[not from_points[ROWS]]
+    keys = unstacked(xp.where(counted, raw, math.inf), weights)
+    samples = [_even_sample(x) for x in keys]
+    within = [x for k in SIDES if (x := geom.within(k, samples[k][0])) is not None]
+    if from_matrix := not within:
+        within = _between_profiles(profiles, [places for places, _ in samples])
+    least_costs, in_sample = zip(*map(_own_costs, within, keys, samples), strict=True)
+    squares = stacked(least_costs, math.inf) ** (1 if from_matrix else 2 / geom.degree)
+    own, dimension = _own_scores(squares, sampled := stacked(in_sample, False))
+    is_high = xp.maximum(dimension, opposed(dimension)) > LEAST_DIMENSION[from_matrix]
     starts = opposed(costs.shape[1] * arange(costs.shape[0], lowest))[:, None, None]
     return Scores(
         raw,
         xp.log(costs[:, :, 0]),
         own,
-        stacked(sampled, False) & xp.isfinite(own),
+        sampled & xp.isfinite(own),
         is_high,
         stacked([x.indices for x in lists], 0) + starts,
         counted,
@@ -160,38 +173,41 @@ def local_scores(scores: Scores, kept: Array) -> Array:
     return local + CROWDING * xp.minimum(deviation, opposed(deviation)) * crowding
 
 
-def _own_costs(
-    geom: FullGeometry, side: int, profiles: Array, keys: Array, usable: Array
-) -> tuple[Array, Array, bool]:
-    """Each point's least squared distances to a sample of its side, and whether it is in that.
+def _even_sample(keys: Array) -> Pair:
+    """Points drawn evenly by `keys`, which are inf for the absent ones, and which of them count."""
+    xp, size, present = namespace(keys), keys.shape[1], keys < math.inf
+    wanted = max(OWN_SAMPLE, min(size // 8, 8 * OWN_SAMPLE))
+    if wanted >= size:
+        return xp.broadcast_to(arange(size, keys), keys.shape), present
+    order = argsort(keys)
+    ranks = xp.astype(even_levels(wanted, keys) * total(as_counts(present, keys)), order.dtype)
+    return take_along(order, ranks), ranks != xp.roll(ranks, 1, axis=1)
 
-    The sample is drawn evenly by `keys`, which are inf for the absent points. Where the points are
-    not known, their `profiles` stand for them, if those are `usable`.
-    """
-    xp, size = namespace(keys), keys.shape[1]
-    wanted = min(size, max(OWN_SAMPLE, min(size // 8, 8 * OWN_SAMPLE)))
-    sample, present = xp.broadcast_to(arange(size, keys), keys.shape), keys < math.inf
-    is_new = present
-    if wanted < size:
-        ranks = xp.astype(even_levels(wanted, keys) * total(as_counts(present, keys)), sample.dtype)
-        sample, is_new = take_along(argsort(keys), ranks), ranks != xp.roll(ranks, 1, axis=1)
-    within, degree = geom.within(side, sample), geom.degree
-    if not (from_points := within is not None):
-        points = xp.where(usable[:, :, None], profiles, 0.0)
+
+def _between_profiles(profiles: Sequence[Array], samples: Sequence[Array]) -> list[FullGeometry]:
+    """Where the points are not known, their `profiles` stand for them."""
+    xp, batch = namespace(profiles[ROWS]), profiles[ROWS].shape[0]
+    # Forbidden and big-M costs say nothing of where a point lies.
+    drawn = xp.reshape(xp.concat(profiles, axis=1), (batch, -1))
+    usable = largest(without_big_m(drawn * drawn, kinds=1)) < math.inf
+    found = []
+    for profile, sample in zip(profiles, samples, strict=True):
+        points = xp.where(usable[:, :, None], profile, 0.0)
         chosen = take_rows(points, sample)
-        if keys.shape[0] == 1:
+        if batch == 1:
             points, chosen = points[0, ...], chosen[0, ...]
-        within, degree = (
-            geometry_of_points(Metric("sqeuclidean", chosen[..., :1, :]), points, chosen),
-            2,
-        )
-    assert within is not None
-    ((nearest, costs),) = within.neighbours(
-        NEAR + 1, (ROWS,), (xp.ones_like(keys), as_counts(is_new, keys))
-    )
-    sampled = (take_along(sample, nearest[:, :, 0]) == arange(size, keys)) & present
-    costs = xp.where(sampled[:, :, None], costs[:, :, 1:], costs[:, :, :-1])
-    return costs ** (2 / degree), sampled, from_points
+        found.append(geometry_of_points(Metric("sqeuclidean", chosen[..., :1, :]), points, chosen))
+    return found
+
+
+def _own_costs(within: FullGeometry, keys: Array, sample: Pair) -> Pair:
+    """Each point's least costs to the `sample` of its side, and whether it is in that."""
+    xp, (places, counts) = namespace(keys), sample
+    weights = xp.ones_like(keys), as_counts(counts, keys)
+    ((nearest, costs),) = within.neighbours(NEAR + 1, (ROWS,), weights)
+    is_itself = take_along(places, nearest[:, :, 0]) == arange(keys.shape[1], keys)
+    sampled = is_itself & (keys < math.inf)
+    return xp.where(sampled[:, :, None], costs[:, :, 1:], costs[:, :, :-1]), sampled
 
 
 def _own_scores(squares: Array, sampled: Array) -> Pair:
