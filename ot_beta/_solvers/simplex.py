@@ -146,23 +146,23 @@ def sparse_simplex(
         costs = widened(geom.costs_at(0 * rows, rows, columns))
         return costs - near[ROWS][0, rows] - near[COLUMNS][0, columns]
 
-    first = reduced(keys := _best_pairs(geom, *near))
-    unit = np.max(np.abs(first), where=first < math.inf, initial=0) / _FIRST_HIGHEST or 1.0
+    costs = reduced(keys := _distinct(_best_pairs(geom, *near)))
+    unit = np.max(np.abs(costs), where=costs < math.inf, initial=0) / _FIRST_HIGHEST or 1.0
     rows, columns, _ = overlaps(a, b)  # With these pairs some plan is sure to exist.
-    keys = _union(keys, rows * n + columns)
+    more = _missing(keys, rows * n + columns)
     while True:
-        scaled = reduced(keys) / unit
-        lowest = scaled.min()
-        scaled = np.minimum(scaled - lowest + 1, _HIGHEST)
+        places = np.searchsorted(keys, more)
+        keys, costs = np.insert(keys, places, more), np.insert(costs, places, reduced(more))
+        lowest = costs.min() / unit
+        scaled = np.minimum(costs / unit - lowest + 1, _HIGHEST)
         plan, log = _emd(a, b, coo_matrix((scaled, np.divmod(keys, n)), (m, n)), max_pivots)
         u, v = near[ROWS] + unit * (log["u"] + lowest - 1), near[COLUMNS] + unit * log["v"]
         if not (optimal := log["result_code"] == _OPTIMAL):
             break
         better = geom.pairs_below(u - 1e-9 * unit, v, SIMPLEX_PARTNERS * (m + n))
         more = _best_pairs(geom, u, v) if better is None else better.rows * n + better.columns
-        if len(more := _union(keys, more)) == len(keys):
+        if not len(more := _missing(keys, more)):
             break
-        keys = more
     rows, columns = (x.astype(np.intp) for x in (plan.row, plan.col))
     allowed = scaled[np.searchsorted(keys, rows * n + columns)] < _HIGHEST
     if plan.data[~allowed].sum() >= _CRUMB or not (optimal or max_pivots):
@@ -178,16 +178,22 @@ def _best_pairs(geom: FullGeometry, u: Array, v: Array) -> Array:
     return np.append(across, columns.indices[0] * n + np.arange(n)[:, None])
 
 
-def _union(first: Array, second: Array) -> Array:
-    """NumPy's own goes by a hash table, which is many times slower."""
-    both = np.sort(np.append(first, second))
-    return both[np.append(True, both[1:] > both[:-1])]
+def _distinct(x: Array) -> Array:
+    """NumPy's `unique` goes by a hash table, which is many times slower."""
+    x = np.sort(x)
+    return x[np.diff(x, prepend=-1) > 0]
+
+
+def _missing(known: Array, keys: Array) -> Array:
+    """The distinct `keys` that are not among the `known` ones, which rise."""
+    keys = _distinct(keys)
+    return keys[known.take(np.searchsorted(known, keys), mode="clip") != keys]
 
 
 def overlaps(first: Array, second: Array) -> tuple[Array, Array, Array]:
     """Lay two lists of lengths side by side: which of each overlap, and by how much."""
     ends = [np.cumsum(x) for x in (first, second)]
-    cuts = _union(*ends)
+    cuts = _distinct(np.append(*ends))
     i, j = (np.minimum(np.searchsorted(x, cuts), len(x) - 1) for x in ends)
     return i, j, np.diff(cuts, prepend=0)
 
