@@ -124,7 +124,8 @@ def decide(
     better = error < PROGRESS * before.least_error
     stall = xp.where(dual > last_dual + noise, RISING_STALL, xp.ones_like(dual))
     stalls = xp.where(better, 0.0, before.stalls + stall)
-    slow = before.slow + as_counts(2 * error > before.least_error, error)
+    # Newton's method mends a very poor start slowly, so a large error counts several times.
+    slow = before.slow + as_counts(2 * error > before.least_error, error) + error // SETTLED_ERROR
     spent = (before.iterations + 1 >= criteria.max_iterations) | (slow >= criteria.most_slow)
     ending = _ending(converged, error, floor, stalls, spent, criteria)
     running = before.running & (ending < 0)
