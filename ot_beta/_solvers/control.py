@@ -115,7 +115,11 @@ def decide(
     # Rounding moves the dual objective by up to `noise`, and the marginals by up to `floor`.
     noise = NOISE_FACTOR * rounding(eps) * (summary.magnitude + eps)
     floor = p * noise / (eps * peak)
-    wanted = _wanted_eps(problem, summary, criteria)
+    blur = xp.minimum(
+        RESOLVED_POTENTIALS * (summary.magnitude + eps),
+        HARMLESS_BLUR * (dual - criteria.scales.lowest),
+    )
+    wanted = _wanted_eps(problem, summary, criteria, blur / peak)
     accurate, settled = _judge_marginals(problem, summary, criteria, floor)
     converged = accurate & (wanted >= eps)
 
@@ -151,16 +155,17 @@ def decide(
     may_shift = stepping & (problem.bounds is None)
     shift = xp.where(may_shift, summary.row_term - summary.linear_term / 2, 0.0)
     aim = Aim(next_eps, damping, as_counts(stepping, dual), noise)
-    blur = xp.minimum(
-        RESOLVED_POTENTIALS * (summary.magnitude + eps),
-        HARMLESS_BLUR * (dual - criteria.scales.lowest),
-    )
     resolved = xp.maximum(next_eps, xp.where(may_shift & (criteria.eps == 0), blur / peak, 0.0))
     return Decision(after, aim, resolved, shift, converged, fell & running)
 
 
-def _wanted_eps(problem: Problem, summary: Summary, criteria: StoppingCriteria) -> Array:
-    """The given `eps`, or one at which the duality gap would be small enough."""
+def _wanted_eps(
+    problem: Problem, summary: Summary, criteria: StoppingCriteria, resolved: Array
+) -> Array:
+    """The given `eps`, or one at which the duality gap would be small enough.
+
+    A crowded plan asks for a lower one, but not for one that would be raised to `resolved` again.
+    """
     xp, eps, scales = namespace(summary.eps), summary.eps, criteria.scales
     value = summary.value - scales.lowest * summary.mass
     # Lowering each u by its peak makes the potentials feasible for exact transport, so this bounds
@@ -174,6 +179,7 @@ def _wanted_eps(problem: Problem, summary: Summary, criteria: StoppingCriteria) 
     wanted = xp.where(gap > allowed, eps * GAP_AIM * ratio(allowed, gap), eps)
     if summary.pairs is not None:
         crowded = (summary.pairs > criteria.most_pairs) & (gap > DEGENERATE_GAP * allowed)
+        crowded = crowded & (SHARPEST_CUT * eps > resolved)
         share = GAP_AIM * ratio(criteria.most_pairs + 0 * eps, summary.pairs)
         sparser = xp.where(crowded, eps * share**SPARSITY_POWER, eps)
         if not criteria.is_final:
