@@ -16,7 +16,7 @@ from .merging import merge_points
 from .multiscale import converge_by_levels, make_levels
 from .problem import Options, Pair, Problem, make_problem
 from .solution import Solution
-from .start import cold_start, cost_scales, first_eps, warm_start
+from .start import cold_start, cost_scales, first_eps, has_many_ties, warm_start
 from .tuning import DEFAULT_MAX_ITERATIONS, FINE_PARTNERS, SHARPEST_GAP
 
 
@@ -61,10 +61,12 @@ def _solve(
         scales.contrast > SHARPEST_GAP * scales.least_value
     ):
         coordinates = None
-    if coordinates is not None:
+    is_sparse = coordinates is not None and not has_many_ties(geom)
+    if is_sparse:
         criteria = criteria._replace(most_pairs=FINE_PARTNERS * max(geom.shape))
     if coordinates is not None and warm is None:
-        return converge_by_levels(make_levels(geom, problem, coordinates), None, criteria, widest)
+        levels = make_levels(geom, problem, coordinates if is_sparse else None)
+        return converge_by_levels(levels, None, criteria, widest)
     if warm is not None:
         start = warm_start(
             geom, problem, (widened(warm[ROWS]), widened(warm[COLUMNS])), wanted, widest

@@ -19,7 +19,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from .._backend.dispatch import Array, is_numpy
-from .._backend.ops import ratio
+from .._backend.ops import ratio, total
 from .._geometry.base import COLUMNS, ROWS, SIDES, FullGeometry
 from .._geometry.grouping import central_points, grid_of, nested_grids, resolution
 from .._geometry.tuning import COARSEST_LEVEL, FEWEST_IN_TREE, LEVEL_GROWTH
@@ -42,6 +42,7 @@ from .tuning import (
     CROWDED_START,
     DENSE_SIMPLEX,
     FINE_PARTNERS,
+    GAP_SHARE,
     LARGEST_RESCUE,
     RESCUE_SHARE,
     SAMPLED_ROWS,
@@ -64,7 +65,7 @@ def converge_by_levels(
 ) -> Solution:
     """`start` is for the first level, which otherwise starts from the simplex."""
     finest, is_hard = levels[-1], False
-    if finest.geom.on_a_line() is not None and finest.problem.bounds is None:
+    if _is_sortable(finest):
         levels = [finest]
     for level, finer in pairwise(levels):
         goal = _coarse_criteria(criteria, level, finest.problem)
@@ -91,7 +92,7 @@ def _converge_level(
         is_over = solution.ending.item() in (Ending.CONVERGED, Ending.NOT_A_NUMBER)
         if is_over or criteria.max_iterations <= 0 or patience == math.inf:
             return solution, False
-    solution = converge(geom, problem, _from_simplex(level, near, criteria.eps, widest), criteria)
+    solution = converge(geom, problem, _from_simplex(level, near, criteria, widest), criteria)
     errors += solution.errors
     solution = solution._replace(errors=errors, iterations=0 * solution.iterations + len(errors))
     return solution, start is not None
@@ -105,6 +106,10 @@ def _patience(level: Level, criteria: StoppingCriteria, is_hard: bool) -> float:
     if criteria.most_pairs == math.inf or level.problem.bounds is not None:
         return patience + SLOW_ITERATIONS[1]
     return patience + (-1 if is_hard else 1) * SLOW_ITERATIONS[0]
+
+
+def _is_sortable(level: Level) -> bool:
+    return level.geom.on_a_line() is not None and level.problem.bounds is None
 
 
 def _suits_dense_simplex(geom: FullGeometry) -> bool:
@@ -125,16 +130,22 @@ def _is_crowded(geom: FullGeometry, x: Iterate, criteria: StoppingCriteria) -> b
     return geom.subset(rows, ROWS).pairs_below(x.u[:, rows], x.v, limit) is None
 
 
-def _from_simplex(level: Level, near: Pair | None, wanted: Array, widest: Array) -> Iterate:
+def _from_simplex(
+    level: Level, near: Pair | None, criteria: StoppingCriteria, widest: Array
+) -> Iterate:
     """Any potentials that are `near` the optimum save the simplex most of its work."""
-    geom, problem, vertex = level.geom, level.problem, None
+    geom, problem, wanted, vertex = level.geom, level.problem, criteria.eps, None
     if near is not None and _suits_sparse_simplex(level):
         vertex = sparse_simplex(geom, problem.a.weights[0], problem.b.weights[0], near)
-    if vertex is None and (near is None or _suits_dense_simplex(geom)):
+    if vertex is None and (_is_sortable(level) or _suits_dense_simplex(geom)):
         with suppress(InfeasibleError, MatrixTooLargeError):
             (vertex,) = vertices_of(geom, problem)
     if vertex is None:
         return cold_start(geom, problem, 0 * problem.a.weights, np.maximum(wanted, widest))
+    if near is None and criteria.most_pairs == math.inf and not wanted.any():
+        # Among ties the count of partners says nothing, so eps is that which the value allows.
+        costs = geom.costs_at(0 * vertex.rows, vertex.rows, vertex.columns) - criteria.scales.lowest
+        wanted = np.minimum(GAP_SHARE * total(vertex.masses * costs) / usual_peak(problem), widest)
     top = vertex.v.max()  # The largest v is made 0, as the bounds of partial transport ask.
     return warm_start(geom, problem, (vertex.u[None] + top, vertex.v[None] - top), wanted, widest)
 

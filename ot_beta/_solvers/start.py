@@ -2,7 +2,9 @@
 
 import math
 
-from .._backend.dispatch import Array, namespace
+import numpy as np
+
+from .._backend.dispatch import Array, namespace, rounding
 from .._backend.ops import (
     absent,
     arange,
@@ -36,6 +38,7 @@ from .tuning import (
     NARROWEST_START,
     SAMPLED_ROWS,
     SMALL_SPAN,
+    TIED_SHARE,
     WARM_PARTNERS,
 )
 
@@ -84,6 +87,19 @@ def cost_scales(
         _contrast(costs - swapped, counted),
     )
     return scales, _eps_for(problem, spread)
+
+
+def has_many_ties(geom: FullGeometry) -> bool:
+    """Whether a swap of partners often costs nothing, as with plain distances on a line.
+
+    The optimal plans are then many, and the regularized one is dense at any `eps`. On the host.
+    """
+    rows, columns = (np.random.default_rng(k).integers(geom.shape[k], size=1024) for k in (1, 2))
+    before, after = (
+        geom.costs_at(0 * rows, rows, x).reshape(2, -1).sum(axis=0)
+        for x in (columns, np.roll(columns, len(columns) // 2))
+    )
+    return np.mean(np.abs(before - after) < 4 * rounding(before) * np.abs(before)) > TIED_SHARE
 
 
 def first_eps(geom: FullGeometry, problem: Problem, nearest: Pair, widest: Array) -> Array:

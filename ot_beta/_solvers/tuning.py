@@ -62,6 +62,7 @@ COARSE_PARTNERS = 12.0  # A coarse level is done when its points have so many pa
 COARSE_ERROR = 0.01  # and its marginal error is under this.
 FINE_PARTNERS = 40.0  # With no reg given, the last level has at most so many,
 DEGENERATE_GAP = 1e-3  # unless this share of the allowed gap is reached first, as with many ties.
+TIED_SHARE = 0.25  # No plan is sparse if so many swaps cost nothing. On a line, a third do.
 SPARSITY_POWER = 1.5  # Eps falls by this power of the factor by which the pairs are too many.
 COARSE_ITERATIONS = 200
 SPARSE_ROOM = 4  # A working set may be this much larger here, where a step on tiles is very slow.

@@ -193,6 +193,23 @@ def test_a_shape_that_newtons_method_finds_hard_converges_in_few_iterations(shap
     assert result.value == pytest.approx(exact(cdist(X_a, X_b, metric)), rel=0.02)
 
 
+@pytest.mark.parametrize("as_matrix", [False, True])
+def test_plain_distances_on_a_line_converge_in_few_iterations(as_matrix):
+    x, y = np.random.default_rng(0).lognormal(size=(2, 600, 1))
+    given = {"method": "converged", "max_iter": 20}
+    M = cdist(x, y)
+    result = solve(M, **given) if as_matrix else solve_sample(x, y, metric="euclidean", **given)
+    assert result.converged
+    assert result.value == pytest.approx(np.abs(np.sort(x.T) - np.sort(y.T)).mean(), rel=0.02)
+
+
+def test_clusters_too_far_apart_for_a_sparse_plan_converge():
+    X_a, X_b = two_clusters(600, 60, 1e4)
+    result = solve_sample(X_a, X_b, max_iter=40)
+    assert result.converged
+    assert result.value == pytest.approx(exact(costs(X_a, X_b)), rel=1e-3)
+
+
 def test_rows_that_are_drawn_with_replacement_keep_a_sparse_plan_and_their_gradient():
     torch, generator = pytest.importorskip("torch"), np.random.default_rng(0)
     X_a, X_b = (generator.choice(x, 400) for x in clouds(400, 400, 2, far=0))
