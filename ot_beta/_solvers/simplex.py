@@ -159,7 +159,9 @@ def sparse_simplex(
         u, v = near[ROWS] + unit * (log["u"] + lowest - 1), near[COLUMNS] + unit * log["v"]
         if not (optimal := log["result_code"] == _OPTIMAL):
             break
-        better = geom.pairs_below(u - 1e-9 * unit, v, SIMPLEX_PARTNERS * (m + n))
+        # Pairs that are better only by rounding would be added for ever.
+        low_u, low_v = (x - 1e-9 * unit - 4 * rounding(x) * np.abs(x) for x in (u, v))
+        better = geom.pairs_below(low_u, low_v, SIMPLEX_PARTNERS * (m + n))
         more = _best_pairs(geom, u, v) if better is None else better.rows * n + better.columns
         if not len(more := _missing(keys, more)):
             break

@@ -195,7 +195,7 @@ def test_a_shape_that_newtons_method_finds_hard_converges_in_few_iterations(shap
 
 @pytest.mark.parametrize("as_matrix", [False, True])
 def test_plain_distances_on_a_line_converge_in_few_iterations(as_matrix):
-    x, y = np.random.default_rng(0).lognormal(size=(2, 600, 1))
+    x, y = np.random.default_rng(0).lognormal(size=(2, 1000, 1))
     given = {"method": "converged", "max_iter": 20}
     M = cdist(x, y)
     result = solve(M, **given) if as_matrix else solve_sample(x, y, metric="euclidean", **given)
