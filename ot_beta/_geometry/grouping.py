@@ -7,11 +7,11 @@ import numpy as np
 
 from .._backend.conversion import widened
 from .._backend.dispatch import rounding
-from .._backend.ops import spans
+from .._backend.ops import ratio, spans
 from .._backend.ordering import arg_segment_min
 from .._backend.sizes import sizes_for
 from .base import COLUMNS, ROWS, SIDES, FullGeometry
-from .tuning import COARSEST_LEVEL, EMBEDDING_POINTS, LEAF_SIZE, UNRESOLVED_SHARE
+from .tuning import CELL_POINTS, COARSEST_LEVEL, EMBEDDING_POINTS, UNRESOLVED_SHARE
 
 
 def first_copies(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -45,12 +45,14 @@ def embedded(geom: FullGeometry) -> tuple[np.ndarray, np.ndarray] | None:
         costs -= costs.mean(axis=0)
         if not np.isfinite(products := costs.T @ costs).all():
             return None
+        # A cost is a product of two points, so each has the root of its spread along an axis.
+        squares, axes = np.linalg.eigh(products)
+        found = costs @ ratio(axes, np.maximum(squares, rounding(costs) * squares[-1]) ** 0.25)
         # The sign of an axis would depend on the unit of cost.
-        found = costs @ np.linalg.eigh(products)[1]
         found = np.where(found[0] < 0, -found, found)
-        cells = grid_of(found, min(COARSEST_LEVEL, len(found) / LEAF_SIZE))
+        cells = grid_of(found, min(COARSEST_LEVEL, len(found) / CELL_POINTS))
         unresolved = np.sum(_offsets(found, np.ones(len(found)), cells))
-        if unresolved > UNRESOLVED_SHARE * products.trace():
+        if unresolved > UNRESOLVED_SHARE * np.sum(found**2):
             return None
         coordinates.append(found)
     return coordinates[ROWS], coordinates[COLUMNS]

@@ -32,7 +32,8 @@ LEVEL_GROWTH = 3.0  # Each level of a hierarchy has at least this many times the
 COARSEST_LEVEL = 200  # and the first has about this many.
 FEWEST_DUPLICATES = 0.1  # A smaller share of duplicates is not worth merging.
 EMBEDDING_POINTS = 24  # A matrix is searched for coordinates through so many rows and columns,
-UNRESOLVED_SHARE = 0.2  # of whose variation a coarse grid may leave this share within its cells.
+CELL_POINTS = 8  # and a coarse grid, with at least so many points to a cell,
+UNRESOLVED_SHARE = 0.16  # may leave this share of their variance. In 3-D it is 0.1, in images 0.2.
 
 # Dask's blocks must outweigh a task's overhead, yet be shared out: `benchmarks.scale workers`.
 SMALLEST_BLOCK = 1024

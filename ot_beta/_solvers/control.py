@@ -26,6 +26,7 @@ from .tuning import (
     MOST_DAMPING,
     NOISE_FACTOR,
     PATIENCE,
+    POOR_ERROR,
     PROGRESS,
     RESOLVED_POTENTIALS,
     RISING_STALL,
@@ -129,7 +130,7 @@ def decide(
     stall = xp.where(dual > last_dual + noise, RISING_STALL, xp.ones_like(dual))
     stalls = xp.where(better, 0.0, before.stalls + stall)
     # Newton's method mends a very poor start slowly, so a large error counts several times.
-    slow = before.slow + as_counts(2 * error > before.least_error, error) + error // SETTLED_ERROR
+    slow = before.slow + as_counts(2 * error > before.least_error, error) + error // POOR_ERROR
     spent = (before.iterations + 1 >= criteria.max_iterations) | (slow >= criteria.most_slow)
     ending = _ending(converged, error, floor, stalls, spent, criteria)
     running = before.running & (ending < 0)

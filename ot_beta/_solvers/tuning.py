@@ -73,6 +73,7 @@ SIMPLEX_PARTNERS = 10  # The pairs of each point that a round adds to that list.
 LARGEST_RESCUE = 2**25  # Where a rescue needs the matrix, it has no more pairs than this.
 RESCUE_SHARE = 0.001  # It comes once the slow iterations are this share of the points of a side,
 SLOW_ITERATIONS = 5, 40  # and so many more: balanced in few dimensions, and otherwise.
+POOR_ERROR = 0.5  # An iteration counts once more for each multiple of this in its marginal error.
 CROWDED_START = 4.0  # A level is hard if it starts with this many times `FINE_PARTNERS`.
 
 # Outer loops. Chosen on `benchmarks.low_dimension` and `benchmarks.jobs`.

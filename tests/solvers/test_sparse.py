@@ -65,8 +65,10 @@ def heavy_tailed(generator, n):
     return generator.standard_cauchy((2, n, 8))
 
 
-def test_a_full_blob_has_no_coarse_version():
-    assert embedded(DenseCost(costs(*clouds(800, 800, 30, far=0))[None])) is None
+@pytest.mark.parametrize("decay", [0, 0.75])
+def test_a_blob_that_fills_many_dimensions_has_no_coarse_version(decay):
+    X_a, X_b = (x / np.arange(1, 101) ** decay for x in clouds(800, 800, 100, far=0))
+    assert embedded(DenseCost(costs(X_a, X_b)[None])) is None
 
 
 @pytest.mark.parametrize("draw", [clustered, heavy_tailed])
