@@ -82,7 +82,8 @@ def speed(options: Namespace) -> None:
     )
     rows = []
     for name, calls in races.items():
-        time, other = (timed(call, 10, 2)[0] for call in calls)
+        # The calls take turns, since the machine's speed drifts.
+        time, other = np.min([[timed(call, 5, 0.5)[0] for call in calls] for _ in range(6)], axis=0)
         rows.append((name, seconds(time), f"{time / other:.2f}"))
     table("Whole jobs", ("Job", "Time", "Ratio"), rows)
 
