@@ -49,10 +49,6 @@ def _features(metric: Metric, side: int, block: Array) -> Array:
         return metric.features(block, side)
 
 
-def _as_side(metric: Metric, side: int, wanted: int, features: Array) -> Array:
-    return metric.moved(features, side, wanted)
-
-
 @dataclass(frozen=True, eq=False)
 class Distributed(Tiled):
     metric: Metric
@@ -120,7 +116,9 @@ class Distributed(Tiled):
             return None
         own = (self.left, self.right)[side]
         left, right = (
-            x.map_blocks(partial(_as_side, self.metric, side, k), meta=np.empty((0, 0), x.dtype))
+            x.map_blocks(
+                partial(self.metric.moved, side=side, wanted=k), meta=np.empty((0, 0), x.dtype)
+            )
             for k, x in enumerate((own, own[indices[0]].rechunk(-1)))
         )
         return replace(self, left=left, right=right.persist())

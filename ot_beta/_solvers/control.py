@@ -68,7 +68,7 @@ class StoppingCriteria(NamedTuple):
     is_final: bool = True
     """A coarse level need only be sparse enough to start the next from."""
     most_slow: float = math.inf
-    """The run is cut short after so many iterations that did not halve the error."""
+    """The run is cut short after so many iterations that left the error large, or not halved."""
 
 
 class Progress(NamedTuple):
@@ -120,7 +120,8 @@ def decide(
         RESOLVED_POTENTIALS * (summary.magnitude + eps),
         HARMLESS_BLUR * (dual - criteria.scales.lowest),
     )
-    wanted = _wanted_eps(problem, summary, criteria, blur / peak)
+    least_eps = blur / peak
+    wanted = _wanted_eps(problem, summary, criteria, least_eps)
     accurate, settled = _judge_marginals(problem, summary, criteria, floor)
     converged = accurate & (wanted >= eps)
 
@@ -156,16 +157,16 @@ def decide(
     may_shift = stepping & (problem.bounds is None)
     shift = xp.where(may_shift, summary.row_term - summary.linear_term / 2, 0.0)
     aim = Aim(next_eps, damping, as_counts(stepping, dual), noise)
-    resolved = xp.maximum(next_eps, xp.where(may_shift & (criteria.eps == 0), blur / peak, 0.0))
+    resolved = xp.maximum(next_eps, xp.where(may_shift & (criteria.eps == 0), least_eps, 0.0))
     return Decision(after, aim, resolved, shift, converged, fell & running)
 
 
 def _wanted_eps(
-    problem: Problem, summary: Summary, criteria: StoppingCriteria, resolved: Array
+    problem: Problem, summary: Summary, criteria: StoppingCriteria, least_eps: Array
 ) -> Array:
     """The given `eps`, or one at which the duality gap would be small enough.
 
-    A crowded plan asks for a lower one, but not for one that would be raised to `resolved` again.
+    A crowded plan asks for a lower one, but not for one that would be raised to `least_eps` again.
     """
     xp, eps, scales = namespace(summary.eps), summary.eps, criteria.scales
     value = summary.value - scales.lowest * summary.mass
@@ -180,7 +181,7 @@ def _wanted_eps(
     wanted = xp.where(gap > allowed, eps * GAP_AIM * ratio(allowed, gap), eps)
     if summary.pairs is not None:
         crowded = (summary.pairs > criteria.most_pairs) & (gap > DEGENERATE_GAP * allowed)
-        crowded = crowded & (SHARPEST_CUT * eps > resolved)
+        crowded = crowded & (SHARPEST_CUT * eps > least_eps)
         share = GAP_AIM * ratio(criteria.most_pairs + 0 * eps, summary.pairs)
         sparser = xp.where(crowded, eps * share**SPARSITY_POWER, eps)
         if not criteria.is_final:

@@ -94,6 +94,7 @@ def has_many_ties(geom: FullGeometry) -> bool:
 
     The optimal plans are then many, and the regularized one is dense at any `eps`. On the host.
     """
+    # `sample_costs` swaps points half a side apart, which hides the ties once points are sorted.
     rows, columns = (np.random.default_rng(k).integers(geom.shape[k], size=1024) for k in (1, 2))
     before, after = (
         geom.costs_at(0 * rows, rows, x).reshape(2, -1).sum(axis=0)
