@@ -104,7 +104,10 @@ def has_many_ties(geom: FullGeometry) -> bool:
 
 
 def first_eps(geom: FullGeometry, problem: Problem, nearest: Pair, widest: Array) -> Array:
-    """A wide start saves iterations, but a working set must be able to hold its pairs."""
+    """A wide start saves iterations, but a working set must be able to hold its pairs.
+
+    A narrow one saves a step on Gaussians, but can stall on clusters or on a line.
+    """
     xp, (batch, m, n) = namespace(widest), geom.shape
     if not stays_sparse(geom):
         return widest

@@ -200,6 +200,15 @@ def test_a_default_solve_makes_few_operations_on_an_accelerator(on_accelerator):
     assert 0 < operations <= 2500 and 0 < reads <= 20
 
 
+@pytest.mark.parametrize("centres", [[[0]], [[0, 0], [9, 2], [-3, 8]]], ids=["line", "clusters"])
+def test_an_accelerator_solves_hard_shapes_without_the_simplex(on_accelerator, centres):
+    generator = np.random.default_rng(1)
+    M = costs(*generator.normal(generator.choice(centres, (2, 300))))
+    result = solve(on_accelerator("torch")(M.astype("f")), method="converged")
+    assert result.status == "Converged" and result.log["niter"] < 50
+    assert float(result.value) == pytest.approx(exact(M), rel=0.02)
+
+
 def test_what_an_accelerator_sends_to_the_host_does_not_grow_with_the_problem(on_accelerator):
     sizes = []
 
