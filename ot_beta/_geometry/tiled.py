@@ -211,7 +211,7 @@ def cut(vector: Array, part: slice) -> Array:
     return vector if vector.shape[1] == 1 else vector[:, part]
 
 
-def _concat(parts: list[Array], axis: int) -> Array:
+def _concat(parts: Sequence[Array], axis: int) -> Array:
     return parts[0] if len(parts) == 1 else namespace(parts[0]).concat(parts, axis=axis)
 
 
@@ -308,5 +308,4 @@ def nearest_of(first: Neighbours, second: Neighbours, count: int) -> Neighbours:
 
 
 def _joined(parts: Sequence[Neighbours], axis: int) -> Neighbours:
-    concat = namespace(parts[0].costs).concat
-    return Neighbours(*(concat(x, axis=axis) for x in zip(*parts, strict=True)))
+    return Neighbours(*(_concat(x, axis) for x in zip(*parts, strict=True)))

@@ -218,10 +218,8 @@ def newton_step(
         right = kept * residual + loss - system.multiply(fall)
         drop = x.eps * fall
         origin = Iterate(*parted(joined(x[:2]) + drop, m), aim.eps, x.multiplier)
-        linear, height = (
-            linear + total(joint.weights * drop),
-            plan_height(local, problem, origin.duals),
-        )
+        linear = linear + total(joint.weights * drop)
+        height = plan_height(local, problem, origin.duals)
         mass_residual = None if mass_residual is None else kept * mass_residual
 
     # Levenberg-Marquardt damping bounds the steps of weakly connected parts of the support, and
@@ -281,10 +279,8 @@ def _line_search(
         return gain + aim.noise >= unit * (xp.reshape(heights, gain.shape) - height)
 
     length = _longest(rises, local, aim.longest)
-    stays, multiplier = (
-        length == 0,
-        origin.multiplier,
-    )  # A direction that is not taken may hold a NaN.
+    # A direction that is not taken may hold a NaN.
+    stays, multiplier = length == 0, origin.multiplier
     u, v = parted(xp.where(stays, start, start + length * moves), m)
     if multiplier_move is not None:
         multiplier = xp.where(stays, multiplier, multiplier + length * multiplier_move)
