@@ -58,7 +58,7 @@ def exact_value(M: np.ndarray, a: np.ndarray, b: np.ndarray) -> float:
 def trial(seed: int) -> Trial:
     kind, M, a, b, beta = hard_problem(seed)
     with warnings.catch_warnings(action="ignore"):
-        result = solve(M, a, b, beta=beta, method="converged")
+        result = solve(M, a, b, "auto", beta=beta, method="converged")
     truth = exact_value(M, a, b)
     # Where the exact value is 0, the error is measured against the least positive cost.
     error = abs(result.value - truth) / (truth or M[M > 0].min(initial=1))

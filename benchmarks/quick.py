@@ -41,7 +41,7 @@ def problems(options: Namespace) -> Calls:
     clusters[1, :400] += 1e3
     return {
         "100 hard ones": lambda: [
-            solve(M, a, b, beta=beta, method="converged").log for M, a, b, beta in hard
+            solve(M, a, b, "auto", beta=beta, method="converged").log for M, a, b, beta in hard
         ],
         "2-D, 250": partial(points, *one_law(2, generator, 250)),
         "1-D, 4,000": partial(points, *one_law(1, generator, 4000)),

@@ -3,15 +3,15 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from ._api.barycenter import free_support_barycenter
 from ._api.calibrate import calibrate_outlier_cost, iteration_budget
 from ._api.classic import beta_ot, beta_ot2
-from ._api.divergence import divergence
-from ._api.drift import DriftTestResult, drift_test
-from ._api.errors import BetaOTWarning, TooLargeError
 from ._api.format_1 import install_stand_ins as _install_stand_ins
 from ._api.solve import solve, solve_sample
-from ._gromov.api import solve_gromov, solve_gromov_sample
+from ._engine.errors import BetaOTWarning, TooLargeError
+from ._jobs.barycenter import free_support_barycenter
+from ._jobs.divergence import divergence
+from ._jobs.drift import DriftTestResult, drift_test
+from ._jobs.gromov.api import solve_gromov, solve_gromov_sample
 
 if TYPE_CHECKING:
     from ._api.result import BetaOTResult

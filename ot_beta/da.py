@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from numbers import Real
 from typing import Any, Self
 
@@ -10,22 +9,27 @@ import numpy as np
 from ot.backend import get_backend
 from ot.da import BaseTransport
 
-from ._api.cost_checks import least_costs
-from ._api.diagnosis import rule_warning
-from ._api.errors import warn
-from ._api.inputs import Inputs, point_inputs, read_points
-from ._api.outcome import Outcome, counted_points, prepared
-from ._api.settings import SOLVE_NAMES, Method, Settings, Share, Side, check_choice, check_settings
+from ._api.diagnosis import verdict_warning
+from ._api.inputs import point_inputs
+from ._api.report import log_of, plan_of, run
+from ._api.settings import check_choice, check_settings
 from ._api.tables import column_names, with_columns
 from ._api.validate import check_points, common_array
-from ._backend.conversion import convert, copied, to_host
+from ._backend.conversion import adopted, convert, copied, to_host
 from ._backend.dispatch import Array, is_distributed, namespace
-from ._backend.ops import arange, gather, ignore_fp_errors, matmul, split_rows, total
+from ._backend.ops import arange, gather, ignore_fp_errors, matmul, normalized, split_rows, total
 from ._backend.ordering import sort
-from ._backend.pytrees import map_arrays
 from ._backend.transforms import detach
+from ._engine.cost_checks import least_costs
+from ._engine.errors import warn
+from ._engine.inputs import Inputs, read_points
+from ._engine.placement import as_solver_sees
+from ._engine.settings import SOLVE_NAMES, Method, Reg, Settings, Share, Side
+from ._engine.solved import Solved
+from ._engine.transport import checked_survey, reject
 from ._geometry.base import COLUMNS, ROWS
-from ._geometry.metrics import STANDARDIZED, MetricLike
+from ._geometry.metrics import MetricLike
+from ._rejection.verdicts import without
 
 __all__ = ["BetaTransport"]
 
@@ -89,7 +93,7 @@ class BetaTransport(BaseTransport):
 
     def __init__(
         self,
-        reg: float | None = None,
+        reg: Reg = None,
         beta: float = 1.2,
         outlier_cost: float | None = None,
         method: Method = "refit",
@@ -161,17 +165,12 @@ class BetaTransport(BaseTransport):
         Xs, Xt = map(copied, _held_points(Xs=Xs, Xt=Xt))
         estimate = self.distribution_estimation
         weights = (None if estimate is None else estimate(x) for x in (Xs, Xt))
-        inputs = point_inputs(Xs, Xt, next(weights), next(weights), self.metric)
-        costs = _normalized(_cost_matrix(inputs, settings), self.norm)
-        inputs = Inputs((costs,), inputs.a, inputs.b)
-        if ys is None or yt is None:
-            outcome = Outcome(inputs, settings)
-            plan, log = outcome.plan(), outcome.log()
-        else:
+        inputs = point_inputs(Xs, Xt, *weights, self.metric, partial=self.method == "partial")
+        apart = None
+        if ys is not None and yt is not None:
             apart = _unlike(*_class_numbers(ys=(ys, Xs.shape[0]), yt=(yt, Xt.shape[0])))
-            costs, plan, log = _solve_keeping_apart(
-                convert(apart, costs, keep_dtype=True), inputs, settings
-            )
+        costs, solved = _couple(inputs, settings, self.norm, apart)
+        plan, log = plan_of(solved), log_of(solved) | {"method": settings.method}
         self.xs_, self.xt_, self.mu_s, self.mu_t = Xs, Xt, inputs.a[0, :], inputs.b[0, :]
         self.cost_, self.coupling_, self.log_ = costs, plan, log
         self.outliers_source_, self.outliers_target_ = log["outliers_a"], log["outliers_b"]
@@ -358,49 +357,42 @@ def _normalized(costs: Array, norm: str | None) -> Array:
     return xp.where(costs < math.inf, xp.where(costs < math.inf, costs, 0.0) / unit, math.inf)
 
 
-@ignore_fp_errors()
-def _cost_matrix(inputs: Inputs, settings: Settings) -> Array:
-    if inputs.metric in STANDARDIZED:
-        inputs = replace(
-            inputs, counted=counted_points(map_arrays(detach, inputs), settings, inputs.a)
-        )
-    geom = inputs.read()
-    least_costs(geom)  # Raises if the metric gives a NaN.
-    return geom.matrix()[0, ...]
-
-
 def _unlike(ys: np.ndarray, yt: np.ndarray) -> np.ndarray:
     """The pairs of points whose classes are known, and differ."""
     return (ys[:, None] != yt) & (ys[:, None] != _UNLABELLED) & (yt != _UNLABELLED)
 
 
-def _solve_keeping_apart(
-    apart: Array, inputs: Inputs, settings: Settings
-) -> tuple[Array, Array, dict[str, Any]]:
-    """The costs that were used, the plan and its log."""
-    xp, (costs,), a, b = namespace(apart), inputs.data, inputs.a, inputs.b
-    rejection = None
-    if settings.method == "early_stop":
-        costs = xp.where(apart, math.inf, costs)
-    else:
-        # A coupling may be impossible without such pairs, so they are only made costly. Outliers
-        # are found first, from the plain costs, since costly pairs would hide them.
-        with ignore_fp_errors():
-            task = prepared(inputs, settings)[1]
-            rejection = task.reject()
-            a, b = (
-                convert(x, costs) * total(inputs.a)
-                for x in task.among_kept(rejection).problem.weights
-            )
-        kept = xp.where((a.mT > 0) & (b > 0) & (costs < math.inf), costs, 0.0)
-        costs = xp.where(apart, _MISMATCH_MULTIPLE * detach(xp.max(xp.abs(kept))), costs)
-    second = settings
-    if settings.method in ("refit", "refit_exact") and settings.contamination is None:
-        second = settings._replace(method="converged", outlier_cost=None, max_contamination=None)
-    outcome = Outcome(Inputs((costs,), a, b), second)
-    if rejection is not None and second is not settings:
-        shares = rejection.shares(task.problem.weights)
-        outcome.solution = outcome.solution._replace(rejection=rejection, rejected=shares)
-        if message := rule_warning(task, rejection):
+@ignore_fp_errors()
+def _couple(
+    inputs: Inputs, settings: Settings, norm: str | None, apart: np.ndarray | None
+) -> tuple[Array, Solved]:
+    """The costs that were used, and their solution. The pairs that are `apart` are avoided."""
+    fixed = as_solver_sees(inputs)[0].standardized(settings)
+    inputs = inputs._replace(counted=tuple(adopted(x, inputs.a) for x in fixed.counted))
+    geom, xp = inputs.read(), namespace(inputs.a)
+    least_costs(geom)  # Raises if the metric gives a NaN.
+    costs, a, b, rejection = _normalized(geom.matrix()[0, ...], norm), inputs.a, inputs.b, None
+
+    if settings.rejects:
+        # The rule judges the points themselves, and before costly pairs could hide an outlier.
+        if not settings.is_automatic:
+            (fixed,) = as_solver_sees(Inputs((costs,), a, b))
+        judged, weights = fixed.read(detach(a)), (normalized(fixed.a), normalized(fixed.b))
+        rejection = reject(judged, checked_survey(judged, weights, settings), weights, settings)
+        if message := verdict_warning(settings, rejection, weights):
             warn(message)
-    return costs, outcome.plan(), outcome.log() | {"method": settings.method}
+        kept = without((a, b), [adopted(x, a) for x in rejection.outliers])
+        a, b = (normalized(x) * total(a) for x in kept)
+        settings = settings._replace(method="converged", outlier_cost=None, max_contamination=None)
+
+    if apart is not None:
+        # A coupling may be impossible without such pairs, so they are only made costly.
+        allowed = xp.where((a.mT > 0) & (b > 0) & (costs < math.inf), costs, 0.0)
+        mismatch = _MISMATCH_MULTIPLE * detach(xp.max(xp.abs(allowed)))
+        costs = xp.where(
+            adopted(apart, costs), math.inf if settings.method == "early_stop" else mismatch, costs
+        )
+    solved = run(Inputs((costs,), a, b), settings)
+    if rejection is not None:
+        solved.rejection, solved.rejected = rejection, rejection.shares(weights)
+    return costs, solved

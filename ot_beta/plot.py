@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from scipy.sparse import coo_array, issparse
 
-from ._api.errors import needs_extra
 from ._api.validate import as_numbers
 from ._backend.conversion import to_host
 from ._backend.transforms import detach
+from ._engine.errors import needs_extra
 
 with needs_extra("plot"):
     import matplotlib.pyplot as plt

@@ -1,8 +1,12 @@
 """Problems that several test files use."""
 
+from functools import partial
+
 import numpy as np
 import ot
 from scipy.spatial.distance import cdist
+
+import ot_beta
 
 SMALL = np.array([[0.0, 1, 4], [1, 0, 1], [4, 1, 0]])
 METHODS = ["early_stop", "converged", "refit", "refit_exact"]
@@ -62,3 +66,8 @@ def two_clusters(n, extra, gap, d=2):
     X_a[: n // 2] += gap
     X_b[: n // 2 + extra] += gap
     return X_a, X_b
+
+
+# Small problems are exact by default. These two ask for the regularized solver.
+smooth = partial(ot_beta.solve, reg="auto")
+smooth_sample = partial(ot_beta.solve_sample, reg="auto")

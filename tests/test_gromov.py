@@ -78,7 +78,8 @@ def test_a_tight_far_clump_is_rejected_unless_its_side_is_trusted():
     B = np.r_[B, B[:12] / 10 + 40]
     assert solve_gromov_sample(A, B).outliers_b.nonzero()[0].tolist() == [*range(80, 92)]
     assert not solve_gromov_sample(A, B, trusted="b").outliers_b.any()
-    assert solve_gromov_sample(A, B, max_contamination=0.06).outliers_b.sum() == 5
+    with pytest.warns(BetaOTWarning, match="keeps gross outliers"):
+        assert solve_gromov_sample(A, B, max_contamination=0.06).outliers_b.sum() == 5
     given = solve_gromov_sample(A, B, contamination=(0, 0.2))
     assert given.outliers_b[80:].all() and given.outliers_b.sum() == 18
 

@@ -1,1 +1,1 @@
-"""Validate, reject, solve, diagnose and wrap. Every message is worded here."""
+"""Signatures, validation, the result, its warnings, and old pickles."""

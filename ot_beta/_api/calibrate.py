@@ -9,17 +9,18 @@ import numpy as np
 from .._backend.conversion import convert
 from .._backend.dispatch import Array, is_distributed, is_scipy_sparse, namespace, rounding
 from .._backend.ops import gather, ignore_fp_errors, total
+from .._backend.ordering import sort
 from .._backend.transforms import detach
+from .._engine.cost_checks import least_costs
+from .._engine.errors import warn
+from .._engine.inputs import read_points
 from .._geometry.base import ROWS
 from .._geometry.metrics import MetricLike
-from .._rejection.calibration import halves, percentile_of
 from .._solvers.early_stop import allowed_count
 from .._solvers.problem import beta_regularizer, make_problem
-from .cost_checks import least_costs
-from .errors import warn
-from .inputs import check_metric, read_points
+from .inputs import check_metric
 from .settings import check_beta, check_percentile, check_positive
-from .validate import as_numbers, check_points, check_side, common_array
+from .validate import as_numbers, check_points, check_side, common_array, random_generator
 
 
 def calibrate_outlier_cost(
@@ -135,3 +136,18 @@ def _heaviest(name: str, side: Any) -> tuple[float, float]:
         raise ValueError(f"{name} must be a vector of weights or a number of points, not {side!r}.")
     weights = detach(check_side(name, weights, (), weights.shape[0]))
     return float(namespace(weights).max(weights / total(weights))), rounding(weights)
+
+
+def halves(count: int, overlap: bool, random_state: Any) -> tuple[Array, Array]:
+    generator = random_generator(random_state)
+    first = generator.permutation(count)
+    second = generator.permutation(count) if overlap else first
+    return np.sort(first[: count // 2]), np.sort(second[count // 2 :])
+
+
+def percentile_of(costs: Array, percentile: float) -> float:
+    """Interpolated as NumPy's is, but with no NaN from infinite costs."""
+    m, ordered = costs.shape[1], sort(costs)
+    rank, share = divmod((m - 1) * percentile / 100, 1)
+    low, high = (float(ordered[0, min(int(rank) + k, m - 1)]) for k in (0, 1))
+    return low + share * (high - low) if share and high > low else low

@@ -3,10 +3,11 @@
 from typing import Any
 
 from .._backend.transforms import uncompiled
+from .._engine.settings import CLASSIC_NAMES, Gradient, Method, Reg, Share, Side
 from .held_plan import require_room_for_plan
 from .inputs import matrix_inputs
-from .outcome import Outcome
-from .settings import CLASSIC_NAMES, Gradient, Method, Share, Side, check_settings
+from .report import log_of, number_of, plan_of, run
+from .settings import check_settings
 
 
 @uncompiled
@@ -14,7 +15,7 @@ def beta_ot(
     a: Any,
     b: Any,
     M: Any,
-    reg: float | None = None,
+    reg: Reg = None,
     beta: float = 1.2,
     numItermax: int | None = None,
     *,
@@ -42,12 +43,6 @@ def beta_ot(
     Give `numItermax` or `outlier_cost` and you get the paper's plan: Algorithm 1, stopped before
     it reaches far points. Give neither, and the automatic rule finds the outliers from `M`, and
     the problem is solved between the other points.
-
-    .. warning::
-        With `outlier_cost` or an iteration count, :func:`beta_ot` and :func:`beta_ot2` stop early,
-        while :func:`solve` and :func:`solve_sample` refit. The values differ: with
-        ``outlier_cost=100`` on the paper's toy problem, the early stop gives about 41 and the refit
-        about 49. Name `method` to get the same from both.
 
     Parameters
     ----------
@@ -173,10 +168,10 @@ def beta_ot(
         contamination=contamination,
         max_contamination=max_contamination,
     )
-    inputs = matrix_inputs(a, b, M)
+    inputs = matrix_inputs(a, b, M, partial=method == "partial")
     require_room_for_plan(inputs.a, inputs.b.shape[1])
-    outcome = Outcome(inputs, settings, warmstart, verbose)
-    return (outcome.plan(), outcome.log()) if log else outcome.plan()
+    solved = run(inputs, settings, warmstart, verbose)
+    return (plan_of(solved), log_of(solved)) if log else plan_of(solved)
 
 
 @uncompiled
@@ -184,7 +179,7 @@ def beta_ot2(
     a: Any,
     b: Any,
     M: Any,
-    reg: float | None = None,
+    reg: Reg = None,
     beta: float = 1.2,
     numItermax: int | None = None,
     *,
@@ -203,12 +198,6 @@ def beta_ot2(
     r"""The cost :math:`\langle P, M \rangle` of the plan of :func:`beta_ot`, never written out.
 
     It stands beside :func:`ot.sinkhorn2`, and is differentiable on Torch and JAX.
-
-    .. warning::
-        With `outlier_cost` or an iteration count, :func:`beta_ot` and :func:`beta_ot2` stop early,
-        while :func:`solve` and :func:`solve_sample` refit. The values differ: with
-        ``outlier_cost=100`` on the paper's toy problem, the early stop gives about 41 and the refit
-        about 49. Name `method` to get the same from both.
 
     Parameters
     ----------
@@ -255,5 +244,7 @@ def beta_ot2(
         contamination=contamination,
         max_contamination=max_contamination,
     )
-    outcome = Outcome(matrix_inputs(a, b, M, histograms=True), settings, warmstart, verbose)
-    return (outcome.value(), outcome.log()) if log else outcome.value()
+    inputs = matrix_inputs(a, b, M, histograms=True, partial=method == "partial")
+    solved = run(inputs, settings, warmstart, verbose)
+    value = number_of(solved, solved.value())
+    return (value, log_of(solved)) if log else value

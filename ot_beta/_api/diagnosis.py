@@ -5,17 +5,21 @@ import math
 import numpy as np
 
 from .._backend.conversion import numbers_to_host, to_host
-from .._backend.dispatch import Array, any_concrete, is_traced
-from .._backend.ops import as_counts, total
+from .._backend.dispatch import Array, any_set, is_traced
+from .._backend.ops import as_counts, ignore_fp_errors, normalized, total
+from .._backend.pytrees import map_arrays
+from .._engine.errors import first_flagged, in_problem
+from .._engine.settings import Settings
+from .._engine.solved import Solved
 from .._geometry.base import COLUMNS, ROWS, SIDES
-from .._rejection.far import least_cost_threshold
+from .._geometry.survey import Survey
+from .._rejection.given import early_stop_costs
 from .._rejection.tuning import LARGE_SHARE
-from .._rejection.verdicts import Rejection
+from .._rejection.verdicts import Doubts, Rejection
 from .._solvers.problem import Pair
 from .._solvers.solution import Ending, Solution
-from .errors import first_flagged, in_problem
-from .settings import Settings
-from .transport import Task
+
+_FAR_OFF = 0.75  # Outliers of a third of a side leave a marginal error of about two thirds.
 
 
 def status_of(ending: Array, method: str, iterations_name: str) -> str:
@@ -30,22 +34,29 @@ def status_of(ending: Array, method: str, iterations_name: str) -> str:
         Ending.ROUNDING: "Not converged: limited by rounding",
         Ending.STALLED: "Not converged: no progress",
         Ending.NOT_A_NUMBER: "Not converged: NaN or overflow",
+        Ending.INFEASIBLE: "Not converged: the simplex found no feasible plan",
     }[Ending(int(np.max(to_host(ending))))]
 
 
-def warnings_about(task: Task, solution: Solution) -> list[str]:
+@ignore_fp_errors()
+def warnings_about(solved: Solved) -> list[str]:
+    solution, settings = solved.solution, solved.settings
     if is_traced(solution.value):
         return []
-    if task.settings.method == "early_stop":
-        messages = [_about_mass(total(solution.marginals[ROWS])) or _about_length(task, solution)]
+    if settings.method == "early_stop":
+        messages = [_about_mass(solution) or _about_length(solved)]
     else:
-        messages = [_about_ending(task, solution), rule_warning(task, solution.rejection)]
+        weights = normalized(solved.fixed.a), normalized(solved.fixed.b)
+        messages = [
+            _about_ending(settings, solution),
+            verdict_warning(settings, solved.rejection, weights),
+        ]
     return [message for message in messages if message]
 
 
-def _about_ending(task: Task, solution: Solution) -> str | None:
-    settings, ending = task.settings, solution.ending
-    if not any_concrete(failed := ending != float(Ending.CONVERGED)):
+def _about_ending(settings: Settings, solution: Solution) -> str | None:
+    ending = solution.ending
+    if not any_set(failed := ending != float(Ending.CONVERGED)):
         return None
     iterations, tolerance, _ = settings.names
     error = first_flagged(solution.errors[-1], failed)
@@ -63,64 +74,91 @@ def _about_ending(task: Task, solution: Solution) -> str | None:
             f"or {tolerance}."
         ),
         Ending.NOT_A_NUMBER: "it met a NaN or an overflow. Scale the costs, or use float64.",
+        Ending.INFEASIBLE: "the simplex found no feasible plan. Check the weights and the costs.",
     }[Ending(int(first_flagged(ending, failed)))]
     return f"The solver did not converge{in_problem(failed)}: {reason}"
 
 
-def rule_warning(task: Task, rejection: Rejection) -> str | None:
-    """A point that has no allowed pair goes by no choice of the rule's."""
-    if not task.settings.is_automatic:
-        return None
-    rows, columns = (rejection.outliers[k] & (task.survey.nearest[k] < math.inf) for k in SIDES)
-    return verdict_warning(
-        task.settings, rejection._replace(outliers=(rows, columns)), task.problem.weights
-    )
-
-
 def verdict_warning(settings: Settings, rejection: Rejection, weights: Pair) -> str | None:
-    if not settings.is_automatic or settings.max_contamination is not None:
+    """One message for all that was dropped and doubted, in the first problem that needs one."""
+    if settings.method not in ("refit", "refit_exact") or settings.contamination is not None:
         return None
-    shares = rejection.shares(weights)
+    unreachable = rejection._replace(outliers=tuple(x == math.inf for x in rejection.scores))
     counts = [total(as_counts(w > 0, w)) for w in weights]
-    shares, counts, doubts = numbers_to_host((shares, counts, rejection.doubts), weights[ROWS])
-    if any_concrete(both := doubts[ROWS] < 0):
-        in_a, in_b = (first_flagged(-x, both) for x in doubts)
-        return (
-            f"The automatic rule dropped a group that both sides have{in_problem(both)}: "
-            f"{in_a:.0%} of a and {in_b:.0%} of b. If it is clutter, give max_contamination to "
-            f"allow that. If it is real, give max_contamination=0."
-        )
-    if any_concrete(kept := (doubts[ROWS] > 0) | (doubts[COLUMNS] > 0)):
-        unsure = [first_flagged(x, kept) for x in doubts]
-        where = " and ".join(
-            f"{x:.0%} of {name}" for name, x in zip("ab", unsure, strict=True) if x
-        )
-        in_a, in_b = (x + first_flagged(y, kept) for x, y in zip(unsure, shares, strict=True))
-        return (
-            f"The automatic rule is unsure about {where}{in_problem(kept)}, and kept it. If that "
-            f"is junk the value is too high: look at the scores, and give "
-            f"contamination=({in_a:.2f}, {in_b:.2f}). To accept it, give max_contamination."
-        )
-    for name, share, count in zip("ab", shares, counts, strict=True):
-        # Among very few points, any single one is a large share.
-        if any_concrete(much := (share > LARGE_SHARE * (1 + 1e-5)) & (count * LARGE_SHARE > 1)):
-            return (
-                f"The automatic rule dropped {first_flagged(share, much):.0%} of the weight of "
-                f"{name}{in_problem(much)}. So much may be a real part of the data. Look at the "
-                f"outliers, and give max_contamination to say how much may go."
-            )
+    numbers = rejection.shares(weights), unreachable.shares(weights), counts, rejection.doubts
+    *per_side, doubts = map_arrays(to_host, numbers_to_host(numbers, weights[ROWS]))
+    table = np.stack([*(np.concatenate(x, axis=1) for x in per_side), *doubts], axis=1)
+    for problem, (dropped, cut_off, count, *doubt) in enumerate(table):
+        if sentences := _about_verdicts(settings, dropped, cut_off, count, Doubts(*doubt)):
+            return (f"In problem {problem}: " if len(table) > 1 else "") + " ".join(sentences)
     return None
 
 
-def _about_length(task: Task, solution: Solution) -> str | None:
+def _about_verdicts(
+    settings: Settings,
+    dropped: np.ndarray,
+    unreachable: np.ndarray,
+    counts: np.ndarray,
+    doubts: Doubts,
+) -> list[str]:
+    """Each array has a number for each side."""
+    sentences, judged, bounds = [], *settings.limits
+    if settings.is_automatic and bounds is None:
+        chosen = dropped - unreachable
+        # Among very few points, any single one is a large share.
+        is_much = (chosen > LARGE_SHARE * (1 + 1e-5)) & (counts * LARGE_SHARE > 1)
+        if reason := _reason_to_doubt(doubts, is_much.any()):
+            sentences.append(
+                f"The automatic rule dropped {_shares(chosen)}. {reason} If it is real, give "
+                f"max_contamination=0. If it is junk, give a max_contamination that allows it."
+            )
+        if doubts.unsure.any():
+            in_a, in_b = dropped + doubts.unsure
+            subject = (
+                "It is unsure about a further" if reason else "The automatic rule is unsure about"
+            )
+            sentences.append(
+                f"{subject} {_shares(doubts.unsure)}, which stays in. If that is junk the value is "
+                f"too high: look at the scores, and give contamination=({in_a:.2f}, {in_b:.2f}). "
+                f"To accept it, give max_contamination."
+            )
+    if doubts.over_bound.any():
+        sentences.append(
+            f"max_contamination keeps gross outliers that weigh {_shares(doubts.over_bound)}, so "
+            f"the value may be far too high. Raise it, unless they are real."
+        )
+    if (forced := unreachable * (unreachable > np.where(judged, bounds or 1, 0))).any():
+        sentences.append(
+            f"Points that weigh {_shares(forced)} have only forbidden (inf) pairs. They were "
+            f"dropped in spite of trusted or max_contamination."
+        )
+    return sentences
+
+
+def _reason_to_doubt(doubts: Doubts, is_much: bool) -> str | None:
+    if doubts.shared.any():
+        return f"Some is a group that both sides have: {_shares(doubts.shared)}, which looks like clutter or a code."
+    if doubts.compact.any():
+        return "A compact group of that size may be a real mode, or drift."
+    return "So much may be a real part of the data." if is_much else None
+
+
+def _shares(shares: np.ndarray) -> str:
+    texts = [f"{x:.0%}" if x >= 0.005 else "under 1%" for x in shares]
+    return " and ".join(f"{texts[k]} of {'ab'[k]}" for k in SIDES if shares[k] > 0)
+
+
+def _about_length(solved: Solved) -> str | None:
     """The caller who gave no `outlier_cost` may not know how far the run has reached."""
-    geom, problem, survey, settings = task
+    solution, settings, least_costs = solved.solution, solved.settings, solved.rejection.scores
     if settings.outlier_cost is not None or settings.reg is None or settings.iterations is None:
         return None
-    cut = geom.run(least_cost_threshold, survey, problem.weights).cut + survey.lowest
-    sides = zip(survey.nearest, solution.marginals, strict=True)
-    count = sum(total(as_counts((nearest >= cut) & (mass > 0), cut)) for nearest, mass in sides)
-    if not any_concrete(reached := count > 0):
+    assert solution.schedule is not None
+    survey = Survey(least_costs, solution.schedule.lowest, solution.ending == 0)
+    cut, _ = solved.fixed.read(solved.like).run(early_stop_costs, survey, solution.problem.weights)
+    is_reached = [(least_costs[k] >= cut * (1 - 1e-6)) & (solution.marginals[k] > 0) for k in SIDES]
+    count = total(as_counts(is_reached[ROWS], cut)) + total(as_counts(is_reached[COLUMNS], cut))
+    if not any_set(reached := count > 0):
         return None
     iterations = settings.names.iterations
     return (
@@ -131,16 +169,23 @@ def _about_length(task: Task, solution: Solution) -> str | None:
     )
 
 
-def _about_mass(mass: Array) -> str | None:
-    if any_concrete(little := mass < 0.5):
+def _about_mass(solution: Solution) -> str | None:
+    mass, error = total(solution.marginals[ROWS]), solution.errors[-1]
+    if any_set(little := mass < 0.5):
         return (
             f"Only {first_flagged(mass, little):.1%} of the mass was moved{in_problem(little)}, so "
             f"the value is too low. The early stop ended before most points were reached: raise "
             f'outlier_cost, reg or the number of iterations, or use method="refit".'
         )
-    if any_concrete(much := mass > 2):
+    if any_set(much := mass > 2):
         return (
             f"The early stop ended with {first_flagged(mass, much):.1f} times the mass that it "
             f'should have{in_problem(much)}. Use a smaller beta or reg, or method="refit".'
+        )
+    if any_set(far_off := error > _FAR_OFF):
+        return (
+            f"The early stop's marginals are far from the weights{in_problem(far_off)}, with an L1 "
+            f"error of {first_flagged(error, far_off):.2f}, so its value is no distance. Run it for "
+            f'longer with a smaller beta or reg, or use method="refit".'
         )
     return None

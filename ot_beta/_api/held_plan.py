@@ -7,16 +7,18 @@ import numpy as np
 from scipy.sparse import coo_array
 
 from .._backend.conversion import adopted, convert, to_host
-from .._backend.dispatch import Array, is_traced, namespace
-from .._backend.ops import gather, ignore_fp_errors, on_threads_of
+from .._backend.dispatch import Array, is_distributed, is_traced, namespace
+from .._backend.ops import gather, ignore_fp_errors
 from .._backend.pytrees import map_arrays
+from .._backend.threads import on_threads_of
+from .._engine.errors import require_memory
+from .._engine.inputs import Inputs
+from .._engine.solved import Solved
 from .._geometry.base import ROWS, Duals, FullGeometry, Vectors
 from .._geometry.metrics import MetricKind
 from .._geometry.sparse import SparseCost
 from .._solvers.problem import BetaRegularizer, beta_regularizer
-from .._solvers.solution import DualPlan, Plan, Solution, SparsePlan
-from .errors import require_memory
-from .inputs import Inputs
+from .._solvers.solution import DualPlan, Plan, SparsePlan
 
 
 @dataclass(frozen=True)
@@ -105,14 +107,16 @@ class HeldPlan:
         return inputs.read(self.like), beta_regularizer(self.beta), duals
 
 
-def hold(solution: Solution, totals: Array, inputs: Inputs, like: Array, beta: float) -> HeldPlan:
-    plan, held = solution.plan, HeldPlan(like, inputs.b.shape[1], inputs.batched, totals)
+def hold(solved: Solved) -> HeldPlan:
+    plan, inputs = solved.solution.plan, solved.fixed
+    held = HeldPlan(solved.like, inputs.b.shape[1], inputs.batched, solved.total)
     # A callable's parameters may change, and cannot be copied.
-    is_repeatable = not callable(inputs.metric) or is_traced(totals)
+    is_repeatable = not callable(inputs.metric) or is_traced(solved.total)
     if isinstance(plan, DualPlan) and plan.geom.as_sparse() is None and is_repeatable:
-        u, v, eps = plan.duals
-        held = replace(held, data=inputs.data, metric=inputs.metric, counted=inputs.counted)
-        return replace(held, duals=(u, v, eps), beta=beta)
+        # So may the files behind a Dask array, and its cluster may close.
+        data = tuple(to_host(x) if is_distributed(x) else x for x in inputs.data)
+        held = replace(held, data=data, metric=inputs.metric, counted=inputs.counted)
+        return replace(held, duals=(*plan.duals,), beta=solved.settings.beta)
     with ignore_fp_errors():
         sparse = plan.sparse()
     return replace(held, entries=(sparse.pairs.rows, sparse.pairs.columns, sparse.masses))

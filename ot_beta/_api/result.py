@@ -11,15 +11,17 @@ from scipy.sparse import coo_array
 
 from .._backend.conversion import copied, to_host
 from .._backend.dispatch import Array, is_traced
-from .._backend.ops import random_generator
 from .._backend.pytrees import flatten, unflatten
-from .._backend.transforms import detach, register_pytree
+from .._backend.transforms import detach, register_pytree, with_gradients
+from .._engine.settings import SOLVE_NAMES
+from .._engine.solved import Solved
 from .._solvers.problem import Pair
 from .diagnosis import status_of
 from .format_1 import from_format_1
-from .held_plan import HeldPlan
-from .outcome import Outcome
-from .settings import SOLVE_NAMES, check_count
+from .held_plan import HeldPlan, hold
+from .report import log_of, number_of, plan_of, vectors_of
+from .settings import check_count
+from .validate import random_generator
 
 _CITATION = """
 @inproceedings{nakamura2022robust,
@@ -65,14 +67,17 @@ class BetaOTResult(OTResult):
 
     __module__ = "ot_beta"  # Pickles name the public class.
 
-    def __init__(self, outcome: Outcome) -> None:
+    def __init__(self, solved: Solved) -> None:
         # The plan is built later, when the caller may have changed the arrays in place.
-        held, ending = outcome.held_plan(), outcome.solution.ending
+        held, solution = hold(solved), solved.solution
         held = replace(held, data=tuple(map(copied, held.data)))
-        self._fill(outcome.value(), outcome.log(), ending, outcome.marginals(), held)
-        if outcome.has_tracked_plan():
-            outcome.copy_inputs()
-            self._build_plan: Callable[[], Array] = partial(outcome.plan, held)
+        marginals = vectors_of(solved, tuple(solved.total * x for x in solution.marginals))
+        self._fill(
+            number_of(solved, solved.value()), log_of(solved), solution.ending, marginals, held
+        )
+        if solved.has_tracked_plan:
+            solved.copy_inputs()
+            self._build_plan: Callable[[], Array] = partial(with_gradients, plan_of, solved, held)
 
     @classmethod
     def _from_parts(cls, *parts: Any) -> Self:

@@ -1,80 +1,25 @@
-"""The solver's settings, and their checks."""
+"""Check the caller's settings."""
 
 import math
 from collections.abc import Collection
-from typing import Any, Literal, NamedTuple, TypeAlias, get_args
+from typing import Any, get_args
 
 from .._backend.dispatch import is_traced, library
 from .._backend.transforms import detach
-from .errors import warn
+from .._engine.errors import warn
+from .._engine.settings import CLASSIC_NAMES, Gradient, Method, Names, Settings, Share, Side
 
-Method: TypeAlias = Literal["early_stop", "converged", "refit", "refit_exact", "partial"]
-Gradient: TypeAlias = Literal["autodiff", "envelope", "detach"]
-Side: TypeAlias = Literal["a", "b"]
-Share: TypeAlias = float | tuple[float, float]
-
-DEFAULT_BETA = 1.2
-DEFAULT_TOLERANCE = 1e-4
+_DEFAULTS = Settings()
 _REJECTION_KEYWORDS = "outlier_cost", "contamination", "max_contamination"
-
-
-class Names(NamedTuple):
-    """What an entry point calls its arguments, for messages."""
-
-    iterations: str
-    tolerance: str
-    start: str
-
-
-CLASSIC_NAMES = Names("numItermax", "stopThr", "warmstart")
-SOLVE_NAMES = Names("max_iter", "tol", "potentials_init")
-
-
-class Settings(NamedTuple):
-    """`reg`, `outlier_cost` and `tolerance` are Python floats, unless they are traced."""
-
-    method: Method
-    beta: float
-    reg: Any
-    iterations: int | None
-    outlier_cost: Any
-    tolerance: Any
-    grad: Gradient
-    warns: bool
-    names: Names
-    trusted: Side | None
-    contamination: tuple[float, float] | None
-    max_contamination: tuple[float, float] | None
-    is_exact: bool
-    """Whether the solver is the simplex."""
-
-    @property
-    def is_automatic(self) -> bool:
-        """Whether the automatic rule decides who is rejected."""
-        told = self.outlier_cost is not None or self.contamination is not None
-        return self.method in ("refit", "refit_exact") and not told
-
-    @property
-    def most_dropped(self) -> tuple[float, float]:
-        """The rule takes most of a side to be good, unless it can judge that side by the other."""
-        a, b = self.max_contamination if self.trusted and self.max_contamination else (0, 0)
-        return max(a, 0.5), max(b, 0.5)
-
-    @property
-    def plan_scale(self) -> float:
-        """What renormalizes a refit that drops a given share."""
-        if self.contamination is None or self.method == "partial":
-            return 1.0
-        return 1 / (1 - max(self.contamination))
 
 
 def check_settings(
     names: Names,
     *,
-    method: Method | None,
-    beta: float,
-    reg: Any,
-    outlier_cost: Any,
+    method: Method | None = None,
+    beta: float = _DEFAULTS.beta,
+    reg: Any = None,
+    outlier_cost: Any = None,
     iterations: int | None = None,
     tolerance: Any = None,
     grad: Gradient = "autodiff",
@@ -84,43 +29,45 @@ def check_settings(
     contamination: Share | None = None,
     max_contamination: Share | None = None,
 ) -> Settings:
-    classic = names == CLASSIC_NAMES
+    """`names` also tells the calls beside `ot.sinkhorn` from those beside `ot.solve`."""
+    is_classic = names == CLASSIC_NAMES
     if method is None:
-        stops_early = iterations is not None or outlier_cost is not None
-        method = "early_stop" if stops_early and classic else "refit"
-        if stops_early and not classic and warns:
-            warn(
-                "With max_iter or outlier_cost, method=None is the refit, and in version 0.1 it "
-                'was the early stop. Give method="refit" or method="early_stop" to say which.'
-            )
+        is_papers_call = iterations is not None or (outlier_cost is not None and reg is not None)
+        method = "early_stop" if is_classic and is_papers_call else "refit"
     check_choice("method", method, get_args(Method))
     check_choice("grad", grad, get_args(Gradient))
     if trusted is not None:
         check_choice("trusted", trusted, get_args(Side))
-    reg = None if reg is None else check_number("reg", reg)
-    if not classic and method != "early_stop" and not is_traced(reg) and reg == 0:
-        reg, is_exact, method = None, True, "refit_exact" if method == "refit" else method
-    else:
-        is_exact = method == "refit_exact"
-    beta = check_beta(beta)
+
+    exact = "if_fastest" if reg is None and not is_classic else "never"
+    if isinstance(reg, str) and reg != "auto":
+        raise TypeError(f'reg must be a single number, None or "auto", not {reg!r}.')
+    reg = None if reg is None or isinstance(reg, str) else check_number("reg", reg)
+    if not is_classic and method != "early_stop" and not is_traced(reg) and reg == 0:
+        reg, exact, method = None, "always", "refit_exact" if method == "refit" else method
+
     settings = Settings(
-        method,
-        beta,
-        None if reg is None else check_positive("reg", reg),
-        None if iterations is None else check_count(names.iterations, iterations),
-        None if outlier_cost is None else check_number("outlier_cost", outlier_cost),
-        DEFAULT_TOLERANCE if tolerance is None else _check_tolerance(names.tolerance, tolerance),
-        grad,
-        warns,
-        names,
-        trusted,
-        _check_shares("contamination", contamination, trusted),
-        _check_shares("max_contamination", max_contamination, trusted),
-        is_exact,
+        method=method,
+        exact="always" if method == "refit_exact" else exact,
+        beta=check_beta(beta),
+        reg=None if reg is None else check_positive("reg", reg),
+        iterations=None if iterations is None else check_count(names.iterations, iterations),
+        outlier_cost=None if outlier_cost is None else check_number("outlier_cost", outlier_cost),
+        tolerance=_DEFAULTS.tolerance
+        if tolerance is None
+        else _check_tolerance(names.tolerance, tolerance),
+        grad=grad,
+        warns=warns,
+        names=names,
+        trusted=trusted,
+        contamination=_check_shares("contamination", contamination, trusted),
+        max_contamination=_check_shares("max_contamination", max_contamination, trusted),
     )
     _check_combination(settings, warm)
-    if beta > 2 and warns:
-        warn(f"beta={beta:g} is above 2, where the solver converges slowly. 1.1 to 1.5 works well.")
+    if settings.beta > 2 and warns:
+        warn(
+            f"beta={settings.beta:g} is above 2, where the solver converges slowly. 1.1 to 1.5 works well."
+        )
     return settings
 
 
@@ -243,16 +190,3 @@ def _check_tolerance(name: str, value: Any) -> Any:
     if not is_traced(tolerance) and tolerance < 0:
         raise ValueError(f"{name} must not be negative, but it is {tolerance:g}.")
     return tolerance
-
-
-def inner_settings(beta: float = DEFAULT_BETA, tolerance: float = DEFAULT_TOLERANCE) -> Settings:
-    """For the solves of an outer loop, which has already chosen its points."""
-    return check_settings(
-        SOLVE_NAMES,
-        method="converged",
-        beta=beta,
-        reg=None,
-        outlier_cost=None,
-        tolerance=tolerance,
-        warns=False,
-    )

@@ -3,10 +3,12 @@
 from typing import TYPE_CHECKING, Any
 
 from .._backend.transforms import uncompiled
+from .._engine.settings import SOLVE_NAMES, Gradient, Method, Reg, Share, Side
+from .._engine.solved import Solved
 from .._geometry.metrics import MetricLike
 from .inputs import matrix_inputs, point_inputs
-from .outcome import Outcome
-from .settings import SOLVE_NAMES, Gradient, Method, Share, Side, check_settings
+from .report import run
+from .settings import check_settings
 
 if TYPE_CHECKING:
     from .result import BetaOTResult
@@ -17,7 +19,7 @@ def solve(
     M: Any,
     a: Any = None,
     b: Any = None,
-    reg: float | None = None,
+    reg: Reg = None,
     *,
     beta: float = 1.2,
     outlier_cost: float | None = None,
@@ -32,12 +34,6 @@ def solve(
     max_contamination: Share | None = None,
 ) -> "BetaOTResult":
     """Outlier-robust transport for a cost matrix, in the style of :func:`ot.solve`.
-
-    .. warning::
-        With `outlier_cost` or an iteration count, :func:`beta_ot` and :func:`beta_ot2` stop early,
-        while :func:`solve` and :func:`solve_sample` refit. The values differ: with
-        ``outlier_cost=100`` on the paper's toy problem, the early stop gives about 41 and the refit
-        about 49. Name `method` to get the same from both.
 
     Parameters
     ----------
@@ -79,7 +75,9 @@ def solve(
         contamination=contamination,
         max_contamination=max_contamination,
     )
-    return _result(Outcome(matrix_inputs(a, b, M), settings, potentials_init, verbose))
+    return _result(
+        run(matrix_inputs(a, b, M, partial=method == "partial"), settings, potentials_init, verbose)
+    )
 
 
 @uncompiled
@@ -89,7 +87,7 @@ def solve_sample(
     a: Any = None,
     b: Any = None,
     metric: MetricLike = "sqeuclidean",
-    reg: float | None = None,
+    reg: Reg = None,
     *,
     beta: float = 1.2,
     outlier_cost: float | None = None,
@@ -109,12 +107,6 @@ def solve_sample(
 
     Costs are computed a tile at a time, so memory grows with m + n. In up to four dimensions,
     a tree finds the Euclidean costs that matter without visiting the others.
-
-    .. warning::
-        With `outlier_cost` or an iteration count, :func:`beta_ot` and :func:`beta_ot2` stop early,
-        while :func:`solve` and :func:`solve_sample` refit. The values differ: with
-        ``outlier_cost=100`` on the paper's toy problem, the early stop gives about 41 and the refit
-        about 49. Name `method` to get the same from both.
 
     Parameters
     ----------
@@ -166,11 +158,11 @@ def solve_sample(
         contamination=contamination,
         max_contamination=max_contamination,
     )
-    inputs = point_inputs(X_a, X_b, a, b, metric, p, w)
-    return _result(Outcome(inputs, settings, potentials_init, verbose))
+    inputs = point_inputs(X_a, X_b, a, b, metric, p, w, partial=method == "partial")
+    return _result(run(inputs, settings, potentials_init, verbose))
 
 
-def _result(outcome: Outcome) -> "BetaOTResult":
+def _result(solved: Solved) -> "BetaOTResult":
     from .result import BetaOTResult  # It imports POT, which imports every backend that it finds.
 
-    return BetaOTResult(outcome)
+    return BetaOTResult(solved)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._backend.dispatch import is_sparse_or_masked, library
-from .errors import warn
+from .._engine.errors import warn
 
 _ENCODE = (
     "Encode it first, as scikit-learn's ColumnTransformer with OneHotEncoder does, or drop it."

@@ -10,21 +10,23 @@ from scipy.sparse import csr_array
 from .._backend.conversion import as_floating, convert, has_host_view, to_host
 from .._backend.dispatch import (
     Array,
-    any_concrete,
-    any_or_traced,
+    any_set,
     is_distributed,
     is_numpy,
     is_scipy_sparse,
     is_sparse_or_masked,
+    is_traced,
     library,
+    may_be_set,
     namespace,
     place,
 )
 from .._backend.ops import arange, as_counts, full, ignore_fp_errors, total
 from .._backend.ordering import take_rows
 from .._backend.transforms import detach
+from .._engine.errors import first_flagged, first_set, in_problem, subscript
+from .._engine.partial import totals_differ
 from .._geometry.base import COLUMNS, ROWS
-from .errors import first_set, in_problem, subscript
 from .tables import check_columns, check_container, frame_values, in_one_order
 
 _FILL = "Drop or fill in such points, or give them the weight 0."
@@ -146,7 +148,7 @@ def _check_cloud(name: str, x: Any, like: Array | None, batches: bool) -> Array:
 
 def present_points(name: str, x: Array, weights: Array | None) -> Array:
     """`x`, checked, with a row that has weight in place of each that has none, whatever it held."""
-    if weights is not None and any_or_traced(weights == 0):
+    if weights is not None and may_be_set(weights == 0):
         xp, present = namespace(weights), weights > 0
         first = xp.argmax(as_counts(present, weights), axis=1, keepdims=True)
         rows = xp.where(present, arange(weights.shape[1], weights), first)
@@ -165,8 +167,8 @@ def _check_finite(name: str, x: Array) -> None:
     values = to_host(values) if has_host_view(values) else values
     xp = namespace(values)
     with ignore_fp_errors():
-        suspect = any_concrete(~xp.isfinite(xp.sum(values)))  # Faster than a look at each number.
-    if suspect and any_concrete(bad := ~xp.all(xp.isfinite(values), axis=-1)):
+        suspect = any_set(~xp.isfinite(xp.sum(values)))  # Faster than a look at each number.
+    if suspect and any_set(bad := ~xp.all(xp.isfinite(values), axis=-1)):
         place = f"row {first_set(bad) % x.shape[-2]}{in_problem(bad) if x.ndim == 3 else ''}"
         raise ValueError(f"{name} has NaN or infinity in {place}. {_FILL}")
 
@@ -181,15 +183,18 @@ def _check_sparse_cloud(name: str, x: Any) -> csr_array:
     return x if x.has_canonical_format else x.tocoo().tocsr()
 
 
-_TOTALS_TOLERANCE = 0.01
-
-
 def check_weights(
-    a: Any, b: Any, shape: tuple[int, ...], like: Array, histograms: bool = False
+    a: Any,
+    b: Any,
+    shape: tuple[int, ...],
+    like: Array,
+    histograms: bool = False,
+    partial: bool = False,
 ) -> tuple[Array, Array]:
     """Both sides' weights as (B, m) and (B, n), for costs of `shape`.
 
-    With `histograms`, the columns of a two-dimensional `b` make the batch.
+    With `histograms`, the columns of a two-dimensional `b` make the batch. With `partial`, the
+    totals may differ.
     """
     batch, (m, n) = shape[:-2], shape[-2:]
     a, b = (None if is_blank(x) else _as_vector(k, x, like) for k, x in (("a", a), ("b", b)))
@@ -206,14 +211,15 @@ def check_weights(
         a = check_side("a", a, batch, m)
 
     xp = namespace(like)
-    if a is not None and b is not None:
-        _check_totals(*xp.broadcast_arrays(total(detach(a)), total(detach(b))))
-    elif a is None:
+    if a is not None and b is not None and not partial:
+        a = _checked_totals(a, b)
+    if a is None:
         a = full((1, m), 1 / m, like) * (1 if b is None else total(b))
     if b is None:
         b = full((1, n), 1 / n, like) * total(a)
     size = max(a.shape[0], b.shape[0], *batch)
-    return xp.broadcast_to(a, (size, m)), xp.broadcast_to(b, (size, n))
+    a, b = (x if x.shape[0] == size else xp.broadcast_to(x, (size, x.shape[1])) for x in (a, b))
+    return a, b
 
 
 def _as_vector(name: str, x: Any, like: Array) -> Array:
@@ -228,25 +234,29 @@ def check_side(name: str, weights: Array, batch: tuple[int, ...], size: int) -> 
             f"one weight for each point. Pass None for uniform weights."
         )
     values = detach(weights)
-    if any_concrete(bad := ~((values >= 0) & (values < math.inf))):
+    if any_set(bad := ~((values >= 0) & (values < math.inf))):
         position = np.unravel_index(first_set(bad), tuple(weights.shape))
         raise ValueError(
             f"{subscript(name, position)} is {float(values[tuple(map(int, position))])}. "
             f"Weights must be finite and not negative."
         )
-    if any_concrete(total(values) == 0):
+    if any_set(total(values) == 0):
         raise ValueError(f"{name} is all zero. Give some point weight, or pass None for uniform.")
-    return xp.reshape(weights, (-1, size))
+    return xp.reshape(xp.where(bad, math.nan, weights) if is_traced(bad) else weights, (-1, size))
 
 
-def _check_totals(a: Array, b: Array) -> None:
-    xp = namespace(a)
-    if any_concrete(apart := xp.abs(a - b) > (_TOTALS_TOLERANCE + 1e-6) * xp.maximum(a, b)):
-        k = first_set(apart)
-        raise ValueError(
-            f"a sums to {float(a[k, 0]):g} but b sums to {float(b[k, 0]):g}{in_problem(apart)}. "
-            f"The totals must agree within 1%: divide each by its sum."
+def _checked_totals(a: Array, b: Array) -> Array:
+    """`a`, which becomes NaN if traced values are wrong, since no error can then be raised."""
+    xp, apart = namespace(a), totals_differ(detach(a), detach(b))
+    if any_set(apart):
+        first, second = (
+            first_flagged(xp.broadcast_to(total(detach(x)), apart.shape), apart) for x in (a, b)
         )
+        raise ValueError(
+            f"a sums to {first:g} but b sums to {second:g}{in_problem(apart)}. The totals must "
+            f'agree within 1%: divide each by its sum, or use method="partial".'
+        )
+    return xp.where(apart, math.nan, a) if is_traced(apart) else a
 
 
 def check_start(name: str, start: Any, a: Array, b: Array) -> tuple[Array, Array] | None:
@@ -265,7 +275,13 @@ def check_start(name: str, start: Any, a: Array, b: Array) -> tuple[Array, Array
                 f"{advice}, with an entry for each of {weights.shape[1]} points, "
                 f"not shape {tuple(x.shape)}."
             )
-        if any_concrete(~(x < math.inf)):
+        if any_set(~(x < math.inf)):
             raise ValueError(f"{advice}, without NaN or +inf.")
         potentials.append(xp.broadcast_to(x, weights.shape))
     return potentials[ROWS], potentials[COLUMNS]
+
+
+def random_generator(random_state: Any) -> np.random.Generator:
+    if isinstance(random_state, np.random.RandomState):
+        random_state = random_state.randint(2**31 - 1)
+    return np.random.default_rng(random_state)

@@ -69,21 +69,16 @@ def is_on_accelerator(x: Any) -> bool:
     return EMULATE_ACCELERATOR or [d.platform for d in x.devices()] != ["cpu"]
 
 
-def any_concrete(flags: Array) -> bool:
+def any_set(flags: Array) -> bool:
     """Whether some flag is known to be set. A traced one is not known."""
     if type(flags) is np.ndarray:
         return bool(flags.any())
     return not is_traced(flags) and bool(namespace(flags).any(flags))
 
 
-def any_or_traced(flags: Array) -> bool:
+def may_be_set(flags: Array) -> bool:
     """Whether some flag may be set. On an accelerator, asking costs more than assuming so."""
-    return is_traced(flags) or is_on_accelerator(flags) or any_concrete(flags)
-
-
-def any_awaited(flags: Array) -> bool:
-    """`any_or_traced`, before so many operations that it pays to wait for an accelerator."""
-    return is_traced(flags) or any_concrete(flags)
+    return is_traced(flags) or is_on_accelerator(flags) or any_set(flags)
 
 
 def is_mutable(x: Array) -> bool:

@@ -139,3 +139,17 @@ def available_bytes(like: Array) -> float | None:
     devices = jax.local_devices()[:1] if isinstance(like, jax.core.Tracer) else like.devices()
     stats = [x.memory_stats() or {} for x in devices]
     return sum(x.get("bytes_limit", 0) - x.get("bytes_in_use", 0) for x in stats) or None
+
+
+def callback(loop: Callable[..., Any], layout: Any, arrays: Sequence[Array]) -> Sequence[Array]:
+    """Call `loop` on the host from traced code. Under `vmap`, its problems join the batch."""
+    rank = arrays[0].ndim - 1
+
+    def call(*given: Array) -> list[np.ndarray]:
+        batch = given[0].shape[: given[0].ndim - rank]
+        flat = (np.asarray(x).reshape(math.prod(batch), *x.shape[len(batch) :]) for x in given)
+        return [x.reshape(*batch, *x.shape[1:]) for x in loop(*flat)]
+
+    shapes = [jax.ShapeDtypeStruct((len(arrays[0]), *shape), dtype) for shape, dtype in layout]
+    fixed = map(jax.lax.stop_gradient, arrays)
+    return jax.pure_callback(call, shapes, *fixed, vmap_method="broadcast_all")

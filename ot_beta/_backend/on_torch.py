@@ -4,10 +4,11 @@ from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from typing import Any
 
+import numpy as np
 import torch
 import torch.utils.checkpoint
 
-from .dispatch import Array, unwrapped
+from .dispatch import Array, is_on_accelerator, unwrapped
 
 
 def _linked(gradient: Array | None, cotangents: Sequence[Array]) -> Array | None:
@@ -120,6 +121,49 @@ class _Read(torch.autograd.Function):
     @staticmethod
     def vmap(info: Any, axes: Any, x: Array, keep: Callable[[Any], None]) -> Any:
         return _Read.apply(x, keep), None
+
+
+class OnHost(torch.autograd.Function):
+    """Call `loop` on the host, with one copy each way. Under `vmap`, problems join the batch."""
+
+    @staticmethod
+    def forward(loop: Callable[..., Any], layout: Any, *tensors: Array) -> tuple[Array, ...]:
+        first = tensors[0]
+        if first.is_meta:  # It has no values to compute with.
+            empty = (np.zeros((len(first), *shape), dtype) for shape, dtype in layout)
+            return tuple(torch.from_numpy(x).to(first.device) for x in empty)
+        if not is_on_accelerator(first):
+            return tuple(map(torch.from_numpy, loop(*(x.numpy(force=True) for x in tensors))))
+        received = torch.from_numpy(_packed(tensors).numpy(force=True))
+        arrays = loop(*(np.from_dlpack(x) for x in _unpacked(received, tensors)))
+        results = [torch.from_numpy(x) for x in arrays]
+        return _unpacked(_packed(results).to(first.device), results)
+
+    @staticmethod
+    def setup_context(context: Any, inputs: Any, output: Sequence[Array]) -> None:
+        context.mark_non_differentiable(*output)
+
+    @staticmethod
+    def vmap(info: Any, axes: Any, loop: Callable[..., Any], layout: Any, *tensors: Array) -> Any:
+        stacks = (
+            x.expand(info.batch_size, *x.shape) if axis is None else x.movedim(axis, 0)
+            for x, axis in zip(tensors, axes[2:], strict=True)
+        )
+        results = OnHost.apply(loop, layout, *(x.flatten(0, 1) for x in stacks))
+        return tuple(x.unflatten(0, (info.batch_size, -1)) for x in results), (0,) * len(results)
+
+
+def _packed(tensors: Sequence[Array]) -> Array:
+    """Their bytes, end to end. The widest types come first, so that each stays aligned."""
+    widest_first = sorted(tensors, key=lambda x: -x.itemsize)
+    flat = (x.clone(memory_format=torch.contiguous_format).view(-1) for x in widest_first)
+    return torch.cat([x.view(torch.uint8) for x in flat])
+
+
+def _unpacked(packed: Array, like: Sequence[Array]) -> tuple[Array, ...]:
+    order = sorted(range(len(like)), key=lambda k: -like[k].itemsize)
+    parts = dict(zip(order, packed.split([like[k].nbytes for k in order]), strict=True))
+    return tuple(parts[k].view(x.dtype).view(x.shape) for k, x in enumerate(like))
 
 
 def to_numpy(x: torch.Tensor) -> Any:

@@ -2,10 +2,7 @@
 
 import math
 import sys
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from contextvars import ContextVar
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -24,6 +21,7 @@ from .dispatch import (
 from .lazy import jax_tools, torch_tools
 from .memory import buffer
 from .sizes import FUSED_RUN
+from .threads import goes_to_torch
 
 
 def ignore_fp_errors() -> np.errstate:
@@ -45,7 +43,7 @@ def arange(count: int, like: Array) -> Array:
 def clip_min(x: Array, floor: float) -> Array:
     if library(x) == "Torch":
         return x.clamp_min(floor)
-    if type(x) is np.ndarray and x.size > _SHORT_VECTOR:
+    if type(x) is np.ndarray and x.size > _SHORT_VECTOR and x.dtype.kind == "f":
         return x.clip(floor, math.inf, out=buffer(x))  # Three times as fast as a maximum.
     return namespace(x).maximum(x, floor)
 
@@ -147,11 +145,11 @@ def segment_max(values: Array, segments: Array, count: int) -> Array:
 
 
 def scatter(values: Array, positions: Array, count: int) -> Array:
-    """A vector of zeros with `values` at distinct `positions`."""
+    """A vector of zeros with `values` added at `positions`, in their own precision."""
     if library(values) != "NumPy":
         return segment_sum(values, positions, count)
     vector = np.zeros(count, values.dtype)
-    vector[positions] = values
+    np.add.at(vector, positions, values)
     return vector
 
 
@@ -212,12 +210,6 @@ def absent(weights: Array) -> Array:
     return namespace(weights).where(weights > 0, weights * 0, -float("inf"))
 
 
-def random_generator(random_state: Any) -> np.random.Generator:
-    if isinstance(random_state, np.random.RandomState):
-        random_state = random_state.randint(2**31 - 1)
-    return np.random.default_rng(random_state)
-
-
 def least(x: Array) -> Array:
     return namespace(x).min(x, axis=-1, keepdims=True)
 
@@ -234,25 +226,6 @@ def as_counts(flags: Array, like: Array) -> Array:
     return namespace(like).astype(flags, like.dtype)
 
 
-_on_torch_threads: ContextVar[bool] = ContextVar("on_torch_threads", default=False)
-
-
-_THREADED_WORK = 2**13  # The entries of a matrix on which BLAS may well start its threads.
-
-
-@contextmanager
-def on_threads_of(like: Array) -> Iterator[None]:
-    """If `like` is Torch's, so are the large products of NumPy arrays.
-
-    Idle threads spin for a while, so NumPy's would take the cores from the caller's next layer.
-    """
-    token = _on_torch_threads.set(library(like) == "Torch")
-    try:
-        yield
-    finally:
-        _on_torch_threads.reset(token)
-
-
 def matmul(x: Array, y: Array) -> Array:
     """At full precision, which a GPU's default and Torch's autocast would lower."""
     if library(x) == "JAX":
@@ -261,23 +234,13 @@ def matmul(x: Array, y: Array) -> Array:
         return torch_tools().matmul(x, y)
     if x.ndim == y.ndim == 2 and (tile := buffer(x, (x.shape[0], y.shape[1]))) is not None:
         return np.matmul(x, y, out=tile)
-    return torch_tools().on_arrays(matmul, x, y) if _goes_to_torch(x, y) else x @ y
+    return torch_tools().on_arrays(matmul, x, y) if goes_to_torch(x, y) else x @ y
 
 
 def solve_linear(matrix: Array, right_side: Array) -> Array:
     """For a stack of symmetric, diagonally dominant matrices and one of vectors."""
-    if _goes_to_torch(matrix, right_side):
+    if goes_to_torch(matrix, right_side):
         return torch_tools().on_arrays(solve_linear, matrix, right_side)
     if library(matrix) == "Torch":  # The checked form would wait for the device.
         return sys.modules["torch"].linalg.solve_ex(matrix, right_side[..., None]).result[..., 0]
     return namespace(matrix).linalg.solve(matrix, right_side[..., None])[..., 0]
-
-
-def _goes_to_torch(x: Array, y: Array) -> bool:
-    return (
-        _on_torch_threads.get()
-        and type(x) is type(y) is np.ndarray
-        and x.dtype == y.dtype
-        and max(x.size, y.size) >= _THREADED_WORK
-        and all(z.flags.writeable and min(z.strides) >= 0 for z in (x, y))
-    )

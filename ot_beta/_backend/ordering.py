@@ -10,7 +10,7 @@ import numpy as np
 from .conversion import convert, has_host_view, to_host
 from .dispatch import Array, is_tracked, library, namespace
 from .lazy import torch_tools
-from .ops import arange, clip_max, gather, ratio
+from .ops import arange, clip_max, gather
 
 
 def sort(x: Array) -> Array:
@@ -88,19 +88,10 @@ class Distribution(NamedTuple):
     def mass(self) -> Array:
         return self.beyond[:, :1]
 
-    def mass_from(self, cuts: Array) -> Array:
-        """The weight of the values that are at least each of `cuts`."""
-        return take_along(self.beyond, search_rows(self.values, cuts, "left"))
-
     def ranks(self, levels: Array) -> Array:
         """The places in `values` of the quantiles at `levels`, which are under 1."""
         ranks = search_rows(-self.beyond[:, 1:], (levels - 1) * self.mass)
         return clip_max(ranks, self.values.shape[1] - 1)
-
-    def gaps(self) -> tuple[Array, Array, Array]:
-        """All values but the lowest, the gap under each, and the share of weight from each on."""
-        values = self.values[:, 1:]
-        return values, values - self.values[:, :-1], ratio(self.mass_from(values), self.mass)
 
     def quantiles(self, levels: Array) -> Array:
         return take_along(self.values, self.ranks(levels))

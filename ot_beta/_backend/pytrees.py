@@ -26,9 +26,11 @@ def map_arrays(function: Callable[[Any], Any], tree: Nested) -> Nested:
 
 
 def _outline(node: Any, leaves: list[Any]) -> Any:
-    if hasattr(node, "ndim"):
+    if hasattr(node, "ndim") and not callable(node):
         leaves.append(node)
         return None
+    if callable(node):  # A caller's metric is never taken apart.
+        return None, node
     if isinstance(node, tuple | list):
         return type(node), tuple(_outline(child, leaves) for child in node)
     if dataclasses.is_dataclass(node):

@@ -12,7 +12,7 @@ class Sizes:
     tile: int
     """The costs to work on at once: what fits a CPU's cache, or fills an accelerator."""
     single_tile: int = 2**21
-    """Iterate clouds with no more pairs than this have their costs computed once, and stored."""
+    """Point clouds with no more pairs than this have their costs computed once, and stored."""
     pairs_per_feature: int = 2**13
     """With many features the matrix product is the cost, and it needs large, square tiles."""
     differences: int = 2**20
@@ -37,10 +37,3 @@ def sizes_for(x: Array) -> Sizes:
     if is_on_accelerator(x):
         return ACCELERATOR
     return {"Torch": TORCH_CPU, "JAX": JAX_CPU}.get(library(x) or "", NUMPY)
-
-
-def favours_torch(like: Array, shape: tuple[int, int, int]) -> bool:
-    """Whether this batch is of so many dense problems that Torch's threads outrun NumPy."""
-    batch, m, n = shape
-    many_small = m * n <= TORCH_CPU.small_problem and batch * m * n >= TORCH_CPU.tile
-    return library(like) == "Torch" and not is_on_accelerator(like) and many_small

@@ -1,14 +1,18 @@
-"""Share tiles out among threads, for a backend that has none of its own."""
+"""Whose threads do the work: ours for NumPy's tiles, or Torch's for a caller who uses Torch."""
 
 import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextvars import copy_context
+from contextlib import contextmanager
+from contextvars import ContextVar, copy_context
 from functools import cache
 from typing import TypeVar
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
+
+from .dispatch import Array, is_on_accelerator, library
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
@@ -47,3 +51,32 @@ def threaded_map(function: Callable[[_Item], _Result], items: Iterable[_Item]) -
                 yield ahead.popleft().result()
         while ahead:
             yield ahead.popleft().result()
+
+
+_on_torch_threads: ContextVar[bool] = ContextVar("on_torch_threads", default=False)
+
+
+_THREADED_WORK = 2**13  # The entries of a matrix on which BLAS may well start its threads.
+
+
+@contextmanager
+def on_threads_of(like: Array) -> Iterator[None]:
+    """If `like` is Torch's, so are the large products of NumPy arrays.
+
+    Idle threads spin for a while, so NumPy's would take the cores from the caller's next layer.
+    """
+    token = _on_torch_threads.set(library(like) == "Torch" and not is_on_accelerator(like))
+    try:
+        yield
+    finally:
+        _on_torch_threads.reset(token)
+
+
+def goes_to_torch(x: Array, y: Array) -> bool:
+    return (
+        _on_torch_threads.get()
+        and type(x) is type(y) is np.ndarray
+        and x.dtype == y.dtype
+        and max(x.size, y.size) >= _THREADED_WORK
+        and all(z.flags.writeable and min(z.strides) >= 0 for z in (x, y))
+    )

@@ -2,11 +2,12 @@
 
 import sys
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from functools import partial, wraps
 from typing import Any, ParamSpec, TypeVar
 
 from .conversion import to_host
-from .dispatch import Array, any_concrete, any_or_traced, is_traced, is_tracer, is_tracked, library
+from .dispatch import Array, any_set, is_traced, is_tracer, is_tracked, library, may_be_set
 from .lazy import jax_tools, torch_tools
 from .pytrees import call_flat, flatten
 
@@ -103,12 +104,12 @@ def either(flags: Array, if_any: Callable[[], State], otherwise: Callable[[], St
     """Call `if_any` if some flag is set, and else `otherwise`."""
     if is_tracer(flags):
         return sys.modules["jax"].lax.cond(flags.any(), if_any, otherwise)
-    return if_any() if any_or_traced(flags) else otherwise()
+    return if_any() if may_be_set(flags) else otherwise()
 
 
 def _any_in_batch(flags: Array) -> bool:
     """Under `torch.func.vmap`, all problems go on while any does."""
-    return bool(to_host(flags).any()) if is_traced(flags) else any_concrete(flags)
+    return bool(to_host(flags).any()) if is_traced(flags) else any_set(flags)
 
 
 def _most(count: Any) -> int:
@@ -140,3 +141,10 @@ def register_pytree(kind: type, like: Array) -> None:
     """Let instances of `kind` pass in and out of JAX's transformations."""
     if library(like) == "JAX":
         jax_tools().register_pytree(kind)
+
+
+def with_gradients(function: Callable[..., State], *arguments: Any) -> State:
+    """Call `function` with Torch's gradients on, for a result that is kept for later readers."""
+    torch = sys.modules.get("torch")
+    with torch.enable_grad() if torch else nullcontext():
+        return function(*arguments)

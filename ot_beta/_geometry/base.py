@@ -190,6 +190,10 @@ class FullGeometry(FixedGeometry):
         """The costs from all of a side's points to those at `indices`, if the points are known."""
         return None
 
+    def points_at(self, indices: Array, side: int) -> Array | None:
+        """Some of a side's points, each column up to a shift and a scale, if they are known."""
+        return None
+
     @property
     def degree(self) -> int:
         """The power of a distance that the costs `within` a side are."""

@@ -80,6 +80,10 @@ class PointCloud(Tiled):
             return DenseCost(self.metric.between(left, right))
         return replace(self, left=left, right=right).compact()
 
+    def points_at(self, indices: Array, side: int) -> Array:
+        points = self.metric.columns(take_rows((self.left, self.right)[side], indices))
+        return points if points.ndim == 3 else points[None, ...]
+
     @property
     def degree(self) -> int:
         return degree_of(self.metric.kind)

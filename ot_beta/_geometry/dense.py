@@ -91,6 +91,9 @@ class DenseCost(Tiled):
     def within(self, side: int, indices: Array) -> FullGeometry | None:
         return None if self.source is None else self.source.within(side, indices)
 
+    def points_at(self, indices: Array, side: int) -> Array | None:
+        return None if self.source is None else self.source.points_at(indices, side)
+
     @property
     def degree(self) -> int:
         return 2 if self.source is None else self.source.degree

@@ -123,6 +123,9 @@ class Distributed(Tiled):
         )
         return replace(self, left=left, right=right.persist())
 
+    def points_at(self, indices: Array, side: int) -> Array:
+        return self.metric.columns((self.left, self.right)[side][indices[0]].compute())[None]
+
     @property
     def degree(self) -> int:
         return degree_of(self.metric.kind)

@@ -17,7 +17,7 @@ from scipy.spatial.distance import cdist
 from .._backend.conversion import convert, evaluated
 from .._backend.dispatch import (
     Array,
-    any_concrete,
+    any_set,
     is_distributed,
     is_mutable,
     is_numpy,
@@ -122,6 +122,10 @@ class Metric:
             return xp.concat([points, features[..., -1:], features[..., -2:-1]], axis=-1)
         return features
 
+    def columns(self, features: Array) -> Array:
+        """The features without the norms and ones that a matrix product needs."""
+        return features if self.centre is None else features[..., :-2]
+
     def between(self, left: Array, right: Array) -> Array:
         """The cost from each of the features `left` to each of `right`."""
         xp = namespace(left)
@@ -192,7 +196,7 @@ def _by_product(left: Array, right: Array) -> Array:
     suspect = least(detach(squares)) < floor
     if not is_mutable(left):
         return either(suspect, lambda: _by_differences(*_coordinates(left, right)), lambda: squares)
-    if not any_concrete(suspect):
+    if not any_set(suspect):
         return squares
     (m, n), features = squares.shape[-2:], left.shape[-1]
     places = find(detach(squares) < floor)
@@ -211,10 +215,6 @@ def _coordinatewise(kind: MetricKind, left: Array, right: Array) -> tuple[Array]
         return (power(xp.sum(power(xp.abs(left - right), kind), axis=-1), 1 / kind),)
     reduction = xp.max if kind == "chebyshev" else xp.sum
     return (reduction(xp.abs(left - right), axis=-1),)
-
-
-class SingularCovarianceError(Exception):
-    """The clouds have no Mahalanobis metric."""
 
 
 def fit_metric(kind: MetricKind, clouds: Sequence[Array], counted: Vectors = ()) -> Metric:
@@ -310,6 +310,9 @@ def _inverse_root(covariance: Array, of_all: Array) -> Array:
     flat = as_counts(variances <= size * rounding(variances) * variances[..., -1:], variances)
     projection = matmul(axes * flat[..., None, :], axes.mT)
     covariance = covariance + matmul(matmul(projection, of_all), projection)
-    if any_concrete(xp.linalg.matrix_rank(detach(covariance)) < size):
-        raise SingularCovarianceError
+    if any_set(xp.linalg.matrix_rank(detach(covariance)) < size):
+        raise ValueError(
+            'metric="mahalanobis" needs a covariance that can be inverted. Drop constant or '
+            'dependent columns, or use metric="seuclidean".'
+        )
     return xp.linalg.inv(xp.linalg.cholesky(covariance)).mT

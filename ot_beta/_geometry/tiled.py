@@ -10,13 +10,13 @@ from typing import Any
 from .._backend import progress
 from .._backend.dispatch import (
     Array,
-    any_or_traced,
     any_tracked,
     device,
     is_mutable,
     is_numpy,
     is_on_accelerator,
     is_traced,
+    may_be_set,
     namespace,
 )
 from .._backend.memory import TileBuffers, buffered, less
@@ -192,7 +192,7 @@ def within(costs: Array, rows: Array, columns: Array) -> Array:
 
 def absences(weights: Vectors) -> tuple[Vectors, Vectors]:
     """Potentials for the rows and the columns that forbid the points of no weight, if any."""
-    if not any(any_or_traced(x == 0) for x in weights):
+    if not any(may_be_set(x == 0) for x in weights):
         return (), ()
     return (absent(weights[ROWS]),), (absent(weights[COLUMNS]),)
 

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from .._backend.conversion import convert, widened
-from .._backend.dispatch import Array, any_concrete, is_mutable, is_traced, namespace, rounding
+from .._backend.dispatch import Array, any_set, is_mutable, is_traced, namespace, rounding
 from .._backend.ops import arange, find, gather
 from .._backend.ordering import sort
 from .._backend.sizes import sizes_for
@@ -148,7 +148,7 @@ class WorkingSet(Geometry):
 
     def _covers(self, *potentials: Array) -> bool:
         risen = map(operator.gt, potentials, self.bounds)
-        return self.pairs is not None and not any(map(any_concrete, risen))
+        return self.pairs is not None and not any(map(any_set, risen))
 
     def _covering(self, duals: Duals) -> FixedGeometry:
         """A geometry that holds every pair that carries mass at `duals`."""
@@ -157,7 +157,7 @@ class WorkingSet(Geometry):
             if self.wait < 0:
                 self._rebuild(duals)
         for side in SIDES:
-            if self.pairs is not None and any_concrete(duals[side] > self.bounds[side]):
+            if self.pairs is not None and any_set(duals[side] > self.bounds[side]):
                 self._repair(self.pairs, duals, side)
         return self.geom if self.pairs is None else self.pairs
 

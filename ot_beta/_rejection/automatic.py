@@ -1,215 +1,246 @@
-"""The automatic rule: reject the far points, then the groups that stand apart among the rest.
+"""The automatic rule, step by step as in the manual.
 
-Every step treats both sides alike, and looks at distinct points and their weights. So the verdicts
-depend neither on the order of the rows, nor on which side is which, nor on the unit of cost.
+Passes over the costs run on the device, and each decision is NumPy code on the host, which is read
+three times. Every step treats both sides alike, and looks at distinct points and their weights. So
+the verdicts depend neither on the order of the rows, nor on which side is which, nor on the unit.
 """
 
 import math
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from .._backend.conversion import convert
-from .._backend.dispatch import Array, any_awaited, namespace, rounding
-from .._backend.ops import arange, as_counts, largest, least, normalized, total
-from .._backend.ordering import take_along
-from .._geometry.base import COLUMNS, ROWS, SIDES, FullGeometry
+from .._backend.dispatch import Array, may_be_set, namespace
+from .._backend.host import on_host
+from .._backend.ops import as_counts, clip_min
+from .._geometry.base import COLUMNS, ROWS, SIDES, FullGeometry, Neighbours
 from .._geometry.survey import Survey
 from .._solvers.problem import Pair
-from .far import Threshold, distances_to_measure, find_threshold, in_shared_cluster, representatives
-from .groups import Spike, Valley, gap_test, in_one_batch, opposed, rank_test, ranked, valley_test
-from .scores import (
-    Scores,
-    local_scores,
-    merge_copies,
-    profiles_of,
-    score_points,
-    stacked,
-    unstacked,
-)
+from .far import Side, describe_sides, distances_of, far_cut, first_copies
+from .near import Finding, beyond_gaps, sparse_parts, spikes
+from .scores import even_sample, sample_size, score_sides, squares_between_profiles
+from .shared import Closeup, Suspects, is_compact, real_and_coded, shared_groups, without_real
 from .tuning import (
-    CLUTTER_RATIO,
-    DOUBT,
-    EVIDENCE,
     FEW_POINTS,
+    LANDMARKS,
     LARGE_SHARE,
-    LIKE_WEIGHTS,
-    MOST_SLOPE,
+    LEAST_DIMENSION,
+    NEAR,
     NEIGHBOURS,
-    PLAIN_EVIDENCE,
     SEPARATION,
     SPIKE,
 )
-from .verdicts import Rejection, judged
+from .verdicts import Doubts, Limits, Rejection, bounded, keep_all
+
+MODE_SHARE = LARGE_SHARE / 2 * (1 - 1e-5)
+"""A compact group of this share may be a real mode. Weights round."""
 
 
-class Verdict(NamedTuple):
-    """For both sides, `stacked`."""
+class Far(NamedTuple):
+    """What step 1 finds on one side."""
 
-    outliers: Array
-    doubt: Array
-    """The share that may be junk, and is kept."""
+    is_far: Array
+    is_remote: Array
+    """Far from most of the other side, though that may have its like."""
+    distances: Array
+    usual: Array
+    """Each point's median cost to the other side."""
+    firsts: Array
+    """For each point, the one that stands for its copies."""
+    rest: Array
+    """The weights without the far points, and with the copies merged."""
+    sample: Array
+    """Some of the rest, against which own scores are taken."""
 
 
 def reject_automatically(
-    geom: FullGeometry,
-    survey: Survey,
-    weights: Pair,
-    trusted: str | None,
-    most: tuple[float, float],
+    geom: FullGeometry, survey: Survey, weights: Pair, limits: Limits
 ) -> Rejection:
-    """The survey must have each point's `NEIGHBOURS`. Under `most` of each side's weight goes."""
-    xp, lowest, lists = namespace(survey.lowest), survey.lowest, survey.neighbours
-    judge = partial(judged, survey=survey, weights=weights, trusted=trusted)
-    marks = representatives(survey, weights)
-    profiles, given = profiles_of(geom, marks, lowest), stacked(weights, 0)
-    merged, standing = merge_copies(profiles, lists, lowest, given)
+    """The survey must have each point's `NEIGHBOURS`."""
+    sides, lowest, undecided = (
+        describe_sides(geom, survey, weights),
+        survey.lowest,
+        keep_all(survey, weights),
+    )
+    far_like, suspects_like = zip(*map(_templates, sides, undecided.outliers), strict=True)
+    flag = lowest > 0
 
-    distances = distances_to_measure(geom, marks, survey)
-    threshold = find_threshold(geom, marks, distances, unstacked(merged, weights), lowest, most)
-    remote = distances[ROWS] >= threshold.cut, distances[COLUMNS] >= threshold.cut
-    shared = in_shared_cluster(geom, survey, weights, distances, remote, threshold)
-    far = stacked(judge([remote[k] & ~shared[k] for k in SIDES]), False)
+    far, cut, is_stale = on_host(partial(_find_far, limits), [sides], (far_like, lowest, flag))
 
-    rest = xp.where(far, 0.0, merged)
-    gone = unstacked(rest == 0, weights)
-    stale = [take_along(gone[1 - k], lists[k].indices) & ~gone[k][..., None] for k in SIDES]
-    if any_awaited(xp.concat(stale, axis=1)):
-        lists = tuple(geom.neighbours(NEIGHBOURS, SIDES, unstacked(rest, weights)))
+    across = [Neighbours(side.partners, side.costs) for side in sides]
+    if may_be_set(is_stale):
+        found = geom.neighbours(NEIGHBOURS, SIDES, (far[ROWS].rest, far[COLUMNS].rest))
+        across = [Neighbours(x.indices, x.costs - lowest[:, :, None]) for x in found]
+    within = [_squares_within(geom, far[k], k) for k in SIDES]
+    suspects, unsure, needs_closeup = on_host(
+        partial(_find_suspects, limits),
+        (sides, far, cut, across, within),
+        (suspects_like, undecided.doubts.unsure, flag),
+    )
+
+    closeup = _closeup(geom, sides, suspects, lowest) if may_be_set(needs_closeup) else None
+    rejection = on_host(
+        partial(_decide, limits), (sides, far, cut, suspects, unsure, closeup), undecided
+    )
+    return rejection._replace(outlier_cost=rejection.outlier_cost + lowest)
+
+
+def _find_far(limits: Limits, sides: Sequence[Side]) -> tuple[list[Far], float, bool]:
+    """Step 1. Also gives the cut, and whether a point that stays has a neighbour that does not."""
+    firsts = [first_copies(side) for side in sides]
+    merged = [np.bincount(firsts[k], sides[k].weights, len(firsts[k])) for k in SIDES]
+    distances, usual = zip(*map(distances_of, sides), strict=True)
+    distinct = [sides[k]._replace(weights=merged[k]) for k in SIDES]
+    cut, usual_cut = far_cut(distinct, distances, limits.most), far_cut(distinct, usual)
+    found = []
+    for k, side in enumerate(sides):
+        # A trusted point goes only if it has no allowed pair.
+        is_far = (distances[k] >= (cut if limits.judged[k] else math.inf)) & (side.weights > 0)
+        rest = np.where(is_far, 0, merged[k])
+        sample = even_sample(rest > 0, side.costs.sum(axis=1), sample_size(len(rest)))
+        is_remote = (usual[k] >= usual_cut) & (usual[k] < math.inf) & (side.weights > 0)
+        found.append(Far(is_far, is_remote, distances[k], usual[k], firsts[k], rest, sample))
+    gone = [(found[k].rest == 0) & (sides[k].weights > 0) for k in SIDES]
+    is_stale = any(gone[1 - k][sides[k].partners[found[k].rest > 0]].any() for k in SIDES)
+    return found, cut, is_stale
+
+
+def _find_suspects(
+    limits: Limits,
+    sides: Sequence[Side],
+    far: Sequence[Far],
+    cut: np.ndarray,
+    across: Sequence[Neighbours],
+    within: Sequence[np.ndarray | None],
+) -> tuple[list[Suspects], np.ndarray, bool]:
+    """Steps 2 and 3, and the groups of step 4. Also gives whether those need a closer look."""
+    is_far = []
+    for k, side in enumerate(sides):
         # A point whose only near partners were far is far too.
-        cut = threshold.cut / SEPARATION + lowest
-        alone = [~gone[k] & stale[k][:, :, 0] & (lists[k].costs[:, :, 0] >= cut) for k in SIDES]
-        with_copies = far | take_along(stacked(alone, False), standing)
-        far = stacked(judge(unstacked(with_copies, weights)), False)
-        rest = xp.where(far, 0.0, merged)
+        alone = far[1 - k].is_far[side.partners[:, 0]] & (across[k].costs[:, 0] >= cut / SEPARATION)
+        is_far.append(
+            far[k].is_far | (alone[far[k].firsts] & (side.weights > 0) & limits.judged[k])
+        )
 
-    outliers, doubt = far, xp.zeros_like(given[:, :1])
-    if 2 * min(geom.shape[1:]) >= FEW_POINTS:
-        scores = score_points(geom, lists, profiles, lowest, unstacked(rest, weights))
-        limits = convert(np.repeat(most, lowest.shape[0])[:, None], lowest)
-        near, doubt = _near_outliers(scores, normalized(rest), trusted, limits)
-        outliers = far | (take_along(near, standing) & (given > 0))
-        outliers = xp.where(total(xp.where(outliers, given, 0.0)) < limits, outliers, far)
-
-    masks = unstacked(outliers, weights)
-    twice = _dropped_on_both_sides(masks, survey, xp.where(outliers, given, 0.0))
-    doubt = xp.where(twice > 0, -twice, doubt)
-    pooled = xp.concat(distances, axis=1)
-    roomy = SEPARATION * largest(xp.where(pooled < math.inf, pooled, 0.0))
-    return Rejection(
-        masks,
-        unstacked(
-            _reported(survey, threshold, stacked(distances, 0), given, outliers, far), weights
-        ),
-        xp.minimum(threshold.cut, xp.maximum(threshold.far_cost, roomy)) + lowest,
-        (doubt[: lowest.shape[0], :], doubt[lowest.shape[0] :, :]),
+    rest = [np.where(is_far[k], 0, far[k].rest) for k in SIDES]
+    sparse, near = _near_groups(
+        limits, sides, rest, [x.sample[x.sample >= 0] for x in far], across, within
     )
+    dropped = []
+    for k, side in enumerate(sides):
+        both = is_far[k] | near.outliers[k][far[k].firsts]
+        dropped.append(both if side.weights[both].sum() < limits.most[k] else is_far[k])
+
+    # A code may be too common on both sides to be far, so the remote points are looked at too.
+    in_question = [dropped[k] | far[k].is_remote for k in SIDES]
+    groups = shared_groups(sides, in_question, [x.usual for x in far])
+    suspects, needs_closeup = [], False
+    for k, side in enumerate(sides):
+        sample = even_sample(dropped[k] | (groups[k] >= 0), far[k].usual, LANDMARKS)
+        is_sparse = sparse[k][far[k].firsts] & dropped[k]
+        suspects.append(Suspects(dropped[k], is_far[k], is_sparse, groups[k], sample))
+        needs_closeup |= groups[k].max() >= 0 or side.weights[dropped[k]].sum() >= MODE_SHARE
+    return suspects, np.array(near.unsure), needs_closeup
 
 
-def _near_outliers(scores: Scores, weights: Array, trusted: str | None, most: Array) -> Verdict:
-    xp, counted, raw = namespace(weights), scores.counted, scores.raw
-    size = total(as_counts(counted, raw))
-    is_judged = 2 * xp.minimum(size, opposed(size)) >= FEW_POINTS
-    if trusted is not None:
-        of_a = arange(raw.shape[0], raw)[:, None] < raw.shape[0] // 2
-        is_judged = is_judged & (of_a if trusted == "b" else ~of_a)
-    in_own, valley = in_one_batch(
-        valley_test, (scores.own, scores.sampled, most), (raw, counted, most)
-    )
-    outliers, doubt = sparse_part(scores.own, in_own, weights, trusted is not None)
-    outliers = outliers & counted & is_judged
+def _near_groups(
+    limits: Limits,
+    sides: Sequence[Side],
+    weights: Sequence[np.ndarray],
+    samples: Sequence[np.ndarray],
+    across: Sequence[Neighbours],
+    within: Sequence[Array],
+) -> tuple[Sequence[np.ndarray], Finding]:
+    """Among the points with `weights`: the sparse parts, and all that the tests find."""
+    nothing = Finding([np.zeros(len(w), bool) for w in weights])
+    if min(map(len, samples)) < FEW_POINTS:
+        return nothing.outliers, nothing
+    if from_matrix := within[ROWS] is None:
+        within = [squares_between_profiles(sides[k].profiles, samples[k]) for k in SIDES]
+    scores = score_sides(weights, across, within, samples)
+    if min(np.count_nonzero(x.counted) for x in scores) < FEW_POINTS:
+        return nothing.outliers, nothing
+    # In few dimensions, a mere shift gives many good points high raw scores.
+    is_high_dimensional = max(x.own.dimension for x in scores) > LEAST_DIMENSION[from_matrix]
 
-    # A group beyond a gap must lie beyond the other side's scores too, or both sides have it.
-    floor = opposed(ranked(raw, counted & ~outliers).at([1 - SPIKE]))
-    gap = gap_test(ranked(raw, counted), weights, floor, most, scores.is_high_dimensional)
-    beyond_gap = (gap.evidence > PLAIN_EVIDENCE) & (raw > gap.cut) & (scores.least > floor)
-    one_sided = (valley.evidence > PLAIN_EVIDENCE) & (opposed(valley.evidence) < EVIDENCE)
-    beyond_valley = one_sided & scores.is_high_dimensional & (scores.least > valley.cut)
-    outliers = outliers | (counted & is_judged & (beyond_gap | beyond_valley))
-
-    spike = _spike(scores, counted & ~outliers, most, DOUBT if trusted else EVIDENCE)
-    doubt = xp.where(is_judged, xp.maximum(doubt, spike.doubt), 0.0)
-    return Verdict(outliers | (is_judged & spike.outliers), doubt)
-
-
-def sparse_part(
-    own: Array,
-    valley: Valley,
-    weights: Array,
-    has_trusted: bool,
-    largest_clutter: float = LARGE_SHARE,
-) -> Verdict:
-    """The points beyond the `valley` in the `own` scores, unless the other side has their like.
-
-    Then they go only if they are few and very sparse, as clutter is, and no side is trusted.
-    """
-    xp, found = namespace(own), valley.evidence > EVIDENCE
-    found = found | (opposed(found) & (valley.evidence > DOUBT))
-    # Without a valley of its own, a side is cut as far above its median as the other is.
-    beyond = own > xp.where(found, valley.cut, valley.middle + opposed(valley.cut - valley.middle))
-    share = total(xp.where(beyond, weights, 0.0))
-    shared = are_alike(share, opposed(share))
-    clutter = found & (share < largest_clutter) & (valley.lead > math.log(CLUTTER_RATIO))
-    goes = found & (~shared | (clutter & opposed(clutter) & (not has_trusted)))
-    unsure = found & ~goes & (not has_trusted)
-    return Verdict(goes & beyond, xp.where(unsure, share, 0.0))
+    sparse = sparse_parts([x.own for x in scores], limits)
+    kept = [scores[k].counted & ~sparse.outliers[k] for k in SIDES]
+    apart = beyond_gaps(scores, kept, limits, is_high_dimensional)
+    kept = [kept[k] & ~apart.outliers[k] for k in SIDES]
+    spike = spikes(scores, kept, limits) if is_high_dimensional else nothing
+    outliers = [scores[k].counted & (~kept[k] | spike.outliers[k]) for k in SIDES]
+    is_sparse = [sparse.outliers[k] & scores[k].counted for k in SIDES]
+    return is_sparse, Finding(outliers, list(map(max, sparse.unsure, spike.unsure)))
 
 
-def _spike(scores: Scores, kept: Array, most: Array, needed: float) -> Verdict:
-    """The rank test on the raw or the local score, whichever has more evidence."""
-    xp, local_score = namespace(kept), local_scores(scores, kept)
-    # A shift, turn or scaling of a side only moves its own scores, so their medians are aligned.
-    sampled = scores.sampled & kept
-    aligned = scores.own - ranked(scores.own, sampled).at([0.5])
-    raw, local, own = in_one_batch(
-        rank_test, (scores.raw, kept), (local_score, kept), (aligned, sampled)
-    )
-    is_local = local.evidence > raw.evidence
-    best = Spike(*(xp.where(is_local, x, y) for x, y in zip(local, raw, strict=True)))
+def _decide(
+    limits: Limits,
+    sides: Sequence[Side],
+    far: Sequence[Far],
+    cut: np.ndarray,
+    suspects: Sequence[Suspects],
+    unsure: np.ndarray,
+    closeup: Closeup | None,
+) -> Rejection:
+    """Steps 4 and 5. Give back what both sides have, and drop no more than the bounds allow."""
+    real = [x.groups >= 0 for x in suspects]  # What a trusted side has is real.
+    codes = [np.zeros_like(x) for x in real]
+    if closeup is not None and all(limits.judged):
+        real, codes = real_and_coded(sides, suspects, [x.usual for x in far], closeup)
 
-    # A share near the limit is more likely the outer part of a wider sample.
-    small = xp.maximum(raw.share, local.share) < xp.where(most > 0.5, most, 2 * LARGE_SHARE)
-    agreed = xp.minimum(raw.evidence, local.evidence) > -DOUBT
-    possible = small & (best.slope < MOST_SLOPE) & agreed & scores.is_high_dimensional
-    goes = possible & (best.evidence > needed) & (raw.slope * local.slope < MOST_SLOPE**2)
-    sparse = (xp.minimum(raw.evidence, own.evidence) > EVIDENCE) & (
-        xp.maximum(raw.slope, own.slope) < MOST_SLOPE
-    )
-    unsure = ~goes & (
-        (possible & (best.evidence > DOUBT)) | (small & sparse & (own.lead > math.log(SEPARATION)))
-    )
-    beyond = xp.where(is_local, local_score, scores.raw) > best.cut
-    return Verdict(goes & kept & beyond, xp.where(unsure, best.share, 0.0))
+    coded = [codes[k] & (far[k].is_remote | suspects[k].dropped) for k in SIDES]
+    dropped = [without_real(suspects[k], real[k]) | coded[k] for k in SIDES]
+    gross = [dropped[k] & suspects[k].is_far | coded[k] for k in SIDES]
+    scores = [_reported_scores(sides[k], far[k], dropped[k], gross[k]) for k in SIDES]
 
-
-def are_alike(first: Array, second: Array) -> Array:
-    return (first < LIKE_WEIGHTS * second) & (second < LIKE_WEIGHTS * first)
-
-
-def _dropped_on_both_sides(outliers: Pair, survey: Survey, dropped: Array) -> Array:
-    """Each side's total of the `dropped` weights, if the two lie together and are alike."""
-    xp, lists = namespace(survey.lowest), survey.neighbours
-    paired = [take_along(outliers[1 - k], lists[k].indices[:, :, 0]) for k in SIDES]
-    share, together = total(dropped), total(xp.where(stacked(paired, False), dropped, 0.0))
-    both = are_alike(share, opposed(share)) & (xp.minimum(together, opposed(together)) > SPIKE)
-    return xp.where(both, share, 0.0)
+    doubts, weights = Doubts(unsure, *np.zeros((3, 2))), [side.weights for side in sides]
+    for k in SIDES if closeup else ():
+        doubts.shared[k] = weights[k][dropped[k] & (suspects[k].groups >= 0)].sum()
+        if (share := weights[k][dropped[k]].sum()) >= MODE_SHARE:
+            doubts.compact[k] = share * is_compact(
+                sides[k], suspects[k], closeup.points[k], dropped[k]
+            )
+    doubts.shared[:] *= doubts.shared.min() > 0 and doubts.shared.max() > SPIKE
+    farthest = max(far[k].distances[~dropped[k] & (weights[k] > 0)].max(initial=0) for k in SIDES)
+    cost = cut if farthest < cut < math.inf else SEPARATION**2 * farthest or math.inf
+    rejection = Rejection(dropped, scores, cost, doubts)
+    return bounded(limits.bounds, rejection, weights, gross) if limits.bounds else rejection
 
 
-def _reported(
-    survey: Survey,
-    threshold: Threshold,
-    distances: Array,
-    weights: Array,
-    outliers: Array,
-    far: Array,
-) -> Array:
+def _reported_scores(side: Side, far: Far, dropped: np.ndarray, is_far: np.ndarray) -> np.ndarray:
     """The log of each least cost, with the outliers above the rest and the far ones on top."""
-    xp, lowest = namespace(weights), survey.lowest
-    unit = xp.concat([threshold.median_cost] * 2)
-    costs = xp.where(far, distances, stacked([x - lowest for x in survey.nearest], 0))
-    costs = xp.where(weights > 0, costs, 0.0)
-    logs = xp.log(costs / unit + math.sqrt(rounding(unit)))
-    known = xp.where(far, least(logs), logs)
-    span = largest(known) - least(known) + 1
-    return logs + span * (as_counts(outliers, span) + as_counts(far, span))
+    unit = np.sort(far.usual[side.landmarks])[LANDMARKS // 2]
+    unit = unit if 0 < unit < math.inf else 1
+    costs = np.where(is_far, np.maximum(far.distances, unit), side.costs[:, 0])
+    costs[side.weights == 0] = 0
+    logs = np.log(costs / unit + 1e-8)
+    span = logs[~is_far].max(initial=logs.min()) - logs.min() + 1
+    return logs + span * dropped + span * is_far
+
+
+def _squares_within(geom: FullGeometry, far: Far, side: int) -> Array | None:
+    """Each point's least squared distances to the sample of its side, if the points are known."""
+    if (within := geom.within(side, clip_min(far.sample, 0))) is None:
+        return None
+    weights = namespace(far.rest).ones_like(far.rest), as_counts(far.sample >= 0, far.rest)
+    (nearest,) = within.neighbours(NEAR + 1, (ROWS,), weights)
+    return nearest.costs ** (2 // geom.degree)
+
+
+def _closeup(
+    geom: FullGeometry, sides: Sequence[Side], suspects: Sequence[Suspects], lowest: Array
+) -> Closeup:
+    samples, concat = [clip_min(x.sample, 0) for x in suspects], namespace(lowest).concat
+    between = geom.drawn(samples[ROWS], ROWS).drawn(samples[COLUMNS], COLUMNS).matrix()
+    points = [geom.points_at(concat([samples[k], sides[k].landmarks], axis=1), k) for k in SIDES]
+    return Closeup(between - lowest[:, :, None], points)
+
+
+def _templates(side: Side, flags: Array) -> tuple[Far, Suspects]:
+    """Arrays of the shapes and types that the host gives back."""
+    numbers, places = side.weights, side.partners[:, :, 0]
+    sample = places[:, : sample_size(places.shape[1])]
+    far = Far(flags, flags, numbers, numbers, places, numbers, sample)
+    return far, Suspects(flags, flags, flags, places, side.landmarks)

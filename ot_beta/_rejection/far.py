@@ -1,4 +1,4 @@
-"""Far points: beyond a gap, and several times as far from the other side as any ordinary cost.
+"""Step 1. Far points lie beyond a gap, and farther from the other side than any ordinary cost.
 
 A point's *distance* is its distance to the other side's measure: the least cost within which a
 fixed share of that side's weight lies. So a few stray points there cannot vouch for it.
@@ -8,185 +8,137 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from .._backend.dispatch import Array, any_awaited, namespace
-from .._backend.ops import absent, arange, as_counts, largest, least, total
-from .._backend.ordering import (
-    distribution,
-    even_levels,
-    running_total,
-    search_rows,
-    sort,
-    take_along,
-)
-from .._geometry.base import COLUMNS, ROWS, SIDES, Duals, FullGeometry, Neighbours, Vectors
+import numpy as np
+
+from .._backend.conversion import convert
+from .._backend.dispatch import Array, namespace
+from .._backend.ordering import distribution, even_levels, take_along
+from .._geometry.base import COLUMNS, ROWS, SIDES, FullGeometry, Neighbours
 from .._geometry.survey import Survey, without_big_m
 from .._solvers.problem import Pair
 from .tuning import (
-    CLUSTER_REACH,
-    EARLY_STOP_MULTIPLE,
     FEW_POINTS,
     GAP_MASS,
     LANDMARKS,
-    LIKE_WEIGHTS,
+    LARGE_SHARE,
     NEAR,
     NEIGHBOURS,
     ORDINARY_LEVEL,
     SEPARATION,
 )
 
-
-class Threshold(NamedTuple):
-    cut: Array
-    """Points whose distance is at least this are far. It is inf if none is."""
-    far_cost: Array
-    """The least that a cut may be, given the costs between the points under it."""
-    median_cost: Array
+_MIXING = 2 + np.sin(np.arange(2.0 * (LANDMARKS + NEIGHBOURS)) ** 2).reshape(-1, 2)
+"""Irrational factors, by which sums of unlike costs do not tie."""
 
 
-def landmarks(keys: Pair, weights: Pair) -> list[Array]:
-    """Points that stand for each side. They are drawn by `keys`, so row order has no effect."""
-    ranked = map(distribution, keys, weights)
-    levels = even_levels(LANDMARKS, weights[ROWS])
-    return [take_along(x.order, x.ranks(levels)) for x in ranked]
+class Side(NamedTuple):
+    """What the rule knows of one side's points. Costs are measured from the lowest."""
+
+    weights: Array
+    partners: Array
+    """Each point's nearest points of the other side."""
+    costs: Array
+    """Its costs to those, the least first."""
+    landmarks: Array
+    """Points that are drawn by weight, to stand for this side."""
+    profiles: Array
+    """Each point's costs to the other side's landmarks."""
 
 
-def distances_to_measure(geom: FullGeometry, marks: Sequence[Array], survey: Survey) -> Pair:
-    """Each point's cost to reach 8% of the other side's weight, or all that it is allowed to."""
-    found = []
-    for side, nearest in enumerate(survey.nearest):
-        (marked,) = geom.drawn(marks[1 - side], 1 - side).neighbours(NEIGHBOURS, (side,))
-        xp = namespace(nearest)
-        distances = xp.max(xp.where(marked.costs < math.inf, marked.costs, -math.inf), axis=2)
-        found.append(xp.maximum(distances, nearest) - survey.lowest)
-    return found[ROWS], found[COLUMNS]
-
-
-def find_threshold(
-    geom: FullGeometry,
-    marks: Sequence[Array],
-    distances: Pair,
-    weights: Pair,
-    lowest: Array,
-    most: tuple[float, float] = (0.5, 0.5),
-) -> Threshold:
-    """The lowest cut in `distances` that is far, has a gap under it and drops under `most`."""
-    xp, batch = namespace(lowest), lowest.shape[0]
-    rows, columns = (x[:, ::2] for x in marks)
-    costs = geom.drawn(rows, ROWS).drawn(columns, COLUMNS).matrix()
-    costs = without_big_m(xp.reshape(costs, (batch, -1)) - lowest)
-    # A pair counts for the cuts that keep both of its points.
-    ends = (
-        take_along(distances[ROWS], rows)[:, :, None],
-        take_along(distances[COLUMNS], columns)[:, None, :],
+def describe_sides(geom: FullGeometry, survey: Survey, weights: Pair) -> tuple[Side, Side]:
+    """On the device. Landmarks are drawn in the order of the costs, so row order has no effect."""
+    xp, lowest = namespace(survey.lowest), survey.lowest[:, :, None]
+    lists = survey.neighbours or [Neighbours(None, x[:, :, None]) for x in survey.nearest]
+    mixing, levels = (
+        convert(_MIXING[: lists[ROWS].costs.shape[2], 0], lowest),
+        even_levels(LANDMARKS, lowest),
     )
-    kept_from = xp.reshape(xp.maximum(*ends), (batch, -1))
-    kept_from = xp.where((costs > 0) & (costs < math.inf), kept_from, math.inf)
+    keys = [xp.where(weights[k] > 0, xp.sum(lists[k].costs * mixing, axis=2), 0.0) for k in SIDES]
 
-    pooled = distribution(xp.concat(distances, axis=1), xp.concat(weights, axis=1))
-    cuts = pooled.values
-    # A few distinct points say little about which costs are ordinary, so they need a wider margin.
-    present = take_along(as_counts(xp.concat(weights, axis=1) > 0, cuts), pooled.order)
-    under = take_along(running_total(present) - present, search_rows(cuts, cuts, "left"))
-    multiple = SEPARATION * (1 + (FEW_POINTS / (under + 1)) ** 2)
-    # From these cuts on, each pair is kept; and is kept and under the cut by that multiple.
-    first_kept = search_rows(cuts, kept_from)
-    first_ordinary = xp.maximum(first_kept, search_rows(cuts / multiple, costs))
-    places = xp.broadcast_to(xp.astype(arange(cuts.shape[1], cuts), first_kept.dtype), cuts.shape)
-    kept, ordinary = (
-        as_counts(search_rows(sort(x), places), cuts) for x in (first_kept, first_ordinary)
-    )
-    beyond = pooled.mass_from(cuts)
-    medians = (
-        distribution(x, w).quantiles(xp.full_like(lowest, 1 - share + 1e-6))
-        for x, w, share in zip(distances, weights, most, strict=True)
-    )
-    valid = (
-        (pooled.mass_from(cuts / SEPARATION) <= (1 + GAP_MASS) * beyond)
-        & (ordinary >= ORDINARY_LEVEL * kept)
-        & (kept > 0)
-        & (cuts > xp.maximum(*medians))
-    )
-    cut = least(xp.where(valid, cuts, math.inf))
+    def costs_to(chosen: Array, side: int) -> Array:
+        costs = geom.drawn(chosen, side).matrix() - lowest
+        return costs if side == COLUMNS else costs.mT
 
-    counted = kept_from < cut
-    ordered, count = sort(xp.where(counted, costs, math.inf)), total(as_counts(counted, costs))
-    median, high = (
-        xp.where(count > 0, take_along(ordered, xp.astype(count * level, rows.dtype)), 1.0)
-        for level in (0.5, ORDINARY_LEVEL)
-    )
-    multiple = least(xp.where(cuts <= cut, multiple, math.inf))
-    return Threshold(cut, xp.minimum(multiple * high, cut), median)
-
-
-def least_cost_threshold(geom: FullGeometry, survey: Survey, weights: Pair) -> Threshold:
-    """The threshold on least costs, which are what an early stop goes by."""
-    rows, columns = (x - survey.lowest for x in survey.nearest)
-    marks = landmarks((rows, columns), weights)
-    return find_threshold(geom, marks, (rows, columns), weights, survey.lowest)
-
-
-def early_stop_cost(geom: FullGeometry, survey: Survey, weights: Pair) -> Array:
-    """An early stop also rejects points well short of its cost, so it gets all the room."""
-    xp, threshold = namespace(survey.lowest), least_cost_threshold(geom, survey, weights)
-    nearest = xp.concat(survey.nearest, axis=1) - survey.lowest
-    farthest_kept = largest(xp.where(nearest < threshold.cut, nearest, 0.0))
-    roomy = xp.maximum(EARLY_STOP_MULTIPLE * threshold.median_cost, SEPARATION * farthest_kept)
-    return xp.minimum(threshold.cut, roomy) + survey.lowest
-
-
-def representatives(survey: Survey, weights: Pair) -> list[Array]:
-    """The `landmarks` in the order of their nearest costs. Sums of several have fewer ties."""
-    xp, keys = namespace(survey.lowest), survey.nearest
-    if survey.neighbours:
-        rows, columns = (xp.sum(x.costs, axis=2) for x in survey.neighbours)
-        keys = rows, columns
-    return landmarks(keys, weights)
-
-
-def has_its_weight(
-    geom: FullGeometry, lists: Sequence[Neighbours], weights: Pair, radius: Array
-) -> list[Array]:
-    """For each point, whether the other side has about as much weight within `radius`."""
-    xp = namespace(radius)
-    u, v = (absent(x) + radius / 2 for x in weights)
-    outputs = ("sum", ROWS), ("sum", COLUMNS)
-    duals = Duals(u, v, xp.ones_like(radius))
-    supply = geom.map_reduce(_weight_in_reach, outputs, duals, weights[:1], weights[1:])
-    # The weight of a point's own side round it is what its nearest partner has within the radius.
-    demand = [take_along(supply[1 - side], lists[side].indices[:, :, 0]) for side in SIDES]
-    return [(x > 0) & (LIKE_WEIGHTS * x >= y) for x, y in zip(supply, demand, strict=True)]
-
-
-def in_shared_cluster(
-    geom: FullGeometry,
-    survey: Survey,
-    weights: Pair,
-    distances: Pair,
-    far: Pair,
-    threshold: Threshold,
-) -> Pair:
-    """The `far` points that lie in a dense cluster, which both sides have in like weights."""
-    xp, lists = namespace(threshold.cut), survey.neighbours
-    radius = threshold.far_cost + survey.lowest
-
-    def partners_among(flags: Sequence[Array], side: int) -> Array:
-        near = take_along(flags[1 - side], lists[side].indices) & (
-            lists[side].costs < radius[..., None]
+    landmarks = []
+    for k in SIDES:
+        # On a lattice many keys tie. The cost to the other side's remotest point parts them.
+        anchor = costs_to(xp.argmax(keys[1 - k], axis=1, keepdims=True), 1 - k)[:, :, 0]
+        ranked = distribution(keys[k] + 1e-5 * xp.where(anchor < math.inf, anchor, 0.0), weights[k])
+        landmarks.append(take_along(ranked.order, ranked.ranks(levels)))
+    rows, columns = (
+        Side(
+            weights[k], x.indices, x.costs - lowest, landmarks[k], costs_to(landmarks[1 - k], 1 - k)
         )
-        return xp.sum(as_counts(near, radius), axis=2)
-
-    dense = [x.costs[:, :, NEAR - 1] <= threshold.median_cost + survey.lowest for x in lists]
-    core = [far[k] & dense[k] & (distances[k] < CLUSTER_REACH * threshold.far_cost) for k in SIDES]
-    if not any_awaited(xp.concat(core, axis=1)):
-        return core[ROWS], core[COLUMNS]
-    # Where this side's part of a cluster is heavy, the other side's part is not far. It counts too.
-    core = [core[k] | (~far[k] & dense[k] & (partners_among(core, k) > 0)) for k in SIDES]
-    balanced = has_its_weight(geom, lists, weights, radius)
-    core = [x & y for x, y in zip(core, balanced, strict=True)]
-    core = [core[k] & (partners_among(core, k) >= NEAR - 1) for k in SIDES]
-    return partners_among(core, ROWS) > 0, partners_among(core, COLUMNS) > 0
+        for k, x in enumerate(lists)
+    )
+    return rows, columns
 
 
-def _weight_in_reach(s: Array, costs: Array, a: Array, b: Array) -> Vectors:
-    xp = namespace(s)
-    return xp.where(s > 0, b, 0.0), xp.where(s > 0, a, 0.0)
+def distances_of(side: Side) -> tuple[np.ndarray, np.ndarray]:
+    """Each point's distance, and its usual cost: the median of those to the other side."""
+    rising = np.sort(side.profiles, axis=1)
+    nearest = rising[:, :NEAR]
+    distances = np.max(nearest, axis=1, where=nearest < math.inf, initial=0)
+    return np.maximum(distances, side.costs[:, 0]), rising[:, LANDMARKS // 2].copy()
+
+
+def first_copies(side: Side) -> np.ndarray:
+    """For each point, one that stands for all that have its costs."""
+    known = np.hstack([side.profiles, side.costs])
+    hashes = np.where(known < math.inf, known, 0) @ _MIXING
+    hashes[side.weights == 0] = math.nan
+    order = hashes[:, 0].argsort()
+    rising = hashes[order]
+    # A matrix product may round two equal rows differently.
+    same = np.abs(rising[1:] - rising[:-1]) <= 4 * np.finfo(known.dtype).eps * rising[1:]
+    starts = np.arange(len(order))
+    starts[1:][same[:, 0] & same[:, 1]] = 0
+    firsts = np.empty_like(order)
+    firsts[order] = order[np.maximum.accumulate(starts)]
+    return firsts
+
+
+def far_cut(
+    sides: Sequence[Side], distances: Sequence[np.ndarray], most: Sequence[float] = (0.5, 0.5)
+) -> float:
+    """The lowest distance that has a gap under it and is far, or inf.
+
+    Under the share `most` of each side lies beyond it.
+    """
+    pooled = np.concatenate(distances)
+    weights = np.concatenate([side.weights for side in sides])
+    order = pooled.argsort()
+    cuts, beyond = pooled[order], weights[order][::-1].cumsum(dtype=float)[::-1]
+    beyond = beyond[cuts.searchsorted(cuts)]  # Tied points go together.
+    in_gap = beyond[cuts.searchsorted(cuts / SEPARATION)] - beyond
+    candidates = cuts[(in_gap <= GAP_MASS * beyond) & (cuts > 0) & (beyond < sum(most))]
+    while len(candidates):
+        cut = candidates[0]
+        shares = [sides[k].weights[distances[k] >= cut].sum() for k in SIDES]
+        needed = least_far_cost(sides, distances, cut)
+        # Constant data has no ordinary costs, and then only a few stray values may go.
+        are_few = np.count_nonzero(weights[pooled >= cut]) <= NEAR and sum(shares) < LARGE_SHARE / 2
+        is_far = cut > needed if needed > 0 else are_few
+        if is_far and all(shares[k] < most[k] - 1e-6 for k in SIDES):
+            return float(cut)
+        candidates = candidates[candidates > max(cut, needed)]
+    return math.inf
+
+
+def least_far_cost(sides: Sequence[Side], distances: Sequence[np.ndarray], cut: float) -> float:
+    """A multiple of the ordinary costs between the points under `cut`, or 0 if all are 0."""
+    costs = ordinary_costs(sides, distances, cut)
+    if not len(costs):
+        return 0.0
+    # A few distinct points say little about which costs are ordinary, so they need a wider margin.
+    count = sum(np.count_nonzero(sides[k].weights[distances[k] < cut]) for k in SIDES)
+    margin = SEPARATION * (1 + (2 * FEW_POINTS / (count + 1)) ** 2)
+    return margin * float(costs[int(ORDINARY_LEVEL * len(costs))])
+
+
+def ordinary_costs(sides: Sequence[Side], distances: Sequence[np.ndarray], cut: float) -> Array:
+    """In rising order, the positive costs between the landmarks that are under `cut`."""
+    rows, columns = (distances[k][sides[k].landmarks] < cut for k in SIDES)
+    costs = sides[ROWS].profiles[sides[ROWS].landmarks[rows]][:, columns].ravel()
+    costs = np.sort(costs[(costs > 0) & (costs < math.inf)])
+    return costs[without_big_m(costs[None])[0] < math.inf] if len(costs) else costs

@@ -14,16 +14,16 @@ from .problem import Pair, Problem
 from .solution import Ending
 from .tuning import (
     BRIDGED,
-    CONTRAST_SHARE,
+    CONTRAST_SHARES,
     DAMPING_FACTOR,
     DEGENERATE_GAP,
     FIRST_DAMPING,
     GAP_AIM,
-    GAP_FLOOR,
     GAP_SHARE,
     HARMLESS_BLUR,
     MISPLACED_SHARE,
     MOST_DAMPING,
+    NEGLIGIBLE,
     NOISE_FACTOR,
     PATIENCE,
     POOR_ERROR,
@@ -35,6 +35,7 @@ from .tuning import (
     SETTLED_ERROR,
     SHARPEST_CUT,
     SHARPEST_GAP,
+    SHIFTED,
     SMOOTH_POWER,
     SPARSITY_POWER,
 )
@@ -116,10 +117,9 @@ def decide(
     # Rounding moves the dual objective by up to `noise`, and the marginals by up to `floor`.
     noise = NOISE_FACTOR * rounding(eps) * (summary.magnitude + eps)
     floor = p * noise / (eps * peak)
-    blur = xp.minimum(
-        RESOLVED_POTENTIALS * (summary.magnitude + eps),
-        HARMLESS_BLUR * (dual - criteria.scales.lowest),
-    )
+    value = dual - criteria.scales.lowest
+    harmless = xp.minimum(HARMLESS_BLUR * value, _allowed_gap(value, criteria.scales) / 10)
+    blur = xp.minimum(RESOLVED_POTENTIALS * (summary.magnitude + eps), harmless)
     least_eps = blur / peak
     wanted = _wanted_eps(problem, summary, criteria, least_eps)
     accurate, settled = _judge_marginals(problem, summary, criteria, floor)
@@ -174,10 +174,7 @@ def _wanted_eps(
     # how much of the value is due to the regularization.
     gap = eps * (summary.peaks - summary.height)
     gap = xp.minimum(gap, value - (scales.least_value if problem.bounds is None else 0.0))
-    # Between clouds that lie far apart every plan has about the right value, even a mere blur.
-    sharpest = max(SHARPEST_GAP, ROUNDING_GAP * rounding(eps)) * value
-    allowed = xp.minimum(GAP_SHARE * value, xp.maximum(CONTRAST_SHARE * scales.contrast, sharpest))
-    allowed = allowed + GAP_FLOOR * scales.least_positive
+    allowed = _allowed_gap(value, scales)
     wanted = xp.where(gap > allowed, eps * GAP_AIM * ratio(allowed, gap), eps)
     if summary.pairs is not None:
         crowded = (summary.pairs > criteria.most_pairs) & (gap > DEGENERATE_GAP * allowed)
@@ -190,21 +187,40 @@ def _wanted_eps(
     return xp.where(criteria.eps > 0, criteria.eps, wanted)
 
 
+def _allowed_gap(value: Array, scales: CostScales) -> Array:
+    """A share of the value, and of the contrast, which is the part that decides the plan.
+
+    A shift of one side adds to the value and not to the contrast. The more it adds, the less the
+    value says about how sharp the plan should be, and so the sharper we make it.
+    """
+    xp, (least, most) = namespace(value), CONTRAST_SHARES
+    share = clip_max(clip_min(SHIFTED * most * ratio(scales.contrast, value), least), most)
+    sharpest = max(SHARPEST_GAP, ROUNDING_GAP * rounding(value)) * value
+    allowed = xp.minimum(GAP_SHARE * value, xp.maximum(share * scales.contrast, sharpest))
+    return allowed + NEGLIGIBLE * scales.least_positive
+
+
 def _judge_marginals(
     problem: Problem, summary: Summary, criteria: StoppingCriteria, floor: Array
 ) -> Pair:
     """Whether the marginals are close enough to stop, and close enough to lower `eps`."""
     xp, scales, tolerance = namespace(floor), criteria.scales, criteria.tolerance
-    value, error = clip_min(summary.value - scales.lowest * summary.mass, 0.0), summary.error
+    error = summary.error
+    value = (
+        clip_min(summary.value - scales.lowest * summary.mass, 0.0)
+        + NEGLIGIBLE * scales.least_positive
+    )
     # The marginal residual would still have to be moved. Along a chain of short moves that costs
     # little for each unit of mass, but a move between far clusters costs in full.
     unit_cost = xp.maximum(xp.sqrt(value) * xp.sqrt(scales.highest), scales.beyond_jump)
-    harmless = ratio(value + scales.least_positive, unit_cost)
+    harmless = ratio(value, unit_cost)
     # Newton's method bridges a gap between clusters only while eps is still wide.
     bridged = (scales.beyond_jump == 0) | (error < clip_min(xp.maximum(harmless, floor), BRIDGED))
     # Towards beta = 2 a light point is easily left empty, so eps waits for a smaller error.
     smoothness = min(1.0, problem.regularizer.p / SMOOTH_POWER) ** 2
     settled = bridged & (error < SETTLED_ERROR * smoothness)
+    # Between close histograms, the mass that is still misplaced can be most of the value.
+    settled = settled & (error * scales.least_positive < value)
     if not criteria.is_final:
         accurate = bridged & (error < tolerance)
         return accurate, accurate | settled
@@ -219,7 +235,7 @@ def _judge_marginals(
     accurate = error < xp.maximum(strict, xp.minimum(floor, tolerance))
     # To first order, meeting the marginals would change the value by <residual, potentials>.
     change = xp.abs(summary.residual_term) - math.ulp(1.0) * summary.magnitude
-    steady = change <= MISPLACED_SHARE * tolerance * (value + scales.least_positive)
+    steady = change <= MISPLACED_SHARE * tolerance * value
     accurate = accurate & (steady | is_given | (problem.bounds is not None))
     return accurate, accurate | settled
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from .._backend import progress
 from .._backend.conversion import adopted, numbers_to_device, numbers_to_host
-from .._backend.dispatch import Array, any_concrete, any_or_traced, is_traced, namespace, rounding
+from .._backend.dispatch import Array, any_set, is_traced, may_be_set, namespace, rounding
 from .._backend.ops import find, largest, total
 from .._backend.transforms import repeat_while
 from .._geometry.base import COLUMNS, ROWS, SIDES, FixedGeometry, FullGeometry
@@ -49,7 +49,7 @@ def converge(
             local = _with_pairs(local, blocking.pop(), x.u + margin, x.v + margin)
         for side in SIDES:
             x = project(geom, local, problem, x, side)
-        if any_or_traced(~run.progress.running):
+        if may_be_set(~run.progress.running):
             x = chosen(run.progress.running, x, before)
         stats, summary, decision = examine(local, x, run)
         if is_sparse and _outgrew(x, before, margin, decision.converged, stats):
@@ -61,15 +61,15 @@ def converge(
             errors.append(summary.error)
 
         step = run.step._replace(iterate=x)
-        if any_or_traced(decision.aim.longest > 0):
+        if may_be_set(decision.aim.longest > 0):
             aim, eps, shift = numbers_to_device(decision[1:4], like)
-            narrows = any_or_traced(decision.aim.eps < summary.eps)
+            narrows = may_be_set(decision.aim.eps < summary.eps)
             step = newton_step(local, problem, joint, x, stats, aim, narrows)
             x = step.iterate._replace(u=step.iterate.u - shift, v=step.iterate.v + shift, eps=eps)
             if problem.mass is not None:
                 x = chosen(aim.longest > 0, _least_multiplier(problem, x, stats.masses), x)
             step = step._replace(iterate=x)
-        if any_concrete(decision.fell):
+        if any_set(decision.fell):
             fell = adopted(decision.fell, like)
             if (pairs := local.as_sparse()) is not None:
                 blocking.append(pairs.under(xp.where(fell, before.u, -math.inf), before.v))
@@ -81,7 +81,7 @@ def converge(
     run = repeat_while(operator.attrgetter("progress.running"), iteration, run)
     x = run.step.iterate
     iterations, ending = numbers_to_device((run.progress.iterations, run.progress.ending), like)
-    if criteria.is_final and any_or_traced(run.progress.ending != float(Ending.CONVERGED)):
+    if criteria.is_final and may_be_set(run.progress.ending != float(Ending.CONVERGED)):
         x = _at_given_eps(geom, working, problem, x, criteria.eps)
     if problem.bounds is not None:
         x = trimmed(working.around(x.duals), problem, x)
@@ -115,7 +115,7 @@ def _with_pairs(local: FixedGeometry, more: SparseCost, u: Array, v: Array) -> F
 def _outgrew(x: Iterate, before: Iterate, margin: Array, done: Array, stats: PlanStats) -> bool:
     """Whether the working set may lack pairs that matter: at the end, or for a massless point."""
     risen = joined(x[:2]) > joined(before[:2]) + margin
-    return any_concrete(risen & (adopted(done, margin) | (stats.masses == 0)))
+    return any_set(risen & (adopted(done, margin) | (stats.masses == 0)))
 
 
 def _retreat(fell: Array, last: Step, step: Step) -> Step:
@@ -148,7 +148,7 @@ def _at_given_eps(
 ) -> Iterate:
     """Even a run that was cut short ends at the reg that was asked for."""
     early = (eps > 0) & (eps < x.eps)
-    if not any_or_traced(early):
+    if not may_be_set(early):
         return x
     local = working.around(x.duals)
     drop = (x.eps - eps) * problem.regularizer.sums(local, x.duals, ROWS)[2]

@@ -4,7 +4,7 @@ import math
 
 from .._backend import progress
 from .._backend.conversion import widened
-from .._backend.dispatch import Array, any_concrete, is_numpy, namespace
+from .._backend.dispatch import Array, any_set, is_numpy, namespace
 from .._backend.ops import full, normalized, total
 from .._backend.pytrees import map_arrays
 from .._backend.sizes import sizes_for
@@ -57,9 +57,7 @@ def _solve(
     scales, widest = cost_scales(geom, problem, survey.lowest, survey.nearest)
     criteria = StoppingCriteria(wanted, tolerance, limit, scales)
     # Where it does not matter which point goes where, no plan need be sparse.
-    if coordinates is not None and not any_concrete(
-        scales.contrast > SHARPEST_GAP * scales.least_value
-    ):
+    if coordinates is not None and not any_set(scales.contrast > SHARPEST_GAP * scales.least_value):
         coordinates = None
     is_sparse = coordinates is not None and not has_many_ties(geom)
     if is_sparse:

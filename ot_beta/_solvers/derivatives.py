@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 from scipy.sparse import coo_array
 
-from .._backend.conversion import adopted, convert
-from .._backend.dispatch import Array, any_or_traced, is_fused, is_tracked, namespace, rounding
+from .._backend.conversion import convert
+from .._backend.dispatch import Array, is_tracked, may_be_set, namespace, rounding
 from .._backend.ops import (
     absent,
     arange,
@@ -20,16 +20,23 @@ from .._backend.ops import (
     normalized,
     power,
     total,
-    weighted_total,
 )
-from .._backend.pytrees import map_arrays
 from .._backend.transforms import detach, implicit_zero
 from .._geometry.base import COLUMNS, ROWS, Duals, FixedGeometry, FullGeometry, Vectors
 from .._geometry.metrics import fit_metric
 from .early_stop import early_stop
 from .hessian import hessian, least_damping, solve_newton
 from .newton import PlanStats, plan_stats
-from .problem import BetaRegularizer, Iterate, Pair, Problem, joined, joint_of, make_problem, parted
+from .problem import (
+    BetaRegularizer,
+    Iterate,
+    Pair,
+    Problem,
+    WeightSlopes,
+    joined,
+    joint_of,
+    parted,
+)
 from .solution import DualPlan, Schedule, Solution, SparsePlan
 from .tuning import MOST_CG_STEPS
 
@@ -40,8 +47,7 @@ class Sensitivity(NamedTuple):
     own: float
     shifts: Vectors
     """`x` and `y`, or nothing."""
-    weights: Pair
-    """The derivative in each point's weight."""
+    weights: WeightSlopes
 
     def per_pair(self, regularizer: BetaRegularizer, s: Array, *shifts: Array) -> Array:
         if not shifts:
@@ -51,18 +57,27 @@ class Sensitivity(NamedTuple):
         )
 
 
-def envelope_sensitivity(solution: Solution, given: Pair) -> Sensitivity:
-    """The plan for the costs, and the centred potentials for the `given` weights.
+def envelope_sensitivity(solution: Solution) -> Sensitivity:
+    """The plan for the costs, and the potentials for the weights."""
+    if solution.slopes is not None:
+        return Sensitivity(1.0, (), solution.slopes)
+    xp, (a, b), (u, v) = namespace(solution.value), solution.problem.weights, solution.potentials
+    slopes = xp.where(a > 0, u, 0.0), xp.where(b > 0, v, 0.0), xp.zeros_like(solution.value)
+    return Sensitivity(1.0, (), WeightSlopes(*slopes))
+
+
+def centred_slopes(slopes: WeightSlopes, solved: Pair, given: Pair) -> list[Array]:
+    """The gradient in the `given` weights that `ot.emd2` has, with 0 for the dropped points.
 
     Where points were dropped, the rest were scaled up. Only the weighted mean then centres the
-    potentials so that a dropped point's weight has no effect.
+    slopes so that a dropped point's weight has no effect.
     """
-    xp, centred = namespace(solution.value), []
-    for kept, w, x in zip(solution.problem.weights, given, solution.potentials, strict=True):
+    xp, centred = namespace(slopes.rows), []
+    for x, kept, w in zip(slopes[:2], solved, given, strict=True):
         share = total(xp.where(kept > 0, w, 0.0)) / total(w)
-        mean = weighted_total(normalized(xp.where(share < 1, kept, as_counts(kept > 0, x))), x)
-        centred.append(xp.where(kept > 0, (x - mean) * (total(kept) / share), 0.0))
-    return Sensitivity(1.0, (), (centred[ROWS], centred[COLUMNS]))
+        mean = total(x * normalized(xp.where(share < 1, kept, as_counts(kept > 0, x))))
+        centred.append(xp.where((kept > 0) | (w == 0), (x - mean) * (total(kept) / share), 0.0))
+    return centred
 
 
 def true_sensitivity(solution: Solution, tolerance: Any) -> Sensitivity:
@@ -92,7 +107,7 @@ def true_sensitivity(solution: Solution, tolerance: Any) -> Sensitivity:
         held_multiplier = point.multiplier + point.eps * multiplier
     rows = xp.where(free[ROWS], point.u + point.eps * x - held_multiplier, 0.0)
     columns = xp.where(free[COLUMNS], point.v + point.eps * y, 0.0)
-    return Sensitivity(1 + p, (x + held, y), (rows, columns))
+    return Sensitivity(1 + p, (x + held, y), WeightSlopes(rows, columns, held_multiplier))
 
 
 def linearized(solution: Solution) -> tuple[Problem, Iterate, PlanStats]:
@@ -122,24 +137,21 @@ def cost_derivative(solution: Solution, sensitivity: Sensitivity) -> SparsePlan 
     return sensitivity.per_pair(plan.regularizer, plan.geom.fill(_heights, plan.duals), *shifts)
 
 
-def through_costs(geom: FullGeometry, derivative: SparsePlan | Array) -> Array:
-    xp = namespace(geom.like)
-    # A compiler would start again for each new number of pairs.
-    if isinstance(derivative, SparsePlan) and not (geom.is_stored and is_fused(geom.like)):
-        pairs, slopes = map_arrays(
-            partial(adopted, like=geom.like), (derivative.pairs, derivative.masses)
-        )
-        return total(pairs.collect(slopes * geom.costs_at(*pairs.indices()), "sum", ROWS))
+def through_matrix(geom: FullGeometry, derivative: SparsePlan | Array) -> Array:
     if isinstance(derivative, SparsePlan):
         derivative = derivative.pairs.dense(derivative.masses)
-    slopes = convert(derivative, geom.like)
+    xp, slopes = namespace(geom.like), convert(derivative, geom.like)
     return total(xp.sum(slopes * xp.where(slopes == 0, 0.0, geom.matrix()), axis=2))
 
 
 def through_tiles(
     geom: FullGeometry, regularizer: BetaRegularizer, duals: Duals, sensitivity: Sensitivity
 ) -> Array:
-    terms = partial(_weighted_costs, regularizer, sensitivity._replace(shifts=(), weights=((), ())))
+    terms = partial(
+        _weighted_costs,
+        regularizer,
+        sensitivity._replace(shifts=(), weights=WeightSlopes((), (), ())),
+    )
     shifts = sensitivity.shifts
     return total(geom.map_reduce(terms, (("sum", ROWS),), duals, shifts[:1], shifts[1:])[0])
 
@@ -182,19 +194,17 @@ def _weighted_costs(
     return (slopes * namespace(s).where(s > 0, costs, 0.0),)
 
 
-def replayed_plan(
-    geom: FixedGeometry, regularizer: BetaRegularizer, schedule: Schedule, weights: Pair
-) -> DualPlan:
+def replayed_plan(geom: FixedGeometry, problem: Problem, schedule: Schedule) -> DualPlan:
     """Run the early stop again. The geometries keep only vectors for the backward pass."""
-    lowest, eps, counts, longest, _ = schedule
-    if any_or_traced(lowest < 0):
+    weights, (lowest, eps, counts, longest, _) = problem.weights, schedule
+    if may_be_set(lowest < 0):
         start = Duals(
             lowest + eps + absent(detach(weights[ROWS])), absent(detach(weights[COLUMNS])), eps
         )
         (depths,) = geom.map_reduce(_depth, (("max", ROWS),), start)
         lowest = -largest(depths)
-    duals = early_stop(geom, make_problem(regularizer, *weights), lowest, eps, counts, longest)
-    return DualPlan(geom, regularizer, duals)
+    duals = early_stop(geom, problem, lowest, eps, counts, longest)
+    return DualPlan(geom, problem.regularizer, duals)
 
 
 def plan_value(plan: DualPlan) -> Array:
@@ -208,7 +218,7 @@ def plan_marginals(plan: DualPlan) -> Vectors:
 
 
 def implicit_plan(
-    geom: FixedGeometry, solution: Solution, weights: Pair, tolerance: Any
+    geom: FixedGeometry, solution: Solution, tracked: Problem, tolerance: Any
 ) -> DualPlan:
     """A converged plan, with the derivative that keeps its marginals true as the inputs move."""
     problem, point, stats = linearized(solution)
@@ -238,7 +248,9 @@ def implicit_plan(
         )
 
     masses = plan_marginals(DualPlan(geom, regularizer, point.duals))
-    residual = packed(joined(masses) - joined(weights))
+    residual = packed(joined(masses) - joined(tracked.weights))
+    if problem.mass is not None:  # The rows at their bound leave the unmoved mass behind.
+        residual = xp.concat([residual[:, :-1], residual[:, -1:] + tracked.unmoved()], axis=1)
     change = implicit_zero(residual, lambda x: packed(system.multiply(moves(x))), solve)
     x, y = parted(moves(point.eps * change), m)
     return DualPlan(geom, regularizer, Duals(point.u - x, point.v - y, point.eps))

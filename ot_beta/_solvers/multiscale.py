@@ -29,9 +29,10 @@ from .problem import Iterate, Pair, Problem, usual_peak
 from .simplex import (
     InfeasibleError,
     MatrixTooLargeError,
+    dense_vertex,
     has_sparse_simplex,
+    monotone_vertex,
     sparse_simplex,
-    vertices_of,
 )
 from .solution import Ending, Solution
 from .start import cold_start, warm_start
@@ -44,6 +45,7 @@ from .tuning import (
     FINE_PARTNERS,
     GAP_SHARE,
     LARGEST_RESCUE,
+    NEGLIGIBLE,
     RESCUE_SHARE,
     SAMPLED_ROWS,
     SINGLE_LEVEL,
@@ -137,15 +139,21 @@ def _from_simplex(
     geom, problem, wanted, vertex = level.geom, level.problem, criteria.eps, None
     if near is not None and _suits_sparse_simplex(level):
         vertex = sparse_simplex(geom, problem.a.weights[0], problem.b.weights[0], near)
-    if vertex is None and (_is_sortable(level) or _suits_dense_simplex(geom)):
+    if _is_sortable(level):
+        vertex = monotone_vertex(geom, problem)
+    if vertex is None and _suits_dense_simplex(geom):
         with suppress(InfeasibleError, MatrixTooLargeError):
-            (vertex,) = vertices_of(geom, problem)
+            vertex = dense_vertex(geom, problem)
     if vertex is None:
         return cold_start(geom, problem, 0 * problem.a.weights, np.maximum(wanted, widest))
+    costs = geom.costs_at(0 * vertex.rows, vertex.rows, vertex.columns) - criteria.scales.lowest
+    blurs_value = total(vertex.masses * costs) / usual_peak(problem)
     if near is None and criteria.most_pairs == math.inf and not wanted.any():
         # Among ties the count of partners says nothing, so eps is that which the value allows.
-        costs = geom.costs_at(0 * vertex.rows, vertex.rows, vertex.columns) - criteria.scales.lowest
-        wanted = np.minimum(GAP_SHARE * total(vertex.masses * costs) / usual_peak(problem), widest)
+        wanted = np.minimum(GAP_SHARE * blurs_value, widest)
+    if blurs_value > NEGLIGIBLE * widest:
+        # A wider blur would wipe out the small flows between close histograms.
+        widest = np.minimum(widest, blurs_value)
     top = vertex.v.max()  # The largest v is made 0, as the bounds of partial transport ask.
     return warm_start(geom, problem, (vertex.u[None] + top, vertex.v[None] - top), wanted, widest)
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backend.conversion import convert
-from .._backend.dispatch import Array, any_concrete, any_or_traced, is_numpy, namespace
+from .._backend.dispatch import Array, any_set, is_numpy, may_be_set, namespace
 from .._backend.memory import buffered
 from .._backend.ops import as_counts, clip_min, find, finite, power, ratio, scatter, total, totals
 from .._backend.transforms import repeat_while
@@ -50,7 +50,7 @@ def project(
     if problem.copies[side]:
         step = xp.minimum(step, problem.stride(side))
     empty = problem.under_bound((peak == 0) & (marginal.weights > 0), x, side)
-    if any_or_traced(empty) if local is geom else any_concrete(empty):
+    if may_be_set(empty) if local is geom else any_set(empty):
         # A point with no mass has no slope to tell how far it must rise.
         first_mass = problem.bounded(
             _c_transform(geom, x[1 - side], side, empty), x.multiplier, side

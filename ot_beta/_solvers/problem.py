@@ -81,6 +81,14 @@ class Bounds(NamedTuple):
     mass: Array | None = None
 
 
+class WeightSlopes(NamedTuple):
+    """The derivative of the value in each point's weight, and in a given mass to move."""
+
+    rows: Array
+    columns: Array
+    mass: Array
+
+
 class Problem(NamedTuple):
     regularizer: BetaRegularizer
     a: Marginal

@@ -1,23 +1,23 @@
 """Exact transport on the host: POT's network simplex, or a sort for points on a line."""
 
 import math
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse import coo_matrix
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
 
-from .._backend.conversion import to_host, widened
+from .._backend.conversion import widened
 from .._backend.dispatch import Array, rounding
 from .._backend.memory import available_bytes
 from .._backend.ops import find, gather
-from .._backend.pytrees import map_arrays
 from .._geometry.base import COLUMNS, ROWS, SIDES, FullGeometry
 from .problem import Pair, Problem
+from .solution import Ending
 from .tuning import DENSE_SIMPLEX, SIMPLEX_PARTNERS
 
 _MOST_PIVOTS = 2**31 - 1
-_OPTIMAL = 1  # POT's result code.
+_ENDINGS = {1: Ending.CONVERGED, 3: Ending.OUT_OF_ITERATIONS}  # By POT's result code.
 _HIGHEST = 1e5  # The largest cost that the simplex is given.
 _FIRST_HIGHEST = 100  # That of the first pairs of a sparse one, which leaves room for later pairs.
 _RESOLVED = 1e-6  # A value above this share of the largest cost is exact all the same.
@@ -38,60 +38,71 @@ class Vertex(NamedTuple):
     masses: Array
     u: Array
     v: Array
-    optimal: bool
+    ending: Ending
+    slopes: tuple[Array, Array, float] | None = None
+    """Under partial transport, the value's derivative in each weight and in the mass to move."""
 
 
-def require_room_for_simplex(geom: FullGeometry, is_partial: bool) -> None:
-    """For the costs, the plan and the simplex's own arrays. Partial transport pads a copy."""
-    pairs = math.prod(geom.shape[1:])
-    # Asking takes as long as solving a small problem.
-    if pairs > DENSE_SIMPLEX and (size := (65 if is_partial else 48) * pairs) > available_bytes():
+def dense_vertex(geom: FullGeometry, problem: Problem, max_pivots: int | None = None) -> Vertex:
+    """An optimal vertex, from the whole matrix."""
+    pairs, (a, b) = math.prod(geom.shape), (widened(x[0]) for x in problem.weights)
+    # The costs, the plan and the simplex's own arrays. Asking takes as long as a small problem.
+    if pairs > DENSE_SIMPLEX and (size := 65 * pairs) > available_bytes():
         raise MatrixTooLargeError(size)
+    rows, columns, costs = find(a), find(b), geom.matrix()[0]
+    if len(rows) * len(columns) < pairs:
+        costs = gather(gather(costs, rows), columns, 1)
+    if problem.bounds is None:
+        vertex = dense_simplex(a[rows] / a.sum(), b[columns], costs, max_pivots)
+    else:
+        cost, mass = (None if x is None else x.item() for x in problem.bounds)
+        vertex = _partial_simplex(a[rows], b[columns], costs, cost, mass, max_pivots)
 
+    def spread(u: Array, v: Array) -> Pair:
+        whole = np.full(len(a), -np.inf), np.full(len(b), -np.inf)
+        whole[ROWS][rows], whole[COLUMNS][columns] = u, v
+        return whole
 
-def vertices_of(
-    geom: FullGeometry, problem: Problem, max_pivots: int | None = None
-) -> list[Vertex]:
-    """An optimal vertex of each problem of the batch."""
-    weights = [np.asarray(to_host(x), float) for x in problem.weights]
-    if problem.bounds is None and (line := geom.on_a_line()) is not None:
-        return [monotone_vertex(geom, weights[ROWS][0], weights[COLUMNS][0], *line)]
-    require_room_for_simplex(geom, problem.bounds is not None)
-    bounds, vertices = map_arrays(to_host, problem.bounds), []
-    for k, costs in enumerate(to_host(geom.matrix())):
-        rows, columns = (np.flatnonzero(x[k]) for x in weights)
-        a, b, costs = (
-            weights[ROWS][k, rows],
-            weights[COLUMNS][k, columns],
-            gather(gather(costs, rows), columns, 1),
-        )
-        if bounds is None:
-            vertex = dense_simplex(a / a.sum(), b, costs, max_pivots)
-        else:
-            cost, mass = (None if x is None else float(x[k, 0]) for x in bounds)
-            vertex = _partial_simplex(a, b, costs, cost, mass, max_pivots)
-        u, v = (np.full(x.shape[1], -np.inf) for x in weights)
-        u[rows], v[columns] = vertex.u, vertex.v
-        vertices.append(
-            vertex._replace(rows=rows[vertex.rows], columns=columns[vertex.columns], u=u, v=v)
-        )
-    return vertices
+    slopes = vertex.slopes and (*spread(*vertex.slopes[:2]), vertex.slopes[2])
+    ends = rows[vertex.rows], columns[vertex.columns]
+    return Vertex(*ends, vertex.masses, *spread(vertex.u, vertex.v), vertex.ending, slopes)
 
 
 def _partial_simplex(
     a: Array, b: Array, costs: Array, cost: float | None, mass: float | None, max_pivots: int | None
 ) -> Vertex:
-    """One more point on each side takes the mass that stays behind."""
-    padded = np.full((len(a) + 1, len(b) + 1), costs.min() if cost is None else cost, float)
-    padded[:-1, :-1] = costs if cost is None else np.where(costs < cost, costs, np.inf)
+    """One more point on each side takes the mass that stays behind, at the cost `fee`."""
+    m, n = costs.shape
+    fee = float(costs.min()) if cost is None else cost
+    padded = np.full((m + 1, n + 1), fee)
+    padded[:m, :n] = costs if cost is None else np.where(costs < cost, costs, np.inf)
     if mass is not None:
-        padded[-1, -1] = np.inf
-    spare = np.maximum(np.array([b.sum(), a.sum()]) - (mass or 0), 0)
-    rows, columns, masses, u, v, optimal = dense_simplex(
-        np.r_[a, spare[0]], np.r_[b, spare[1]], padded, max_pivots
+        padded[m, n] = np.inf
+    spare_row, spare_column = (max(x.sum() - (mass or 0), 0) for x in (b, a))
+    rows, columns, masses, u, v, ending, _ = dense_simplex(
+        np.append(a, spare_row), np.append(b, spare_column), padded, max_pivots
     )
-    real = (rows < len(a)) & (columns < len(b)) & (masses > 16 * rounding(masses))
-    return Vertex(rows[real], columns[real], masses[real], u[:-1], v[:-1], optimal)
+    real = (rows < m) & (columns < n) & (masses > 16 * rounding(masses))
+    rows, columns, masses = rows[real], columns[real], masses[real]
+    # More weight on a point is also more weight on the other side's spare point.
+    row_slopes, column_slopes = u[:m] + v[n] - fee, v[:n] + u[m] - fee
+    if cost is None:
+        slopes = row_slopes, column_slopes, 2 * fee - u[m] - v[n]
+    else:
+        # Those slopes are of the value less `cost` times the mass, which may grow with a weight.
+        more_rows, more_columns = _mass_slopes(a, b, rows, columns, masses)
+        slopes = row_slopes + cost * more_rows, column_slopes + cost * more_columns, 0.0
+    return Vertex(rows, columns, masses, u[:m], v[:n], ending, slopes)
+
+
+def _mass_slopes(a: Array, b: Array, rows: Array, columns: Array, masses: Array) -> Pair:
+    """Whether more weight on a point would move: its part of the plan has room on the other side."""
+    m, size = len(a), len(a) + len(b)
+    count, parts = connected_components(
+        csr_array((masses, (rows, m + columns)), (size, size)), directed=False
+    )
+    surplus = np.bincount(parts[:m], a, count) - np.bincount(parts[m:], b, count)
+    return surplus[parts[:m]] < -_CRUMB, surplus[parts[m:]] > _CRUMB
 
 
 def dense_simplex(a: Array, b: Array, costs: Array, max_pivots: int | None) -> Vertex:
@@ -99,31 +110,33 @@ def dense_simplex(a: Array, b: Array, costs: Array, max_pivots: int | None) -> V
 
     So if that dwarfs the value, huge costs are cut down, and less so each time that one is used.
     """
-    costs = np.subtract(costs, lowest := float(costs.min()), dtype=float)
+    costs = np.subtract(costs, lowest := float(costs.min()), dtype=float, order="C")
     highest = float(costs.max())
     if highest < math.inf:
-        plan, log = _emd(a, b, costs * (_HIGHEST / (highest or 1)), max_pivots)
-        if highest == 0 or log["cost"] > _RESOLVED * _HIGHEST:
-            return _vertex(plan, log, a.sum(), highest / _HIGHEST, lowest)
+        plan, value, *rest = _emd(a, b, costs * (_HIGHEST / (highest or 1)), max_pivots)
+        if highest == 0 or value > _RESOLVED * _HIGHEST:
+            return _vertex(plan, *rest, a.sum(), highest / _HIGHEST, lowest)
     highest = costs.max(where=costs < math.inf, initial=0)
     above = np.r_[costs[:: -(-len(a) // 256), :: -(-len(b) // 256)].ravel(), costs.min(axis=1)]
     above = above[(above > 0) & (above < math.inf)]
     unit = float(np.quantile(above, 0.02, method="lower")) if above.size else float(highest or 1)
     while True:
         scaled = np.minimum(costs / unit, _HIGHEST)
-        plan, log = _emd(a, b, scaled, max_pivots)
+        plan, _, *rest = _emd(a, b, scaled, max_pivots)
         capped = scaled == _HIGHEST
         if plan[capped].sum() < _CRUMB:
-            return _vertex(np.where(capped, 0, plan), log, a.sum(), unit, lowest)
+            return _vertex(np.where(capped, 0, plan), *rest, a.sum(), unit, lowest)
         if _HIGHEST / sum(costs.shape) > highest / unit:
             raise InfeasibleError
         unit *= 1e3
 
 
-def _vertex(plan: Array, log: dict[str, Any], mass: float, unit: float, lowest: float) -> Vertex:
+def _vertex(
+    plan: Array, u: Array, v: Array, code: int, mass: float, unit: float, lowest: float
+) -> Vertex:
     rows, columns = np.divmod(find(plan > 0), plan.shape[1])
-    u, v = log["u"] * unit + lowest, log["v"] * unit
-    return Vertex(rows, columns, mass * plan[rows, columns], u, v, log["result_code"] == _OPTIMAL)
+    ending = _ENDINGS.get(code, Ending.INFEASIBLE)
+    return Vertex(rows, columns, mass * plan[rows, columns], u * unit + lowest, v * unit, ending)
 
 
 def has_sparse_simplex() -> bool:
@@ -139,6 +152,8 @@ def sparse_simplex(
 
     Gives None if the plan needs a pair that it took for too costly.
     """
+    from ot.lp.emd_wrap import emd_c_sparse
+
     _, m, n = geom.shape
 
     def reduced(keys: Array) -> Array:
@@ -155,9 +170,12 @@ def sparse_simplex(
         keys, costs = np.insert(keys, places, more), np.insert(costs, places, reduced(more))
         lowest = costs.min() / unit
         scaled = np.minimum(costs / unit - lowest + 1, _HIGHEST)
-        plan, log = _emd(a, b, coo_matrix((scaled, np.divmod(keys, n)), (m, n)), max_pivots)
-        u, v = near[ROWS] + unit * (log["u"] + lowest - 1), near[COLUMNS] + unit * log["v"]
-        if not (optimal := log["result_code"] == _OPTIMAL):
+        ends = (x.astype(np.uint64) for x in np.divmod(keys, n))
+        rows, columns, masses, _, u, v, code = emd_c_sparse(
+            a / a.sum(), b / b.sum(), *ends, scaled, max_pivots or _MOST_PIVOTS
+        )
+        u, v = near[ROWS] + unit * (u + lowest - 1), near[COLUMNS] + unit * v
+        if (ending := _ENDINGS.get(code, Ending.INFEASIBLE)) != Ending.CONVERGED:
             break
         # Pairs that are better only by rounding would be added for ever.
         low_u, low_v = (x - 1e-9 * unit - 4 * rounding(x) * np.abs(x) for x in (u, v))
@@ -165,11 +183,11 @@ def sparse_simplex(
         more = _best_pairs(geom, u, v) if better is None else better.rows * n + better.columns
         if not len(more := _missing(keys, more)):
             break
-    rows, columns = (x.astype(np.intp) for x in (plan.row, plan.col))
+    rows, columns = rows.astype(np.intp), columns.astype(np.intp)
     allowed = scaled[np.searchsorted(keys, rows * n + columns)] < _HIGHEST
-    if plan.data[~allowed].sum() >= _CRUMB or not (optimal or max_pivots):
+    if masses[~allowed].sum() >= _CRUMB or ending == Ending.INFEASIBLE:
         return None
-    return Vertex(rows[allowed], columns[allowed], plan.data[allowed], u[0], v[0], optimal)
+    return Vertex(rows[allowed], columns[allowed], masses[allowed], u[0], v[0], ending)
 
 
 def _best_pairs(geom: FullGeometry, u: Array, v: Array) -> Array:
@@ -200,19 +218,24 @@ def overlaps(first: Array, second: Array) -> tuple[Array, Array, Array]:
     return i, j, np.diff(cuts, prepend=0)
 
 
-def _emd(a: Array, b: Array, costs: Any, max_pivots: int | None) -> tuple[Any, dict[str, Any]]:
-    import ot
+def _emd(a: Array, b: Array, costs: Array, max_pivots: int | None) -> tuple[Any, ...]:
+    """The plan, value, potentials and result code.
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # The result code says the same, and we report it.
-        return ot.emd(a / a.sum(), b / b.sum(), costs, max_pivots or _MOST_PIVOTS, log=True)
+    `ot.emd` would warn of that code, and no thread can silence a warning for itself alone.
+    """
+    from ot.lp.emd_wrap import emd_c
+
+    return emd_c(a / a.sum(), b / b.sum(), costs, max_pivots or _MOST_PIVOTS, 1)
 
 
-def monotone_vertex(geom: FullGeometry, a: Array, b: Array, x: Array, y: Array) -> Vertex:
-    """For a convex cost between the points `x` and `y` of a line, the sorted coupling is optimal.
+def monotone_vertex(geom: FullGeometry, problem: Problem) -> Vertex:
+    """For a convex cost between points on a line, the sorted coupling is optimal.
 
     It is a staircase through the sorted costs, along which ``u + v`` equals the cost.
     """
+    line, (a, b) = geom.on_a_line(), (widened(w[0]) for w in problem.weights)
+    assert line is not None
+    x, y = line
     rows, columns = (np.flatnonzero(w)[np.argsort(z[w > 0])] for w, z in ((a, x), (b, y)))
     ends = np.r_[np.cumsum(a[rows])[:-1] / a.sum(), np.cumsum(b[columns])[:-1] / b.sum()]
     order = np.argsort(ends, kind="stable")
@@ -224,4 +247,4 @@ def monotone_vertex(geom: FullGeometry, a: Array, b: Array, x: Array, y: Array) 
     u[rows], v[columns] = along, costs - along
     masses = np.diff(np.r_[0, ends[order], 1])
     used = masses > 16 * rounding(masses)
-    return Vertex(rows[used], columns[used], masses[used], u, v, True)
+    return Vertex(rows[used], columns[used], masses[used], u, v, Ending.CONVERGED)

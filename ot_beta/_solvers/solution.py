@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any, NamedTuple
 
-from scipy.sparse import coo_array
+from scipy.sparse import csr_array
 
 from .._backend.dispatch import Array, any_tracked, is_numpy, namespace
 from .._backend.ops import full, matmul, power, total
 from .._geometry.base import ROWS, Duals, FixedGeometry
 from .._geometry.sparse import SparseCost
-from .problem import BetaRegularizer, Pair, Problem, joined
+from .problem import BetaRegularizer, Pair, Problem, WeightSlopes, joined
 
 
 class Plan(ABC):
@@ -23,16 +23,15 @@ class Plan(ABC):
     @abstractmethod
     def sparse(self, totals: Array | None = None) -> "SparsePlan": ...
 
-    def apply(self, x: Array, side: int = ROWS) -> Array:
-        """One problem's plan times the matrix `x`, or for `COLUMNS` its transpose times `x`."""
+    def apply(self, x: Array) -> Array:
+        """One problem's plan times the matrix `x`."""
         if not is_numpy(x):
-            dense = self.dense(full((1, 1), 1, x))[0, ...]
-            return matmul(dense if side == ROWS else dense.T, x)
+            return matmul(self.dense(full((1, 1), 1, x))[0, ...], x)
         plan = self.sparse()
-        matrix = coo_array(
-            (plan.masses, (plan.pairs.rows, plan.pairs.columns)), plan.pairs.shape[1:]
+        return (
+            csr_array((plan.masses, (plan.pairs.rows, plan.pairs.columns)), plan.pairs.shape[1:])
+            @ x
         )
-        return (matrix if side == ROWS else matrix.T).tocsr() @ x
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +83,7 @@ class Ending(IntEnum):
     ROUNDING = 2
     STALLED = 3
     NOT_A_NUMBER = 4
+    INFEASIBLE = 5
 
 
 class Schedule(NamedTuple):
@@ -117,10 +117,8 @@ class Solution(NamedTuple):
     schedule: Schedule | None = None
     working_set: SparseCost | None = None
     """Every pair that had a part in an early stop, from which it can be run again."""
-    rejection: Any = None
-    """The `Rejection`, once the solution has passed through `transport`,"""
-    rejected: Any = None
-    """and the share of each side's weight that was dropped."""
+    slopes: WeightSlopes | None = None
+    """Exact transport knows these at once."""
 
 
 def marginal_error(masses: Pair, weights: Pair) -> Array:

@@ -2,14 +2,16 @@
 
 # The early stop.
 DEFAULT_COUNT = 100  # From a few dozen on, the count hardly changes the plan.
+EARLY_STOP_REACH = 20.0  # With no far point, it may reach this many median costs.
 MOST_ITERATIONS = 100_000  # More than this means that reg was a mistake.
 
 # What an automatic reg promises.
-GAP_SHARE = 0.02  # The duality gap is under this share of the value,
-GAP_FLOOR = 1e-6  # or, since the value can be 0, under this share of the least positive cost.
-CONTRAST_SHARE = 0.1  # It is under this share of the contrast too, but is not asked to be
-SHARPEST_GAP = 1e-6  # under this share of the value,
-ROUNDING_GAP = 5e3  # or under this many roundings of it.
+GAP_SHARE = 0.02  # The duality gap is under this share of the value.
+NEGLIGIBLE = 1e-9  # A value under this share of the least positive cost is as good as 0.
+CONTRAST_SHARES = 0.002, 0.1  # The gap is also under a share of the contrast, between these two.
+SHIFTED = 40.0  # That share starts to fall where the value is this many contrasts.
+SHARPEST_GAP = 1e-9  # The gap need not be under this share of the value.
+ROUNDING_GAP = 5e3  # Nor need it be under this many roundings of the value.
 MISPLACED_SHARE = 50.0  # The marginal residual could add at most this many tolerances to the value.
 COST_JUMP = 4.0  # Costs beyond a jump by this factor may have to be paid in full by such mass,
 SMALL_SPAN = 2**14  # and so may any cost among this few pairs.
@@ -26,8 +28,8 @@ SMOOTH_POWER = 5.0  # or less under this p,
 BRIDGED = 1e-6  # or as little as this if mass may have to cross a gap,
 SHARPEST_CUT = 0.3  # by no more than this factor,
 GAP_AIM = 0.8  # and with this share of the allowed gap for its aim.
-RESOLVED_POTENTIALS = 1e-8  # Eps is raised until the blur is this share of the potentials,
-HARMLESS_BLUR = 1e-7  # but to no more than this share of the value.
+RESOLVED_POTENTIALS = 1e-8  # Eps is raised until the blur is this share of the potentials.
+HARMLESS_BLUR = 1e-7  # That blur is no more than this share of the value.
 WARM_PARTNERS = 14  # A warm start with no reg takes the eps at which a row has so many pairs.
 
 # Newton's method. Chosen on the same benchmarks.
@@ -69,16 +71,11 @@ SPARSE_ROOM = 4  # A working set may be this much larger here, where a step on t
 
 # The simplex. Chosen on `benchmarks.low_dimension` and `benchmarks.hard`.
 DENSE_SIMPLEX = 2**19  # On no more pairs than this, it is faster on the matrix than on a list.
+FASTEST_EXACT = 2**20  # On no more pairs than this, exact transport is the fastest route.
 SIMPLEX_PARTNERS = 10  # The pairs of each point that a round adds to that list.
 LARGEST_RESCUE = 2**25  # Where a rescue needs the matrix, it has no more pairs than this.
 RESCUE_SHARE = 0.001  # It comes once the slow iterations are this share of the points of a side,
 SLOW_ITERATIONS = 5, 40  # and so many more: balanced in few dimensions, and otherwise.
 POOR_ERROR = 0.5  # An iteration counts once more for each multiple of this in its marginal error.
 CROWDED_START = 4.0  # A level is hard if it starts with this many times `FINE_PARTNERS`.
-
-# Outer loops. Chosen on `benchmarks.low_dimension` and `benchmarks.jobs`.
-SIMPLEX_START = 1e-2  # The tolerance of the plan whose pairs the sparse simplex starts from.
-BARYCENTER_TOLERANCE = 1e-2  # Each point goes to a mean, which a closer fit would hardly move.
-START_NUDGE = 1e-3  # Rows of its start within this share of a cloud's spread count as equal.
-LEAST_GAIN = 1e-4  # A barycentre has settled when its objective falls by less than this share.
-SPLIT_TOLERANCE = 1e-2  # Every split is solved alike, so a test's level does not depend on this.
+SIMPLEX_START = 1e-2  # The tolerance of the plan whose pairs column generation starts from.

@@ -7,26 +7,22 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._api.cost_checks import least_costs
-from .._api.errors import needs_extra, warn
-from .._api.inputs import check_metric, fitted_metric
-from .._api.settings import (
-    SOLVE_NAMES,
-    Settings,
-    check_choice,
-    check_number,
-    check_percentile,
-    check_settings,
-)
+from .._api.calibrate import halves
+from .._api.inputs import check_metric
+from .._api.settings import check_choice, check_number, check_percentile, check_settings
 from .._api.tables import check_columns, check_container, with_columns
+from .._api.validate import random_generator
 from .._backend.conversion import to_host
 from .._backend.dispatch import is_numpy, is_scipy_sparse
-from .._backend.ops import ignore_fp_errors, random_generator
+from .._backend.ops import ignore_fp_errors
+from .._engine.cost_checks import least_costs
+from .._engine.errors import needs_extra, warn
+from .._engine.inputs import fitted_metric
+from .._engine.settings import SOLVE_NAMES, Settings
 from .._geometry.base import COLUMNS, ROWS, FullGeometry, Neighbours
 from .._geometry.clouds import SPARSE_METRICS, PointCloud, sparse_cloud
 from .._geometry.dense import DenseCost
 from .._geometry.metrics import MetricLike
-from .._rejection.calibration import halves
 from . import _scores as scores
 from ._margins import calibrated_cost, mass_margins, negative_at, own_margins
 from ._scores import among_others, lists_of, nearest_columns

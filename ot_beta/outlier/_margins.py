@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from .._api.cost_checks import least_costs
-from .._api.errors import warn
-from .._api.settings import Settings
-from .._api.transport import transport
+from .._api.calibrate import percentile_of
 from .._backend.ops import ignore_fp_errors
+from .._engine.cost_checks import least_costs
+from .._engine.errors import warn
+from .._engine.settings import Settings
+from .._engine.transport import transport
 from .._geometry.base import COLUMNS, FullGeometry, Neighbours
-from .._rejection.calibration import percentile_of
 from .._solvers.solution import DualPlan
 from . import _scores as scores
 from ._scores import among_others
@@ -50,7 +50,7 @@ def mass_margins(geom: FullGeometry, settings: Settings, jointly: bool) -> np.nd
         margins = settings.outlier_cost - least_costs(geom)[COLUMNS][0]
         return negative_at(margins <= 0, margins)
     a, b = (np.ones((1, size), geom.like.dtype) for size in geom.shape[1:])
-    solution = transport(geom, a, b, settings)
+    solution = transport(geom, a, b, settings).solution
     assert isinstance(solution.plan, DualPlan)
     u, v, _ = solution.plan.duals
     margins, empty = (v - geom.c_transform(u, COLUMNS))[0], solution.empty[COLUMNS][0]

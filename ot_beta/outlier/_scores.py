@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._api.cost_checks import least_costs
 from .._backend.ops import ignore_fp_errors
+from .._engine.cost_checks import least_costs
 from .._geometry.base import COLUMNS, ROWS, Duals, FullGeometry, Neighbours
 from .._geometry.sparse import SparseCost
 from .._solvers.early_stop import iterate

@@ -216,12 +216,12 @@ def test_a_large_beta_runs_with_a_warning():
 
 
 def test_a_plan_too_large_for_memory_points_to_the_sparse_one(monkeypatch):
-    monkeypatch.setattr(ot_beta._api.errors, "available_bytes", lambda like: 10)
+    monkeypatch.setattr(ot_beta._engine.errors, "available_bytes", lambda like: 10)
     result = solve(SMALL)
     assert result.sparse_plan.sum() == pytest.approx(1)
     with pytest.raises(ValueError, match="sparse_plan"):
         _ = result.plan
-    monkeypatch.setattr(ot_beta._api.outcome, "make_task", None)  # It must come before the work.
+    monkeypatch.setattr(ot_beta._api.classic, "run", None)  # It must come before the work.
     with pytest.raises(ValueError, match="sparse_plan"):
         beta_ot([], [], SMALL)
 

@@ -27,8 +27,9 @@ from ..solvers.test_gradients import (
     metric=st.sampled_from(["sqeuclidean", "euclidean", "cityblock", "cosine"]),
     unit=st.sampled_from([1e-6, 1, 1e6]),
     share=st.floats(0.05, 0.8),
+    reg=st.sampled_from([None, "auto", "auto"]),
 )
-def test_any_settings_give_pots_value(seed, sizes, beta, method, metric, unit, share):
+def test_any_settings_give_pots_value(seed, sizes, beta, method, metric, unit, share, reg):
     M = unit * cdist(*clouds(*sizes, far=0, seed=seed), metric)
     a, b = (weights(size, seed, even=seed % 2) for size in sizes)
     given = {"partial": {"contamination": share}, "converged": {}}.get(
@@ -37,7 +38,7 @@ def test_any_settings_give_pots_value(seed, sizes, beta, method, metric, unit, s
     expected = exact(M / unit, a, b)
     if method == "partial":
         expected = ot.partial.partial_wasserstein2(a, b, M / unit, 1 - share)
-    result = solve(M, a, b, beta=beta, method=method, **given)
+    result = solve(M, a, b, reg, beta=beta, method=method, **given)
     assert result.converged and result.value == pytest.approx(unit * expected, rel=0.025)
 
 
@@ -53,7 +54,7 @@ def test_partial_transport_converges_at_a_small_reg(given):
 @pytest.mark.parametrize(("d", "seed"), [(1, 45), (1, 1), (2, 2), (20, 3)])
 def test_the_automatic_reg_follows_the_unit_of_cost(d, seed):
     M = costs(*clouds(495, 500, d, far=0, seed=seed))
-    first, second = solve(M), solve(3 * M)
+    first, second = solve(M, reg="auto"), solve(3 * M, reg="auto")
     assert second.log["reg"] == pytest.approx(3 * first.log["reg"], rel=1e-3)
     assert l1(first.plan, second.plan) < 1e-3
 
@@ -61,7 +62,7 @@ def test_the_automatic_reg_follows_the_unit_of_cost(d, seed):
 KEYWORDS = [
     {},
     {"trusted": "a"},
-    {"max_contamination": 0.1},
+    {"max_contamination": 0.3},
     {"outlier_cost": 60},
     {"contamination": 0.23},
     {"contamination": (0.05, 0.23)},
@@ -110,9 +111,9 @@ def test_a_mapping_has_its_true_gradient_under_every_norm(norm):
     assert_matches_finite_differences(moved, ARGUMENTS[:2], torch_gradients(moved, *ARGUMENTS[:2]))
 
 
-def test_the_two_styles_differ_as_their_docstrings_say():
-    from ot_beta.datasets import make_toy_2d
-
-    M = costs(*make_toy_2d(random_state=0)[:2])
-    assert round(beta_ot2([], [], M, outlier_cost=100)) == 41
-    assert round(solve(M, outlier_cost=100).value) == 49
+def test_a_cost_alone_means_the_refit_and_with_a_count_the_early_stop():
+    M = costs(*clouds())
+    value, log = beta_ot2([], [], M, outlier_cost=100, log=True)
+    assert log["method"] == "refit" and value == pytest.approx(exact(M[:, :-2].copy()), rel=0.02)
+    for more in ({"reg": 0.5}, {"numItermax": 100}):
+        assert beta_ot2([], [], M, outlier_cost=100, log=True, **more)[1]["method"] == "early_stop"

@@ -25,7 +25,10 @@ def test_a_result_leaves_jit_whole_and_says_whether_it_converged():
 
 
 def test_eager_arrays_on_an_accelerator_run_compiled(on_accelerator, caplog):
-    array, settings = on_accelerator("jax"), {"method": "partial", "contamination": 0.1}
+    array, settings = (
+        on_accelerator("jax"),
+        {"reg": "auto", "method": "partial", "contamination": 0.1},
+    )
     solve_sample(*map(array, clouds(12, 15)), **settings)
     X_a, X_b = clouds(12, 15, seed=1)
     x, y = array(X_a), array(X_b)

@@ -6,6 +6,12 @@ import pytest
 from scipy.spatial.distance import cdist
 
 from ot_beta import beta_ot, beta_ot2, divergence, solve, solve_sample
+from ot_beta._engine.inputs import Inputs, read_points
+from ot_beta._engine.settings import Settings
+from ot_beta._engine.solved import Solved
+from ot_beta._geometry.dense import DenseCost
+from ot_beta._geometry.survey import survey_costs
+from ot_beta._rejection.automatic import reject_automatically
 
 from ..problems import clouds, costs, exact, host, l1, two_clusters
 
@@ -23,8 +29,9 @@ def gradient_of(loss, x):
 
 @pytest.mark.parametrize(
     "settings",
-    [{}, EARLY, {"outlier_cost": 50}, {"method": "partial", "contamination": 0.1}, {"reg": 0}],
+    [{}, {"reg": "auto"}, EARLY, {"outlier_cost": 50}, {"method": "partial", "contamination": 0.1}],
 )
+@pytest.mark.filterwarnings("ignore:The early stop's marginals")
 @pytest.mark.parametrize("d", [2, 20])
 def test_a_result_is_numpys_and_stays_on_the_device(tensor, settings, d):
     X_a, X_b = clouds(60, 70, d)
@@ -89,7 +96,7 @@ def test_float32_clusters_far_apart_keep_their_costs(tensor):
     assert float(value) == pytest.approx(exact(costs(X_a, X_b)), rel=1e-3)
 
 
-@each_loss
+@pytest.mark.parametrize("settings", [{}, REFIT, EARLY], ids=["exact", "refit", "early_stop"])
 def test_the_functional_transforms_agree_with_backward(tensor, settings):
     X = tensor(np.stack([clouds(12, 15, 5, seed=seed)[0] for seed in range(3)]))
     y = tensor(clouds(12, 15, 5)[1])
@@ -166,7 +173,7 @@ def test_deterministic_algorithms_give_one_result(on_accelerator):
     finally:
         torch.use_deterministic_algorithms(False)
     assert torch.equal(first, second)
-    assert l1(first, solve(host(M)).plan) < 1e-6
+    assert l1(first, beta_ot([], [], host(M))) < 1e-6
 
 
 @pytest.mark.parametrize("loss", [lambda x, y: solve_sample(x, y).value, divergence])
@@ -188,7 +195,7 @@ def test_a_large_batch_on_the_cpu_is_as_right_as_one_problem(resize, apart):
     x[:, :15] += apart
     y[:, :14] += apart
     M = np.stack([cdist(*pair, "sqeuclidean") for pair in zip(x, y, strict=True)]).astype("f")
-    result = solve(torch.tensor(M), method="converged")
+    result = solve(torch.tensor(M), reg="auto", method="converged")
     assert host(result.value) == pytest.approx([exact(x.astype(float)) for x in M], rel=0.021)
     assert host(result.marginal_a) == pytest.approx(1 / 30, rel=1e-2)
 
@@ -204,24 +211,26 @@ def test_a_default_solve_makes_few_operations_on_an_accelerator(on_accelerator):
 def test_an_accelerator_solves_hard_shapes_without_the_simplex(on_accelerator, centres):
     generator = np.random.default_rng(1)
     M = costs(*generator.normal(generator.choice(centres, (2, 300))))
-    result = solve(on_accelerator("torch")(M.astype("f")), method="converged")
+    result = solve(on_accelerator("torch")(M.astype("f")), reg="auto", method="converged")
     assert result.status == "Converged" and result.log["niter"] < 50
     assert float(result.value) == pytest.approx(exact(M), rel=0.02)
 
 
-def test_what_an_accelerator_sends_to_the_host_does_not_grow_with_the_problem(on_accelerator):
-    sizes = []
+def test_the_rule_reads_an_accelerator_three_times_and_an_exact_solve_once(on_accelerator):
+    from benchmarks.operations import Launches, Transfers  # It imports Torch.
 
-    class Reads(torch.overrides.TorchFunctionMode):
-        def __torch_function__(self, function, _, given=(), named=None):
-            if function in (torch.Tensor.numpy, torch.Tensor.cpu, torch.Tensor.tolist):
-                sizes.append(given[0].numel())
-            return function(*given, **(named or {}))
+    X_a, X_b = clouds(300, 320, 8, far=40)
+    geom = read_points("sqeuclidean", *map(on_accelerator("torch"), (X_a, X_b)))
+    weights = tuple(on_accelerator("torch")(ot.unif(size)[None]) for size in (300, 320))
+    survey = survey_costs(DenseCost(geom.matrix()), *weights, 10)
+    with Transfers() as transfers, Launches() as launches:
+        found = reject_automatically(DenseCost(geom.matrix()), survey, weights, Settings().limits)
+    assert transfers.reads + launches.reads == 3 and host(found.outliers[1]).sum() == 40
 
-    x, y = map(on_accelerator("torch"), clouds(300, 320, 8))
-    with Reads():
-        gradient_of(lambda x: solve_sample(x, y).value, x)
-    assert 0 < max(sizes) < len(x)
+    inputs = Inputs((geom.matrix()[0],), *weights)
+    with Transfers() as transfers, Launches() as launches:
+        Solved(inputs, Settings())
+    assert transfers.reads + launches.reads == 1
 
 
 def test_both_paths_take_the_same_steps(on_accelerator):
@@ -234,7 +243,7 @@ def test_both_paths_take_the_same_steps(on_accelerator):
 def test_just_the_share_of_the_far_points_converges_in_float32(tensor):
     x, y = clouds(60, 60, 4, far=6)
     M = costs(x, y)
-    result = solve(tensor(M.astype("f")), contamination=0.1)
+    result = solve(tensor(M.astype("f")), reg="auto", contamination=0.1)
     wanted = ot.partial.partial_wasserstein2(ot.unif(60), ot.unif(60), M, 0.9 - 1e-12) / 0.9
     assert result.converged and float(result.value) == pytest.approx(wanted, rel=0.02)
 

@@ -10,9 +10,9 @@ import pytest
 from scipy.spatial.distance import cdist
 
 import ot_beta
-from ot_beta import beta_ot, calibrate_outlier_cost, solve, solve_sample
+from ot_beta import calibrate_outlier_cost, solve, solve_sample
+from ot_beta._api.calibrate import halves
 from ot_beta._geometry.metrics import PORTABLE_METRICS, SCIPY_METRICS
-from ot_beta._rejection.calibration import halves
 
 from ..problems import METHODS, clouds, costs, host, l1, weights
 
@@ -61,11 +61,12 @@ def test_a_callable_metric_gets_blocks_of_the_callers_kind(backend, tiling):
     assert float(solve_sample(X_a, X_b, metric=metric, tol=1e-2).value) == pytest.approx(expected)
 
 
-def test_points_stay_on_their_device(any_backend, tiling):
+@pytest.mark.parametrize("reg", [None, "auto"])
+def test_points_stay_on_their_device(any_backend, tiling, reg):
     X_a, X_b = clouds()
-    result = solve_sample(any_backend(X_a), any_backend(X_b))
+    result = solve_sample(any_backend(X_a), any_backend(X_b), reg=reg)
     assert result.plan.device == result.outliers_a.device == any_backend(X_a).device
-    assert l1(result.plan, beta_ot([], [], costs(X_a, X_b))) < 1e-8
+    assert l1(result.plan, solve(costs(X_a, X_b), reg=reg).plan) < 1e-8
 
 
 @pytest.mark.parametrize("method", METHODS)

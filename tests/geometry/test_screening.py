@@ -40,7 +40,11 @@ def test_a_first_working_set_that_is_too_small_is_repaired(backend, repairs):
 
 @pytest.mark.parametrize(
     "settings",
-    [{"reg": 2.0, "stopThr": 1e-10}, {"reg": 0.3, "numItermax": 60}, {"outlier_cost": 90}],
+    [
+        {"reg": 2.0, "stopThr": 1e-10},
+        {"reg": 0.3, "numItermax": 60},
+        {"numItermax": 100, "outlier_cost": 90},
+    ],
 )
 @pytest.mark.parametrize("batch", [(), (2,)])
 def test_screened_and_dense_runs_agree(monkeypatch, resize, settings, batch):

@@ -6,11 +6,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 
-from ot_beta import solve, solve_sample
+from ot_beta import solve
 from ot_beta._geometry.metrics import Metric
 from ot_beta._geometry.tree import TreeCloud
 
 from ..problems import clouds, costs, exact, l1, two_clusters, weights
+from ..problems import smooth_sample as solve_sample
 
 SHAPES = {
     "blob": lambda x: x,

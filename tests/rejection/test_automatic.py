@@ -161,6 +161,7 @@ def test_rows_that_both_sides_have_are_no_evidence(metric, shared):
 
 @pytest.mark.parametrize("outlier_cost", [None, 50])
 @pytest.mark.parametrize("counts", [(1, 10), (6, 40), (2, 60)])
+@pytest.mark.filterwarnings("ignore:.*looks like clutter or a code")
 def test_a_few_far_rows_do_not_cover_for_many(outlier_cost, counts):
     X_a, X_b = np.random.default_rng(0).normal(size=(2, 300, 5))
     X_a[: counts[0], 0] = X_b[: counts[1], 0] = -999
@@ -201,7 +202,7 @@ def test_small_clean_samples_seldom_lose_a_point(size):
 
 def test_dropping_over_a_fifth_is_warned_of_unless_it_was_allowed():
     X_a, X_b = clouds(100, 100, far=45)
-    with pytest.warns(BetaOTWarning, match="dropped 45% of the weight of b"):
+    with pytest.warns(BetaOTWarning, match="dropped 45% of b"):
         solve_sample(X_a, X_b)
     assert solve_sample(X_a, X_b, max_contamination=0.5).rejected_b == pytest.approx(0.45)
 
@@ -209,10 +210,13 @@ def test_dropping_over_a_fifth_is_warned_of_unless_it_was_allowed():
 def test_a_bound_on_the_share_drops_the_most_outlying_first(backend):
     X_a, X_b = clouds(100, 100, far=25)
     X_b[:5] -= 300
-    result = solve_sample(backend(X_a), backend(X_b), max_contamination=(0, 0.1))
+    with pytest.warns(BetaOTWarning, match="keeps gross outliers that weigh 20% of b"):
+        result = solve_sample(backend(X_a), backend(X_b), max_contamination=(0, 0.1))
+    assert result.doubt_b >= 0.2 - 1e-9
     assert host(result.outliers_b)[:5].all() and host(result.outliers_b).sum() == 10
 
 
+@pytest.mark.filterwarnings("ignore:max_contamination keeps")
 def test_a_generator_keeps_the_small_one_of_two_modes_under_a_bound():
     generator = np.random.default_rng(0)
     modes = np.repeat([[0, 0], [12, 0], [0, 200]], [143, 47, 10], axis=0)

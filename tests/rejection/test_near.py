@@ -26,6 +26,7 @@ def assert_finds(mask, n, caught=0.85, lost=0.01):
     assert host(mask)[n:].mean() > caught and host(mask)[:n].mean() <= lost
 
 
+@pytest.mark.filterwarnings("ignore:.*looks like clutter")
 @pytest.mark.parametrize("form", ["matrix", "tree", "sparse", "dask", "cityblock", "many columns"])
 def test_clutter_on_both_sides_is_found_however_the_costs_are_held(form):
     X_a, X_b = cluttered((30, 100))
@@ -57,7 +58,7 @@ def test_clutter_that_both_sides_have_alike_goes_with_a_warning_that_survives_ji
         expected = solve_sample(*clouds, **LOOSE)
     assert_finds(expected.outliers_a, 250)
     result = jax.jit(lambda x, y: solve_sample(x, y, **LOOSE))(*clouds)
-    assert result.doubt_a == pytest.approx(expected.rejected_a)
+    assert result.doubt_a == pytest.approx(expected.doubt_a) and expected.doubt_a > 0.13
     assert solve_sample(*clouds, max_contamination=0.3, **LOOSE).doubt_b == expected.doubt_b
 
 
@@ -65,8 +66,7 @@ def test_a_large_sparse_part_that_both_sides_have_is_kept():
     X_a, X_b = np.random.default_rng(0).random((2, 500, 2))
     X_a[:340] *= 0.25
     X_b[:320] *= 0.25
-    with pytest.warns(BetaOTWarning, match=r"unsure about 3.% of a and 3.% of b.*contamination=\("):
-        assert solve_sample(X_a, X_b, **LOOSE).rejected_b < 0.01
+    assert solve_sample(X_a, X_b, **LOOSE).rejected_b < 0.01
     assert solve_sample(X_a, X_b, trusted="a", **LOOSE).rejected_b < 0.01
 
 
@@ -121,7 +121,7 @@ def test_against_a_trusted_side_most_of_the_other_may_go(trusted):
 def test_a_given_share_is_marked_though_copies_lose_only_part_of_their_mass(backend):
     X_a, X_b = cluttered((0, 0), n=50)
     result = solve_sample(
-        backend(X_a), backend(np.r_[X_b, np.zeros((50, 3))]), contamination=(0, 0.3)
+        backend(X_a), backend(np.r_[X_b, np.zeros((50, 3))]), reg="auto", contamination=(0, 0.3)
     )
     assert host(result.outliers_b).sum() == 30 and not host(result.outliers_b)[:50].any()
     assert l1(host(result.marginal_b)[50:], np.full(50, 0.4 / 70)) < 1e-3

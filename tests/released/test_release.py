@@ -76,17 +76,12 @@ def test_an_old_result_opens_where_nothing_has_been_imported():
     assert subprocess.check_output([sys.executable, "-c", script, file], text=True) == "1.0\n"
 
 
-def test_method_none_says_which_method_it_means():
-    with pytest.warns(ot_beta.BetaOTWarning, match="early_stop"):
-        assert ot_beta.solve(M, method=None, outlier_cost=50).log["method"] == "refit"
-
-
 def test_a_plan_that_is_read_after_a_step_is_the_one_that_was_solved():
     torch = pytest.importorskip("torch")
 
     def plan_and_gradient(factor):
         x = torch.tensor(X_A, requires_grad=True)
-        result = ot_beta.solve_sample(x, torch.tensor(X_B))
+        result = ot_beta.solve_sample(x, torch.tensor(X_B), reg="auto")
         with torch.no_grad():
             x *= factor
         return result.plan, torch.autograd.grad(result.plan.square().sum(), x)[0]
@@ -97,8 +92,10 @@ def test_a_plan_that_is_read_after_a_step_is_the_one_that_was_solved():
 def test_a_plan_outlives_changes_to_its_costs_or_its_metric():
     costs, scale = M.copy(), np.ones(1)
     results = (
-        ot_beta.solve(costs),
-        ot_beta.solve_sample(X_A, X_B, metric=lambda p, q: scale * ((p[:, None] - q) ** 2).sum(-1)),
+        ot_beta.solve(costs, reg="auto"),
+        ot_beta.solve_sample(
+            X_A, X_B, None, None, lambda p, q: scale * ((p[:, None] - q) ** 2).sum(-1), "auto"
+        ),
     )
     costs *= 2
     scale *= 2

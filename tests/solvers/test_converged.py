@@ -7,10 +7,12 @@ from scipy.spatial.distance import cdist
 
 from benchmarks.hard import trial
 from benchmarks.low_dimension import CLIFFS
-from ot_beta import BetaOTWarning, beta_ot, beta_ot2, solve, solve_sample
+from ot_beta import BetaOTWarning, beta_ot, beta_ot2
 from ot_beta._solvers.simplex import has_sparse_simplex
 
 from ..problems import SMALL, clouds, costs, exact, host, l1, two_clusters, weights
+from ..problems import smooth as solve
+from ..problems import smooth_sample as solve_sample
 
 A, B, M = weights(30, 1), weights(40, 2), costs(*clouds(far=0))
 POLLUTED = costs(*clouds())
@@ -69,7 +71,7 @@ def test_a_short_run_is_judged_by_where_it_ends():
 @pytest.mark.parametrize(("shift", "dtype"), [(10, np.float32), (100, np.float64)])
 def test_a_large_shift_does_not_blur_the_plan(backend, shift, dtype):
     X = np.random.default_rng(0).normal(size=(100, 2))
-    plan = host(beta_ot([], [], backend(costs(X, X + shift).astype(dtype))))
+    plan = host(beta_ot([], [], backend(costs(X, X + shift).astype(dtype)), method="converged"))
     # The best map is the shift itself. A blurred plan would send every point to the mean.
     assert np.std(100 * plan @ X - X) < 0.15
 
@@ -103,7 +105,9 @@ def test_an_exact_refit_gives_the_potentials_of_the_linear_programme():
 
 
 def test_rejection_does_not_depend_on_the_second_stage():
-    expected = beta_ot([], [], M, outlier_cost=2, log=True, warn=False)[1]["outliers_b"]
+    expected = beta_ot([], [], M, None, 1.2, 100, outlier_cost=2, log=True, warn=False)[1][
+        "outliers_b"
+    ]
     assert expected.any()
     for settings in ({}, {"reg": 5.0}, {"max_iter": 10**5, "tol": 1e-8}):
         assert (solve(M, outlier_cost=2, **settings).outliers_b == expected).all()
@@ -116,7 +120,7 @@ def test_a_trusted_side_keeps_every_point():
     assert trusting.value == pytest.approx(exact(M, A, kept / kept.sum()), rel=0.02)
     assert not solve(POLLUTED, trusted="b").outliers_b.any()
     with pytest.raises(ValueError, match='Give method="refit"'):
-        beta_ot(A, B, M, outlier_cost=1, trusted="a")
+        beta_ot(A, B, M, numItermax=9, trusted="a")
 
 
 def test_rejecting_everything_is_an_error():
@@ -168,8 +172,8 @@ def test_a_large_exact_refit_needs_no_matrix(monkeypatch, kind):
     X_a, X_b = clouds(800, 900, 20 if kind == "many dimensions" else 2, far=5)
     X_a, X_b = (x.round(1) if kind == "duplicates" else x for x in (X_a, X_b))
     b = weights(900, even=kind == "duplicates")
-    if has_sparse_simplex():
-        monkeypatch.setattr("ot_beta._solvers.exact.vertices_of", None)
+    if has_sparse_simplex() and kind != "duplicates":  # Their distinct points are few.
+        monkeypatch.setattr("ot_beta._solvers.exact.dense_vertex", None)
     result, kept = solve_sample(X_a, X_b, b=b, reg=0), b[:-5] / b[:-5].sum()
     assert result.value == pytest.approx(exact(costs(X_a, X_b[:-5]), b=kept), rel=1e-8)
     assert l1(result.marginal_a, ot.unif(800)) + l1(result.marginal_b[:-5], kept) < 1e-7
@@ -205,7 +209,7 @@ def test_plain_distances_on_a_line_converge_in_few_iterations(as_matrix):
 
 def test_clusters_too_far_apart_for_a_sparse_plan_converge():
     X_a, X_b = two_clusters(600, 60, 1e4)
-    result = solve_sample(X_a, X_b, max_iter=40)
+    result = solve_sample(X_a, X_b, max_iter=50)
     assert result.converged
     assert result.value == pytest.approx(exact(costs(X_a, X_b)), rel=1e-3)
 

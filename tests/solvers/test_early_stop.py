@@ -98,7 +98,7 @@ def test_the_settings_decide_the_count():
     assert log_of(reg=0.5, outlier_cost=60)["niter"] == budget
     assert log_of(reg=0.5, outlier_cost=60, numItermax=1000)["niter"] == budget
     assert log_of(reg=0.5, outlier_cost=60, numItermax=7)["niter"] == 7
-    log = log_of(outlier_cost=60)
+    log = log_of(outlier_cost=60, method="early_stop")
     assert (log["method"], log["niter"]) == ("early_stop", 100)
     assert iteration_budget(30, 40, log["reg"], 1.2, 60) in (100, 101)
     assert log_of(numItermax=30)["outliers_b"][-2:].all()

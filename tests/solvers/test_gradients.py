@@ -87,7 +87,9 @@ def test_the_plan_is_differentiable_too(gradients, settings):
 
 
 @pytest.mark.parametrize("grad", ["autodiff", "envelope"])
-@pytest.mark.parametrize("settings", [{"tol": 1e-10}, {"method": "early_stop", "max_iter": 30}])
+@pytest.mark.parametrize(
+    "settings", [{"tol": 1e-10, "reg": "auto"}, {"method": "early_stop", "max_iter": 30}]
+)
 def test_torch_and_jax_agree_and_automatic_settings_carry_no_gradient(settings, grad):
     M = costs(*clouds())
     fixed = settings | {"reg": solve(M, **settings).log["reg"]}
@@ -203,7 +205,6 @@ def test_under_jit_a_nan_comes_out_as_nan(settings):
 @pytest.mark.parametrize(
     ("function", "message"),
     [
-        (lambda M: beta_ot2([], [], M, method="refit_exact"), 'Give method="refit"'),
         (lambda M: beta_ot2([], [], M, beta=M[0, 2]), "Give beta as a Python number"),
         (jax.grad(lambda M: beta_ot2([], [], M, 0.1, method="early_stop")), "Give numItermax"),
     ],

@@ -36,7 +36,7 @@ def test_no_pair_at_outlier_cost_carries_mass_however_long_it_runs(seed, sizes, 
 @problems
 def test_with_a_share_it_is_pots_partial_transport(seed, sizes, beta, level):
     a, b, M = *(weights(size, seed) for size in sizes), costs(*clouds(*sizes, seed=seed))
-    result = solve(M, a, b, beta=beta, method="partial", contamination=level)
+    result = solve(M, a, b, "auto", beta=beta, method="partial", contamination=level)
     assert result.value == pytest.approx(ot.partial.partial_wasserstein2(a, b, M, 1 - level), 0.02)
     assert result.mass == pytest.approx(1 - level, abs=3e-4)
 
@@ -61,7 +61,7 @@ def test_with_a_cost_it_solves_the_stated_problem():
 @pytest.mark.parametrize("given", [{"contamination": 0.15}, {"outlier_cost": 60}], ids=str)
 def test_large_problems_agree_with_the_simplex(d, given):
     X_a, X_b = clouds(400, 450, d, far=30)
-    result, exact = (solve_sample(X_a, X_b, reg=x, method="partial", **given) for x in (None, 0))
+    result, exact = (solve_sample(X_a, X_b, reg=x, method="partial", **given) for x in ("auto", 0))
     assert result.value == pytest.approx(exact.value, rel=0.02)
     assert result.rejected_b == pytest.approx(exact.rejected_b, abs=0.01)
     assert result.outliers_b[-30:].all()
@@ -96,7 +96,7 @@ def test_a_share_of_zero_drops_nothing():
         ({"contamination": 0.1, "max_contamination": 0.2}, "cannot go with max_contamination"),
         ({"contamination": 0.1, "outlier_cost": 5}, "cannot go with outlier_cost"),
         ({"contamination": 0.1, "numItermax": 5}, "early stop.*contamination"),
-        ({"max_contamination": 0.1, "outlier_cost": 5}, "early stop.*max_contamination"),
+        ({"max_contamination": 0.1, "numItermax": 5}, "early stop.*max_contamination"),
         ({"contamination": 0.1, "method": "converged"}, "cannot honour contamination"),
         ({"method": "partial"}, "needs either outlier_cost or contamination"),
         ({"method": "partial", "outlier_cost": 5, "trusted": "a"}, "trusted side"),
@@ -114,6 +114,6 @@ def test_settings_that_do_not_go_together_are_refused(given, message):
 def test_a_point_with_no_allowed_pair_is_left_behind(given):
     M = costs(*clouds(far=0)) - 3
     M[0] = np.inf
-    result = solve(M, method="partial", **given)
+    result = solve(M, reg="auto", method="partial", **given)
     assert result.outliers_a[0] and result.log["niter"] < 100
     assert result.value == pytest.approx(solve(M, reg=0, method="partial", **given).value, rel=0.03)

@@ -1,17 +1,17 @@
 """The debiased loss between the points that are kept."""
 
-from dataclasses import replace
 from typing import Any
 
+from .._api.inputs import point_inputs
+from .._api.report import number_of, run
+from .._api.settings import check_settings
 from .._backend.dispatch import Array
 from .._backend.ops import normalized, total
 from .._backend.transforms import detach, uncompiled
+from .._engine.settings import SOLVE_NAMES, Gradient, Method, Reg, Share, Side
 from .._geometry.base import COLUMNS, ROWS
-from .._geometry.metrics import MetricLike
+from .._geometry.metrics import PORTABLE_METRICS, MetricLike
 from .._rejection.verdicts import without
-from .inputs import point_inputs
-from .outcome import Outcome
-from .settings import SOLVE_NAMES, Gradient, Method, Share, Side, check_settings
 
 
 @uncompiled
@@ -21,7 +21,7 @@ def divergence(
     a: Any = None,
     b: Any = None,
     metric: MetricLike = "sqeuclidean",
-    reg: float | None = None,
+    reg: Reg = None,
     *,
     beta: float = 1.2,
     outlier_cost: float | None = None,
@@ -70,7 +70,7 @@ def divergence(
     """
     settings = check_settings(
         SOLVE_NAMES,
-        method=method or "refit",
+        method=method,
         beta=beta,
         reg=reg,
         outlier_cost=outlier_cost,
@@ -82,35 +82,43 @@ def divergence(
         contamination=contamination,
         max_contamination=max_contamination,
     )
-    across = Outcome(point_inputs(X_a, X_b, a, b, metric, p, w), settings, potentials_init, verbose)
+    inputs = point_inputs(X_a, X_b, a, b, metric, p, w, partial=method == "partial")
+    across = run(inputs, settings, potentials_init, verbose)
     inputs, solution = across.inputs, across.solution
-    is_coupling = solution.schedule is None and method != "partial" and contamination is None
+    stopped_early, is_exact = solution.schedule is not None, solution.slopes is not None
+    if settings.is_partial:
+        kept = across.tracked_marginals()  # How much of each point moves depends on the points.
+    else:
+        kept = without((inputs.a, inputs.b), [across.adopt(x) for x in across.rejection.outliers])
+    kept = normalized(kept[ROWS]) * total(inputs.a), normalized(kept[COLUMNS]) * total(inputs.a)
     plain = settings._replace(
         method="converged",
-        reg=settings.reg if settings.is_exact or reg is not None else across.adopt(solution.reg),
-        iterations=settings.iterations if solution.schedule is None else None,
+        exact="always" if is_exact else "never",
+        reg=settings.reg if is_exact or settings.reg is not None else across.adopt(solution.reg),
+        iterations=None if stopped_early or is_exact else settings.iterations,
         outlier_cost=None,
         trusted=None,
         contamination=None,
         max_contamination=None,
     )
-    if solution.schedule is None and not is_coupling:
-        kept = across.tracked_marginals()  # How much of each point moves depends on the points.
-    else:
-        kept = without((inputs.a, inputs.b), [across.adopt(x) for x in solution.rejection.outliers])
-    kept = normalized(kept[ROWS]) * total(inputs.a), normalized(kept[COLUMNS]) * total(inputs.a)
 
     def value(first: int, second: int) -> Array:
-        clouds = inputs.data[first], inputs.data[second]
-        reference = inputs.data if inputs.counted else ()
-        between = replace(inputs, data=clouds, a=kept[first], b=kept[second], reference=reference)
+        if first == second and is_exact and inputs.metric in PORTABLE_METRICS:
+            return 0.0  # Each point stays where it is.
+        between = inputs._replace(
+            data=(inputs.data[first], inputs.data[second]),
+            a=kept[first],
+            b=kept[second],
+            reference=inputs.data if inputs.counted else (),
+            located=inputs.located and (inputs.located[first], inputs.located[second]),
+        )
         # A sample's potentials against itself are symmetric, and near 0.
-        start = [0 * detach(kept[first])] * 2 if first == second and reg is None else None
-        return Outcome(between, plain, start, verbose).value()
+        start = [0 * detach(kept[first])] * 2 if first == second and settings.reg is None else None
+        return run(between, plain, start, verbose).value()
 
-    if settings.is_exact and settings.contamination is not None:
+    if is_exact and settings.contamination is not None and settings.is_partial:
         # Such a plan is optimal between its own marginals, and its value has the right gradient.
-        cross = across.value() / (settings.plan_scale * (1 - max(settings.contamination)))
+        cross = across.value() / across.adopt(settings.plan_scale * across.tracked_problem().mass)
     else:
-        cross = across.value() if is_coupling else value(ROWS, COLUMNS)
-    return cross - (value(ROWS, ROWS) + value(COLUMNS, COLUMNS)) / 2
+        cross = value(ROWS, COLUMNS) if stopped_early or settings.is_partial else across.value()
+    return number_of(across, cross - (value(ROWS, ROWS) + value(COLUMNS, COLUMNS)) / 2)

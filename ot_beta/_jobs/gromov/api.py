@@ -7,41 +7,34 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from .._api.diagnosis import status_of, verdict_warning
-from .._api.errors import first_set, subscript, warn
-from .._api.held_plan import HeldPlan
-from .._api.settings import (
-    SOLVE_NAMES,
-    Settings,
-    Share,
-    Side,
-    check_choice,
-    check_number,
-    check_settings,
-)
-from .._api.validate import as_numbers, check_points, check_weights, common_array, present_points
-from .._backend.conversion import Nested, adopted, convert, to_host
-from .._backend.dispatch import (
+from ..._api.diagnosis import status_of, verdict_warning
+from ..._api.held_plan import HeldPlan
+from ..._api.settings import check_choice, check_number, check_settings
+from ..._api.validate import as_numbers, check_points, check_weights, common_array, present_points
+from ..._backend.conversion import Nested, adopted, convert, to_host
+from ..._backend.dispatch import (
     Array,
-    any_concrete,
+    any_set,
     any_tracked,
     is_distributed,
     is_scipy_sparse,
     is_traced,
     namespace,
 )
-from .._backend.ops import clip_min, ignore_fp_errors, normalized
-from .._backend.pytrees import flatten, map_arrays
-from .._backend.transforms import detach, gradient_only, uncompiled
-from .._geometry.base import COLUMNS, ROWS
-from .._solvers.problem import Pair, joined
-from .._solvers.solution import Ending, Solution
+from ..._backend.ops import clip_min, ignore_fp_errors, normalized
+from ..._backend.pytrees import flatten, map_arrays
+from ..._backend.transforms import detach, gradient_only, uncompiled
+from ..._engine.errors import first_set, subscript, warn
+from ..._engine.settings import SOLVE_NAMES, Reg, Settings, Share, Side
+from ..._geometry.base import COLUMNS, ROWS
+from ..._solvers.problem import Pair, joined
+from ..._solvers.solution import Ending, Solution
 from .descent import placed_plan
 from .robust import match
 from .spaces import Matrices, Points, Spaces
 
 if TYPE_CHECKING:
-    from .._api.result import BetaOTResult
+    from ..._api.result import BetaOTResult
 
 _LOSSES = ("L2",)
 _DEFAULT_GAIN = 1e-3
@@ -58,7 +51,7 @@ def solve_gromov(
     loss: str = "L2",
     symmetric: bool | None = None,
     alpha: float = 0.5,
-    reg: float | None = None,
+    reg: Reg = None,
     *,
     plan_init: Any = None,
     max_iter: int | None = None,
@@ -149,7 +142,7 @@ def solve_gromov_sample(
     a: Any = None,
     b: Any = None,
     alpha: float = 0.5,
-    reg: float | None = None,
+    reg: Reg = None,
     *,
     plan_init: Any = None,
     max_iter: int | None = None,
@@ -250,7 +243,7 @@ def _matrix(name: str, x: Any, like: Array | None, shape: tuple[int, int] | None
     if x.ndim != 2 or 0 in found or found != (shape or (found[0],) * 2):
         wanted = f"have shape {shape}, to go with Ca and Cb" if shape else "be a square matrix"
         raise ValueError(f"{name} must {wanted}. Its shape is {found}.")
-    if any_concrete(bad := ~namespace(x).isfinite(detach(x))):
+    if any_set(bad := ~namespace(x).isfinite(detach(x))):
         raise ValueError(
             f"{subscript(name, divmod(first_set(bad), found[1]))} is NaN or infinite. Give "
             f"unconnected points a finite cost, such as the largest of the others."
@@ -285,7 +278,7 @@ def _solve(
     verbose: bool | None,
 ) -> "BetaOTResult":
     """`spaces` has the caller's arrays, and `fixed` the same on the host."""
-    from .._api.result import BetaOTResult  # It imports POT, which takes a while.
+    from ..._api.result import BetaOTResult  # It imports POT, which takes a while.
 
     like, given = detach(weights[ROWS]), _on_host(weights)
     mass, shares = float(given[ROWS].sum()), (normalized(given[ROWS]), normalized(given[COLUMNS]))
@@ -335,7 +328,7 @@ def _solve(
         log[f"outliers_{name}"] = adopted(rejection.outliers[side][0], like)
         log[f"scores_{name}"] = convert(rejection.scores[side][0], like)
         log[f"rejected_{name}"] = share.item()
-        log[f"doubt_{name}"] = abs(rejection.doubts[side].item())
+        log[f"doubt_{name}"] = rejection.doubts.total()[0, side].item()
     pairs = plan.tocoo()
     entries = pairs.row.astype(int), pairs.col.astype(int), pairs.data
     held = HeldPlan(like, fixed.shape[1], False, np.full((1, 1), mass), entries)

@@ -4,7 +4,6 @@ The problem is not convex, and the start decides the result. So many starts are 
 points that stand for each side, and the best go on through finer such summaries.
 """
 
-import math
 from collections.abc import Callable, Iterable
 from itertools import product
 from typing import NamedTuple
@@ -13,16 +12,15 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.spatial.distance import cdist
 
-from .._api.settings import Settings, inner_settings
-from .._api.transport import transport
-from .._backend.dispatch import Array
-from .._backend.ordering import even_levels
-from .._backend.sizes import sizes_for
-from .._geometry.base import COLUMNS, ROWS, SIDES, FullGeometry
-from .._geometry.dense import DenseCost
-from .._solvers.problem import Pair
-from .._solvers.solution import Ending, Solution
-from .._solvers.tuning import DENSE_SIMPLEX
+from ..._backend.dispatch import Array
+from ..._backend.ordering import even_levels
+from ..._backend.sizes import sizes_for
+from ..._engine.settings import Settings
+from ..._engine.transport import transport
+from ..._geometry.base import COLUMNS, ROWS, SIDES, FullGeometry
+from ..._geometry.dense import DenseCost
+from ..._solvers.problem import Pair
+from ..._solvers.solution import Ending, Solution
 from .spaces import Matrices, Spaces
 
 # Chosen on `benchmarks.gromov`.
@@ -54,11 +52,9 @@ def descend(
 ) -> Descent:
     """From the plan for the costs `start`, until the objective falls by under the share `gain`."""
     a, b = (w[None] for w in weights)
-    is_small = math.prod(spaces.shape) <= DENSE_SIMPLEX
-    settings = settings._replace(is_exact=settings.is_exact or (is_small and settings.reg is None))
 
     def step(costs: FullGeometry) -> tuple[Solution, csr_array]:
-        solution = transport(costs, a, b, settings)
+        solution = transport(costs, a, b, settings).solution
         sparse = solution.plan.sparse()
         entries = sparse.masses / sparse.masses.sum(), (sparse.pairs.rows, sparse.pairs.columns)
         return solution, csr_array(entries, spaces.shape)
@@ -97,7 +93,7 @@ def _line_search(
 
 def best_start(spaces: Spaces, weights: Pair) -> csr_array:
     """A plan between some of the points, from the best of many descents."""
-    settings, best, size = inner_settings(tolerance=STEP_TOLERANCE), None, max(spaces.shape)
+    settings, best, size = Settings("converged", tolerance=STEP_TOLERANCE), None, max(spaces.shape)
     sizes = [x for x in LEVELS[:-1] if 2 * x < size] + [min(size, LEVELS[-1])]
     if any(spaces.squared_distances(side) is None for side in SIDES):
         sizes = [size]  # No point can stand for its neighbours.

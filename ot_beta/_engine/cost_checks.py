@@ -1,22 +1,25 @@
 """Faults that show only once the costs have been read."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
-from .._backend.dispatch import Array, any_concrete, namespace, rounding
+from .._backend.dispatch import Array, any_set, namespace, rounding
 from .._backend.ops import arange, total
 from .._geometry.base import COLUMNS, ROWS, FullGeometry
 from .._geometry.survey import Survey, even_survey
 from .._solvers.early_stop import allowed_count, fitting_eps
 from .._solvers.problem import Pair, Problem
+from .._solvers.simplex import InfeasibleError, MatrixTooLargeError
 from .._solvers.solution import Schedule
 from .._solvers.tuning import DEFAULT_COUNT
-from .errors import first_flagged, first_set, in_problem, subscript
+from .errors import first_flagged, first_set, in_problem, subscript, too_large
 
 
 def check_survey(geom: FullGeometry, survey: Survey, from_points: bool) -> None:
     """Name the first cost that is NaN or -inf. Minima, unlike comparisons, do not hide a NaN."""
-    if not any_concrete(~survey.valid):
+    if not any_set(~survey.valid):
         return
     rows = survey.nearest[ROWS]
     problem, row = divmod(first_set(~(rows > -math.inf)), rows.shape[1])
@@ -45,7 +48,7 @@ def least_costs(geom: FullGeometry) -> tuple[Array, Array]:
 
 def check_reachable(survey: Survey, a: Array, b: Array) -> None:
     for name, nearest, weights in zip(("Row", "Column"), survey.nearest, (a, b), strict=True):
-        if any_concrete(cut_off := (nearest == math.inf) & (weights > 0)):
+        if any_set(cut_off := (nearest == math.inf) & (weights > 0)):
             raise ValueError(
                 f"{name} {first_set(cut_off) % weights.shape[1]} of M{in_problem(cut_off)} has "
                 f'only forbidden (inf) pairs, and method="converged" must place every point. Give '
@@ -55,7 +58,7 @@ def check_reachable(survey: Survey, a: Array, b: Array) -> None:
 
 def check_outlier_cost(outlier_cost: Any, survey: Survey) -> None:
     cost = namespace(survey.lowest).zeros_like(survey.lowest) + outlier_cost
-    if any_concrete(low := cost <= survey.lowest):
+    if any_set(low := cost <= survey.lowest):
         raise ValueError(
             f"outlier_cost must be above {first_flagged(survey.lowest, low):g}, not "
             f"{first_flagged(cost, low):g}: no pair would be allowed to carry mass."
@@ -63,7 +66,7 @@ def check_outlier_cost(outlier_cost: Any, survey: Survey) -> None:
 
 
 def check_schedule(problem: Problem, schedule: Schedule, reg: Any) -> None:
-    if not any_concrete(unworkable := schedule.counts == 0):
+    if not any_set(unworkable := schedule.counts == 0):
         return
     q, cost = problem.regularizer.q, schedule.outlier_cost - schedule.lowest
     count = first_flagged(allowed_count(problem, reg / q, cost, rounding(cost)), unworkable)
@@ -77,8 +80,25 @@ def check_schedule(problem: Problem, schedule: Schedule, reg: Any) -> None:
 
 
 def check_some_kept(kept: Pair) -> None:
-    if any_concrete(nothing_left := ~(total(kept[ROWS]) * total(kept[COLUMNS]) > 0)):
+    if any_set(nothing_left := ~(total(kept[ROWS]) * total(kept[COLUMNS]) > 0)):
         raise ValueError(
             f"Every point was rejected{in_problem(nothing_left)}: no two are near enough for "
             f"outlier_cost. Raise it or leave it out, and check that M has finite costs."
         )
+
+
+@contextmanager
+def explaining_simplex(geom: FullGeometry) -> Iterator[None]:
+    try:
+        yield
+    except InfeasibleError:
+        raise ValueError(
+            "M's forbidden (inf) pairs leave no way to move all the mass between the points "
+            'that were kept. Allow more pairs, or use method="partial".'
+        ) from None
+    except MatrixTooLargeError as error:
+        what = (
+            f"Exact transport on these {geom.shape[1]} x {geom.shape[2]} costs holds them all, and"
+        )
+        way_out = 'Use method="refit" with reg="auto", which does not.'
+        raise too_large(error.args[0], what, way_out) from None

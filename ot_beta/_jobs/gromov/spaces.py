@@ -12,13 +12,13 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from .._api.inputs import read_points
-from .._backend.conversion import convert
-from .._backend.dispatch import Array, is_numpy, is_scipy_sparse, namespace
-from .._backend.ops import gather, matmul, total
-from .._geometry.base import COLUMNS, ROWS, FullGeometry
-from .._geometry.dense import DenseCost
-from .._solvers.problem import Pair
+from ..._backend.conversion import convert
+from ..._backend.dispatch import Array, is_numpy, is_scipy_sparse, namespace
+from ..._backend.ops import gather, matmul, total
+from ..._engine.inputs import read_points
+from ..._geometry.base import COLUMNS, ROWS, FullGeometry
+from ..._geometry.dense import DenseCost
+from ..._solvers.problem import Pair
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,39 +3,35 @@
 import math
 import operator
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import chain
 from typing import Any
 
 import numpy as np
 from scipy.sparse import vstack
 
+from .._api.calibrate import rows_of
+from .._api.inputs import point_inputs
+from .._api.settings import check_count, check_settings
+from .._api.validate import random_generator
 from .._backend import progress
 from .._backend.conversion import adopted, convert, to_host
 from .._backend.dispatch import Array, is_distributed, is_scipy_sparse, is_traced, namespace
-from .._backend.ops import full, gather, ignore_fp_errors, random_generator, ratio, spans
+from .._backend.ops import full, gather, ignore_fp_errors, ratio, spans
 from .._backend.pytrees import map_arrays
 from .._backend.sizes import sizes_for
 from .._backend.transforms import detach
+from .._engine.errors import warn
+from .._engine.placement import as_solver_sees
+from .._engine.routes import choose_route
+from .._engine.settings import SOLVE_NAMES, Settings, Share, Side
+from .._engine.transport import transport
 from .._geometry.base import COLUMNS, ROWS, FullGeometry, Vectors
 from .._geometry.metrics import MetricKind, MetricLike
 from .._solvers.solution import Plan, Solution
-from .._solvers.tuning import DENSE_SIMPLEX, SPLIT_TOLERANCE
-from .calibrate import rows_of
-from .errors import warn
-from .inputs import point_inputs
-from .outcome import prepared, whole_outliers
-from .settings import (
-    DEFAULT_BETA,
-    SOLVE_NAMES,
-    Share,
-    Side,
-    check_count,
-    check_settings,
-    inner_settings,
-)
-from .transport import transport
+from .cleaning import whole_outliers
 
+_SPLIT_TOLERANCE = 1e-2  # Every split is solved alike, so the test's level does not depend on this.
 _COLUMN_COSTS: dict[Any, Callable[[Array, Array], Array]] = {
     "sqeuclidean": lambda x, y: (x - y) ** 2,
     "cityblock": lambda x, y: abs(x - y),
@@ -127,9 +123,6 @@ def drift_test(
     """
     settings = check_settings(
         SOLVE_NAMES,
-        method="refit",
-        beta=DEFAULT_BETA,
-        reg=None,
         outlier_cost=outlier_cost,
         trusted=trusted,
         contamination=contamination,
@@ -140,11 +133,11 @@ def drift_test(
     if inputs.batched or any(is_distributed(x) or is_traced(x) for x in inputs.data):
         raise ValueError("drift_test takes two samples in memory: no batch, Dask or traced array.")
     with ignore_fp_errors():
-        fixed, task, _ = prepared(inputs, settings)
-        outliers = whole_outliers(task)
+        fixed = map_arrays(to_host, as_solver_sees(inputs)[0]).standardized(settings)
+        outliers = whole_outliers(fixed, settings, detach(inputs.a))
         kept = [convert(np.flatnonzero(~to_host(x)[0]), fixed.a, keep_dtype=True) for x in outliers]
         pool = _stacked([rows_of(x, k) for x, k in zip(fixed.data, kept, strict=True)])
-        geom = replace(fixed, data=(pool, pool), reference=fixed.data).read(detach(inputs.a))
+        geom = fixed._replace(data=(pool, pool), reference=fixed.data).read(detach(inputs.a))
         weights = (full((1, x.shape[0]), 1 / x.shape[0], fixed.a) for x in kept)
         generator, size = random_generator(random_state), pool.shape[0]
         trial, *orders = (generator.permutation(size) for _ in range(1 + n_resamples))
@@ -178,14 +171,13 @@ def _split_costs(
 
     Last comes the plan of the first order.
 
-    Small splits, and those on a line, are solved exactly, which is faster. For others the reg and
-    the start must favour no split, so they come from the pool and one `trial` order.
+    Where the route is not exact, the reg and the start must favour no split. So they come from the
+    pool and one `trial` order.
     """
-    like, pooled, settings = (
-        weights[ROWS],
-        pooled.compact(),
-        inner_settings(tolerance=SPLIT_TOLERANCE),
-    )
+    like, pooled = weights[ROWS], pooled.compact()
+    settings = Settings("converged", tolerance=_SPLIT_TOLERANCE)
+    size = math.prod(x.shape[1] for x in weights)
+    is_exact = choose_route(size, pooled.on_a_line() is not None, settings).is_exact
 
     def solved(order: np.ndarray, reg: Array | None = None, start: Array | None = None) -> Solution:
         parts = np.split(order, [like.shape[1]])
@@ -193,12 +185,10 @@ def _split_costs(
         geom = pooled.subset(rows, ROWS).subset(columns, COLUMNS)
         geom = geom if geom.on_a_line() else geom.compact()
         warm = None if start is None else (gather(start, rows, 1), gather(start, columns, 1))
-        return transport(geom, weights[ROWS], weights[COLUMNS], settings._replace(reg=reg), warm)
+        return transport(geom, *weights, settings._replace(reg=reg), warm).solution
 
     reg = start = None
-    if math.prod(x.shape[1] for x in weights) <= DENSE_SIMPLEX or pooled.on_a_line() is not None:
-        settings = settings._replace(is_exact=True)
-    else:
+    if not is_exact:
         reg, start = solved(trial).reg, pooled.neighbours(2, (ROWS,))[0].costs[:, :, 1] / 2
     solutions = (solved(order, reg, start) for order in orders)
     first = next(solutions)

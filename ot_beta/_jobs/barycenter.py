@@ -6,31 +6,35 @@ from typing import Any
 
 import numpy as np
 
+from .._api.settings import check_count, check_number, check_settings
+from .._api.validate import (
+    as_numbers,
+    check_points,
+    check_side,
+    common_array,
+    is_blank,
+    present_points,
+)
 from .._backend import progress
 from .._backend.conversion import adopted, convert, has_host_view, to_host
-from .._backend.dispatch import Array, any_concrete, is_distributed, is_traced, namespace
+from .._backend.dispatch import Array, any_set, is_distributed, is_traced, namespace
 from .._backend.ops import full, ignore_fp_errors, normalized, ratio, total
 from .._backend.ordering import distribution
 from .._backend.pytrees import map_arrays
 from .._backend.transforms import detach
+from .._engine.errors import warn
+from .._engine.inputs import Inputs, read_points
+from .._engine.settings import SOLVE_NAMES, Settings
+from .._engine.transport import transport
 from .._geometry.base import COLUMNS, ROWS
 from .._solvers.problem import Pair
 from .._solvers.solution import Ending, Solution
-from .._solvers.tuning import BARYCENTER_TOLERANCE, LEAST_GAIN, START_NUDGE
-from .errors import warn
-from .inputs import read_points
-from .outcome import whole_outliers
-from .settings import (
-    DEFAULT_BETA,
-    SOLVE_NAMES,
-    Settings,
-    check_count,
-    check_number,
-    check_settings,
-    inner_settings,
-)
-from .transport import make_task, transport
-from .validate import as_numbers, check_points, check_side, common_array, is_blank, present_points
+from .cleaning import whole_outliers
+
+# Chosen on `benchmarks.jobs`.
+BARYCENTER_TOLERANCE = 1e-2  # Each point goes to a mean, which a closer fit would hardly move.
+START_NUDGE = 1e-3  # Rows of the start within this share of a cloud's spread count as equal.
+LEAST_GAIN = 1e-4  # It has settled when its objective falls by less than this share.
 
 
 def free_support_barycenter(
@@ -99,9 +103,6 @@ def free_support_barycenter(
     """
     judging = check_settings(
         SOLVE_NAMES,
-        method="refit",
-        beta=DEFAULT_BETA,
-        reg=None,
         outlier_cost=outlier_cost,
         trusted="a",
         contamination=contamination,
@@ -142,7 +143,7 @@ def free_support_barycenter(
                 break
             before = outliers
             outliers = [_outliers(X, b, *x, judging) for x in zip(clouds, masses, strict=True)]
-            if not any(any_concrete(x != y) for x, y in zip(before, outliers, strict=True)):
+            if not any(any_set(x != y) for x, y in zip(before, outliers, strict=True)):
                 break
             count = max(count, len(moves) + 1)  # The last verdicts must bear on the result.
     X = convert(X, like)
@@ -195,8 +196,7 @@ def _outliers(reference: Array, a: Array, cloud: Array, b: Array, settings: Sett
     for points, w in ((reference, a), (cloud, b)):
         columns = distribution(points.T, xp.broadcast_to(w, points.T.shape))
         centred.append(points - columns.quantiles(full((points.shape[1], 1), 0.5, points)).T)
-    geom = read_points("sqeuclidean", *centred)
-    return whole_outliers(make_task(geom, a, b, settings, from_points=True))[COLUMNS]
+    return whole_outliers(Inputs(tuple(centred), a, b, metric="sqeuclidean"), settings)[COLUMNS]
 
 
 def _settle(
@@ -210,14 +210,14 @@ def _settle(
 ) -> tuple[Array, list[float]]:
     """Move each point to the mean of where its mass goes. Gives each step's squared move too."""
     xp, moves, last, rough = namespace(X), [], math.inf, False
-    settings = [inner_settings(tolerance=BARYCENTER_TOLERANCE)] * len(clouds)
+    settings = [Settings("converged", "never", tolerance=BARYCENTER_TOLERANCE)] * len(clouds)
     starts: list[Pair | None] = [None] * len(clouds)
     for step in steps:
         solutions = [
-            transport(read_points("sqeuclidean", X, Y), b, w, given, warm)
+            transport(read_points("sqeuclidean", X, Y), b, w, given, warm).solution
             for Y, w, given, warm in zip(clouds, masses, settings, starts, strict=True)
         ]
-        rough |= any(any_concrete(x.ending != float(Ending.CONVERGED)) for x in solutions)
+        rough |= any(any_set(x.ending != float(Ending.CONVERGED)) for x in solutions)
         images = [_mean_destinations(x, X, Y) for x, Y in zip(solutions, clouds, strict=True)]
         moved = sum(share * image for share, image in zip(shares, images, strict=True))
         # The first plans, from an arbitrary start, say nothing about the later ones.

@@ -1,0 +1,1 @@
+"""Reject, choose the route, solve, and attach the gradient."""

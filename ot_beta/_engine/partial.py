@@ -1,0 +1,78 @@
+"""Partial transport: the problem for a given cost or share, and who is left behind."""
+
+from .._backend.conversion import widened
+from .._backend.dispatch import Array, namespace
+from .._backend.ops import clip_min, normalized, ratio, total
+from .._backend.ordering import argsort, running_total, take_along
+from .._geometry.base import COLUMNS, ROWS, FullGeometry
+from .._rejection.verdicts import Rejection
+from .._solvers.problem import BetaRegularizer, Bounds, Pair, Problem, make_problem
+from .._solvers.solution import Solution
+from .settings import Settings
+
+TOTALS_TOLERANCE = 0.01 + 1e-6
+"""Totals that are this close are equal, but for the rounding of the weights."""
+
+
+def totals_differ(a: Array, b: Array) -> Array:
+    xp, first, second = namespace(a), total(a), total(b)
+    return xp.abs(first - second) > TOTALS_TOLERANCE * xp.maximum(first, second)
+
+
+def _total_of_b(a: Array, b: Array) -> Array:
+    """In units of the total of `a`."""
+    return namespace(a).where(totals_differ(a, b), total(b) / total(a), 1.0)
+
+
+def partial_problem(
+    regularizer: BetaRegularizer, a: Array, b: Array, settings: Settings
+) -> Problem:
+    xp, unequal, size = namespace(a), totals_differ(a, b), _total_of_b(widened(a), widened(b))
+    # The cost is rounded as the costs are, so that one that equals it cannot seem to be under.
+    zero = xp.zeros_like(a[:, :1])
+    a, b = normalized(widened(a)), size * normalized(widened(b))
+    if settings.contamination is None:
+        return make_problem(regularizer, a, b, Bounds(cost=zero + settings.outlier_cost))
+    left_a, left_b = (1 - share for share in settings.contamination)
+    mass = xp.minimum(left_a + 0 * size, left_b * size)
+    # Between equal totals the cleaner side is scaled down, so that each loses just its own share.
+    a, b = xp.where(unequal, a, a * (mass / left_a)), xp.where(unequal, b, b * (mass / left_b))
+    return make_problem(regularizer, a, b, Bounds(mass=mass))
+
+
+def left_behind(
+    geom: FullGeometry, solution: Solution, before: Rejection, given: Pair, settings: Settings
+) -> tuple[Rejection, Pair]:
+    """The verdicts, and the share of each side that did not move.
+
+    A point's score is its c-transform: the potential at which it would first get mass.
+    """
+    xp, problem, scores, outliers, shares = namespace(solution.value), solution.problem, [], [], []
+    for side, weights in enumerate(problem.weights):
+        c_transform = geom.c_transform(solution.potentials[1 - side], side)
+        scores.append(xp.where(weights > 0, c_transform, 0.0))
+        masses, empty = solution.marginals[side], solution.empty[side]
+        if settings.contamination is None:
+            shares.append(clip_min(1 - total(masses) / total(weights), 0.0))
+            outliers.append(empty)
+        else:
+            unmoved = 1 - problem.mass / total(weights)
+            shares.append(xp.where(totals_differ(*given), unmoved, settings.contamination[side]))
+            outliers.append(empty | _least_served(masses, weights, shares[side]))
+    cost = (
+        solution.multiplier
+        if settings.outlier_cost is None
+        else 0 * solution.value + settings.outlier_cost
+    )
+    after = before._replace(outliers=tuple(outliers), scores=tuple(scores), outlier_cost=cost)
+    return after, (shares[ROWS], shares[COLUMNS])
+
+
+def _least_served(masses: Array, weights: Array, share: Array) -> Array:
+    """The `share` of the weight whose points move the least of theirs.
+
+    Copies lose equal parts of their mass, so none of them may be empty. The first ones are taken.
+    """
+    order = namespace(masses).argsort(ratio(masses, weights), axis=1, stable=True)
+    ordered = take_along(normalized(weights), order)
+    return take_along(running_total(ordered) - ordered / 2 < share, argsort(order)) & (weights > 0)

@@ -1,0 +1,237 @@
+"""A solved problem in the caller's terms: their total, their library and their gradients.
+
+The solver sees no gradient. Each result is tied back to the caller's arrays by adding a zero that
+has its derivative. Settings and the choice of outliers carry none.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from .._backend import progress
+from .._backend.conversion import adopted, copied
+from .._backend.dispatch import (
+    Array,
+    any_tracked,
+    is_fused,
+    is_numpy,
+    is_tracer,
+    may_be_set,
+    namespace,
+)
+from .._backend.ops import clip_max, ignore_fp_errors, ratio, total
+from .._backend.pytrees import map_arrays
+from .._backend.threads import on_threads_of
+from .._backend.transforms import compiled, detach, gradient_only, refuse_gradient
+from .._geometry.base import COLUMNS, ROWS, SIDES, FixedGeometry, Vectors
+from .._geometry.sparse import SparseCost
+from .._solvers.derivatives import (
+    Sensitivity,
+    centred_slopes,
+    cost_derivative,
+    envelope_sensitivity,
+    implicit_plan,
+    plan_marginals,
+    plan_value,
+    replayed_plan,
+    through_matrix,
+    through_squared_distances,
+    through_tiles,
+    true_sensitivity,
+)
+from .._solvers.problem import Pair, Problem, WeightSlopes
+from .._solvers.solution import DualPlan, SparsePlan
+from .inputs import Inputs
+from .placement import as_solver_sees, solve_fixed
+from .settings import Settings
+from .transport import problem_between
+
+_FIRST_ORDER = (
+    "ot_beta gives first derivatives only, and a second one would be wrong. For a gradient "
+    "penalty, take finite differences of the gradient."
+)
+
+
+class Solved:
+    """Making one solves the problem. Its results keep the axis of the batch."""
+
+    def __init__(
+        self, inputs: Inputs, settings: Settings, start: Pair | None = None, verbose: bool = False
+    ) -> None:
+        self.like = detach(inputs.a)
+        fixed, start, self.settings = as_solver_sees(inputs, start, settings)
+        with ignore_fp_errors(), on_threads_of(self.like), progress.showing(verbose):
+            self.fixed, answer = solve_fixed(fixed, self.settings, start, self.like)
+        self.solution, self.rejection, self.rejected = answer
+        self.inputs = inputs._replace(counted=tuple(map(self.adopt, self.fixed.counted)))
+        self.total = total(self.fixed.a) * settings.plan_scale
+        self.tracks_costs = settings.grad != "detach" and inputs.has_tracked_costs()
+        self.tracks_weights = settings.grad != "detach" and any_tracked(inputs.a, inputs.b)
+
+    @property
+    def has_tracked_plan(self) -> bool:
+        is_smooth = isinstance(self.solution.plan, DualPlan) and self.settings.grad == "autodiff"
+        return is_smooth and (self.tracks_costs or self.tracks_weights)
+
+    def adopt(self, x: Array) -> Array:
+        return adopted(x, self.like)
+
+    @ignore_fp_errors()
+    def value(self) -> Array:
+        value = self.adopt(self.total * self.solution.value)
+        if not (self.tracks_costs or self.tracks_weights):
+            return value
+        with on_threads_of(self.like):
+            return value + self._value_gradient()
+
+    @ignore_fp_errors()
+    def plan_gradient(self) -> Array:
+        """Zero, with the derivative of the dense plan."""
+        totals = total(self.inputs.a) * self.settings.plan_scale
+        if self.solution.schedule is not None:
+            return self._replayed(_replayed_dense, totals)
+        return gradient_only(compiled(_implicit_dense, *self._implicit(), totals), _FIRST_ORDER)
+
+    @ignore_fp_errors()
+    def tracked_marginals(self) -> Pair:
+        """The marginals with their derivative, or else with each point's share held fixed."""
+        masses, weights = (
+            [self.adopt(self.total * x) for x in self.solution.marginals],
+            self.inputs[1:3],
+        )
+        if self.has_tracked_plan:
+            totals = total(self.inputs.a) * self.settings.plan_scale
+            moving = compiled(_implicit_marginals, *self._implicit())
+            masses = [masses[k] + gradient_only(totals * moving[k], _FIRST_ORDER) for k in SIDES]
+        elif self.tracks_weights:
+            masses = [ratio(masses[k], detach(weights[k])) * weights[k] for k in SIDES]
+        return masses[ROWS], masses[COLUMNS]
+
+    def tracked_problem(self) -> Problem:
+        """What was solved, as a function of the caller's weights."""
+        rejection = self.rejection._replace(
+            outliers=tuple(map(self.adopt, self.rejection.outliers))
+        )
+        return problem_between(self.inputs.a, self.inputs.b, rejection, self.settings)
+
+    def copy_inputs(self) -> None:
+        """Take later gradients at the arrays as they are now."""
+        self.inputs = map_arrays(copied, self.inputs)
+
+    def _value_gradient(self) -> Array:
+        """Zero, with the derivative of the value."""
+        solution, settings, given = self.solution, self.settings, total(self.inputs.a)
+        is_envelope = settings.grad == "envelope" or settings.exact == "always"
+        if solution.schedule is not None and not is_envelope:
+            return self._replayed(_replayed_value, given)
+        if is_envelope or solution.slopes is not None:
+            sensitivity = envelope_sensitivity(solution)
+        else:
+            sensitivity = compiled(true_sensitivity, solution, settings.tolerance)
+
+        value = detach(given) * self._through_costs(sensitivity) if self.tracks_costs else 0.0
+        if self.tracks_weights:
+            slopes = self._with_empty_bins(sensitivity.weights)
+            if is_envelope:
+                centred = centred_slopes(slopes, solution.problem.weights, self.fixed[1:3])
+                value = value + self._linear(self.inputs[1:3], centred)
+            else:
+                problem = self.tracked_problem()
+                mass = () if problem.mass is None else (problem.mass,)
+                linear = self._linear((*problem.weights, *mass), slopes)
+                value = value + detach(given) * linear + given * self.adopt(solution.value)
+        return gradient_only(value * settings.plan_scale, _FIRST_ORDER)
+
+    def _linear(self, weights: Vectors, slopes: Vectors) -> Array:
+        return sum(total(w * self.adopt(x)) for w, x in zip(weights, slopes, strict=False))
+
+    def _with_empty_bins(self, slopes: WeightSlopes) -> WeightSlopes:
+        """The first mass on a point of no weight goes to its best partner: its c-transform."""
+        xp, fixed, problem, found = (
+            namespace(slopes.rows),
+            self.fixed,
+            self.solution.problem,
+            list(slopes),
+        )
+        for side, weights in enumerate((fixed.a, fixed.b)):
+            if not may_be_set(weights == 0) or self.solution.schedule is not None:
+                continue
+            data = tuple(
+                fixed.located[k] if fixed.located and k == side else x
+                for k, x in enumerate(fixed.data)
+            )
+            geom = fixed._replace(data=data, reference=fixed.reference or fixed.data).read(
+                self.like
+            )
+            others = xp.where(problem.weights[1 - side] > 0, slopes[1 - side], -math.inf)
+            best = geom.c_transform(others, side) - slopes.mass
+            if problem.mass is not None:
+                best = clip_max(best, 0.0)  # The new mass may stay behind.
+            found[side] = xp.where((weights == 0) & xp.isfinite(best), best, slopes[side])
+        return WeightSlopes(*found)
+
+    def _through_costs(self, sensitivity: Sensitivity) -> Array:
+        inputs, plan = self.inputs, self.solution.plan
+        derivative = cost_derivative(self.solution, sensitivity)
+        if derivative is None:
+            assert isinstance(plan, DualPlan)
+            duals, sensitivity = map_arrays(self.adopt, (plan.duals, sensitivity))
+            return inputs.read().run(through_tiles, plan.regularizer, duals, sensitivity)
+        is_sparse = isinstance(derivative, SparsePlan)
+        if inputs.metric == "sqeuclidean" and (not is_sparse or is_numpy(derivative.masses)):
+            return through_squared_distances(inputs.data, self.fixed.data, derivative)
+        if is_sparse and not self._avoids_lists(derivative.pairs):
+            pairs, slopes = map_arrays(self.adopt, (derivative.pairs, derivative.masses))
+            return total(pairs.collect(slopes * inputs.costs_of(pairs), "sum", ROWS))
+        return through_matrix(inputs.read(), derivative)
+
+    def _avoids_lists(self, pairs: SparseCost) -> bool:
+        """A compiler would start again for each new number of pairs that the host has found."""
+        return is_fused(self.like) and is_numpy(pairs.rows) and self.inputs.read().is_stored
+
+    def _geometry(self, pairs: SparseCost | None) -> FixedGeometry:
+        if pairs is None or self._avoids_lists(pairs):
+            return self.inputs.read()
+        pairs = map_arrays(self.adopt, pairs)
+        return replace(pairs, costs=self.inputs.costs_of(pairs))
+
+    def _implicit(self) -> tuple[Any, ...]:
+        """The arguments of `implicit_plan`."""
+        plan = self.solution.plan
+        assert isinstance(plan, DualPlan)
+        geom = self._geometry(plan.geom.as_sparse())
+        fixed = self.solution._replace(plan=replace(plan, geom=map_arrays(detach, geom)))
+        return geom, map_arrays(self.adopt, fixed), self.tracked_problem(), self.settings.tolerance
+
+    def _replayed(self, function: Callable[..., Array], totals: Array) -> Array:
+        """Zero, with the derivative of `function` of the early stop, which is run again."""
+        schedule = map_arrays(self.adopt, self.solution.schedule)
+        assert schedule is not None
+        geom, problem = self._geometry(self.solution.working_set), self.tracked_problem()
+        if is_tracer(schedule.longest):
+            message = (
+                f"Under jax.jit or jax.vmap, the gradient of an early stop needs a fixed count. "
+                f"Give {self.settings.names.iterations} as an upper limit, or leave reg out."
+            )
+            geom, problem = map_arrays(partial(refuse_gradient, message=message), (geom, problem))
+        found = compiled(function, (geom, problem, schedule), totals)
+        # JAX can differentiate a replay any number of times.
+        return gradient_only(found, None if is_tracer(found) else _FIRST_ORDER)
+
+
+def _replayed_value(replay: tuple[Any, ...], totals: Array) -> Array:
+    return totals * plan_value(replayed_plan(*replay))
+
+
+def _replayed_dense(replay: tuple[Any, ...], totals: Array) -> Array:
+    return replayed_plan(*replay).dense(totals)
+
+
+def _implicit_dense(*arguments: Any) -> Array:
+    return implicit_plan(*arguments[:-1]).dense(arguments[-1])
+
+
+def _implicit_marginals(*arguments: Any) -> Vectors:
+    return plan_marginals(implicit_plan(*arguments))

@@ -1,0 +1,1 @@
+"""Outer loops round the engine: drift, barycentre, divergence and Gromov–Wasserstein."""

@@ -1,0 +1,22 @@
+"""Choose an outer loop's points once, before it starts."""
+
+from .._api.diagnosis import verdict_warning
+from .._backend.dispatch import Array
+from .._backend.ops import normalized
+from .._engine.errors import warn
+from .._engine.inputs import Inputs
+from .._engine.placement import solve_fixed
+from .._engine.settings import Settings
+from .._engine.transport import checked_survey, reject
+from .._solvers.problem import Pair
+
+
+def whole_outliers(fixed: Inputs, settings: Settings, like: Array | None = None) -> Pair:
+    """The points to leave out. Only a given share needs a solve to find them."""
+    if settings.contamination is not None:
+        return solve_fixed(fixed, settings, None, like)[1].rejection.outliers
+    geom, weights = fixed.read(like), (normalized(fixed.a), normalized(fixed.b))
+    rejection = reject(geom, checked_survey(geom, weights, settings), weights, settings)
+    if settings.warns and (message := verdict_warning(settings, rejection, weights)):
+        warn(message)
+    return rejection.outliers

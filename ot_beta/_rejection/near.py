@@ -1,0 +1,219 @@
+"""Step 3. Tests for a group of scores that stands apart above the rest.
+
+Every distinct point counts once. An argument named `rising` holds scores in rising order.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._geometry.base import SIDES
+from .scores import OwnScores, Scores, local_scores, quantile
+from .tuning import (
+    CLUTTER_RATIO,
+    DOUBT,
+    EVIDENCE,
+    FENCE,
+    FEW_POINTS,
+    LARGE_SHARE,
+    MOST_EVIDENT,
+    MOST_SLOPE,
+    NEAR,
+    SEPARATION,
+    SPIKE,
+    VARIATION,
+)
+from .verdicts import Limits
+
+_APART = math.log(SEPARATION)  # Scores are logarithms.
+_PLAIN_EVIDENCE = 2 * DOUBT  # Drift can make a gap or a valley in the raw scores.
+_BINS = 32
+_STARTS = np.tile(np.arange(_BINS), (4, 1))
+_ENDS = np.minimum(_STARTS + np.array([[1], [2], [4], [8]]), _BINS)
+
+
+class Finding(NamedTuple):
+    """What a test finds on each side."""
+
+    outliers: Sequence[np.ndarray]
+    unsure: Sequence[float] = (0.0, 0.0)
+    """The share that has some evidence against it, and is kept."""
+
+
+def sparse_parts(
+    own: Sequence[OwnScores], limits: Limits, largest_clutter: float = LARGE_SHARE
+) -> Finding:
+    """The points whose `own` scores lie beyond a valley, or in a bump above a fence.
+
+    Weak evidence on one side is enough if the other side has strong evidence.
+    """
+    rising = [np.sort(x.values[x.sampled]) for x in own]
+    if min(map(len, rising)) < FEW_POINTS:
+        return Finding([np.zeros_like(x.sampled) for x in own])
+    # Both sides get the fence of the wider one, so that neither is judged by a narrow sample.
+    fence = max(FENCE * max(map(_deviation, rising)), _APART)
+    excess = [x - (quantile(x, 0.5) + fence) for x in rising]
+    variations, tails = (
+        [bump_test(x[x > 0], fence, len(x)) for x in excess],
+        [np.mean(x > 0) for x in excess],
+    )
+    cuts, shares, is_strong = [math.inf, math.inf], [0.0, 0.0], False
+    for k in SIDES:
+        # A bump is chance on a line, or if the other side has an ordinary tail of about its size.
+        is_matched = variations[1 - k] >= VARIATION[1] and 2 * tails[1 - k] > tails[k]
+        is_line = own[k].dimension < 1.3
+        is_chance = is_matched or is_line
+        valley, variation = (
+            valley_test(rising[k], limits.most[k]),
+            math.inf if is_chance else variations[k],
+        )
+        cut = valley.cut if valley.evidence > (EVIDENCE if is_line else DOUBT) else math.inf
+        if variation < VARIATION[1]:
+            cut = min(cut, quantile(rising[k], 0.5) + fence)
+        if (share := np.count_nonzero(rising[k] > cut) / len(rising[k])) < limits.most_near[k]:
+            is_strong |= valley.evidence > EVIDENCE or variation < VARIATION[0]
+            cuts[k], shares[k] = (cut, share) if limits.judged[k] else (math.inf, 0.0)
+    if max(shares) < 2 * min(shares):
+        # Both sides have a sparse part. Clutter is a small one, and is very sparse.
+        lead = min(quantile(rising[k], 1 - shares[k] / 2) - quantile(rising[k], 0.5) for k in SIDES)
+        if lead < math.log(CLUTTER_RATIO) or min(shares) > largest_clutter:
+            cuts, shares = [math.inf, math.inf], [0.0, 0.0]
+    outliers = [(own[k].values > cuts[k]) & is_strong for k in SIDES]
+    return Finding(outliers) if is_strong else Finding(outliers, shares)
+
+
+def beyond_gaps(
+    scores: Sequence[Scores], kept: Sequence[np.ndarray], limits: Limits, is_high_dimensional: bool
+) -> Finding:
+    """The points beyond a gap in the raw scores, or beyond a valley that only their side has."""
+    raw = [np.sort(x.raw[x.counted]) for x in scores]
+    valleys = [valley_test(raw[k], limits.most[k]) for k in SIDES if is_high_dimensional]
+    outliers = []
+    for k, side in enumerate(scores):
+        # The group must lie beyond the other side's scores too.
+        floor = quantile(np.sort(scores[1 - k].raw[kept[1 - k]]), 1 - SPIKE)
+        cut = gap_test(side, floor, limits.most[k], is_high_dimensional)
+        beyond = (side.raw > cut) & (side.least > floor)
+        if valleys and valleys[k].evidence > _PLAIN_EVIDENCE and valleys[1 - k].evidence < EVIDENCE:
+            beyond |= side.least > valleys[k].cut
+        outliers.append(beyond & side.counted & limits.judged[k])
+    return Finding(outliers)
+
+
+def spikes(scores: Sequence[Scores], kept: Sequence[np.ndarray], limits: Limits) -> Finding:
+    """The rank test on the raw or the local scores of the `kept`, whichever has more evidence."""
+    outliers, unsure = [np.zeros_like(x) for x in kept], [0.0, 0.0]
+    if min(map(np.count_nonzero, kept)) < NEAR:
+        return Finding(outliers)
+    raw, local = [x.raw for x in scores], local_scores(scores, kept)
+    rising_raw, rising_local = ([np.sort(x[k][kept[k]]) for k in SIDES] for x in (raw, local))
+    for k in SIDES:
+        by_raw, by_local = (rank_test(x[k], x[1 - k]) for x in (rising_raw, rising_local))
+        best, values = (by_local, local) if by_local.evidence > by_raw.evidence else (by_raw, raw)
+        is_small = max(by_raw.share, by_local.share) < limits.most_near[k]
+        agree = min(by_raw.evidence, by_local.evidence) > -DOUBT
+        if not (limits.judged[k] and is_small and agree and best.slope < MOST_SLOPE):
+            continue
+        both_are_flat = by_raw.slope * by_local.slope < MOST_SLOPE**2
+        if both_are_flat and best.evidence > (EVIDENCE if all(limits.judged) else DOUBT):
+            outliers[k] = kept[k] & (values[k] > best.cut)
+        elif best.evidence > DOUBT:
+            unsure[k] = best.share
+    return Finding(outliers, unsure)
+
+
+def _deviation(rising: np.ndarray) -> float:
+    """The bulk's standard deviation, from below or from above: either may have a second mode."""
+    middle = quantile(rising, 0.5)
+    return min(middle - quantile(rising, 0.16), (quantile(rising, 0.75) - middle) / 0.67)
+
+
+def bump_test(excess: np.ndarray, fence: float, size: int) -> float:
+    """The coefficient of variation of the `excess` over the `fence`, or inf if it is no bump.
+
+    A clean tail decays from the fence, with a coefficient near 1. Clutter lies well above it.
+    """
+    if len(excess) < max(8, size / 50) or quantile(excess, 0.5) <= fence / 2:
+        return math.inf
+    return excess.std() / excess.mean() + 1 / len(excess)  # That of a few scores is too low.
+
+
+class Valley(NamedTuple):
+    evidence: float
+    cut: float
+
+
+def valley_test(rising: np.ndarray, most: float) -> Valley:
+    """A window that holds under half as many scores as a window on each side of it does.
+
+    Windows of several widths are tried, after Dümbgen and Walther (2008). Anscombe's transform
+    gives each count a standard error of 1/2. The group is under the share `most` of the points.
+    """
+    low, middle, size = quantile(rising, (1 - most) / 2), quantile(rising, 1 - most), len(rising)
+    if rising[-1] - middle <= _APART:
+        return Valley(0.0, math.inf)
+    width = (rising[-1] - low) * (1 + 1e-5) / _BINS
+    under = rising.searchsorted(low + width * np.arange(_BINS + 1), "right")
+    counts = under[_ENDS] - under[_STARTS]
+    before = np.maximum.accumulate(counts, axis=1)
+    after = np.maximum.accumulate(counts[:, ::-1], axis=1)[:, ::-1]
+    peaks, cuts = np.minimum(before, after), low + width * (_STARTS + _ENDS) / 2
+    medians = rising[(rising.searchsorted(cuts, "right") + size - 1) // 2]
+    valid = (cuts > middle) & (medians - middle > _APART) & (peaks > 2 * counts)
+    evidence = valid * (np.sqrt(2 * peaks + 0.75) - np.sqrt(2 * counts + 0.75))
+    return Valley(evidence.max(), cuts.flat[evidence.argmax()])
+
+
+def gap_test(side: Scores, floor: float, most: float, is_high_dimensional: bool) -> float:
+    """The middle of a gap in the raw scores, above `floor`, that no exponential tail has; or inf.
+
+    In such a tail, the gap under the top k scores times k is exponential, with the tail's own
+    scale. The evidence is minus the log of that gap's p-value. A point with many copies counts as
+    up to three.
+    """
+    order = np.flatnonzero(side.counted)[side.raw[side.counted].argsort()]
+    rising, size = side.raw[order], len(order)
+    middle, rounding = quantile(rising, 1 - most), float(np.finfo(rising.dtype).eps)
+    beyond = np.arange(math.ceil(most * size) - 2, 0, -1)
+    above, below = rising[size - beyond], rising[size - beyond - 1]
+    gaps = above - np.maximum(below, floor)
+    scales = np.maximum((below - middle) / np.log(most * size / (beyond + 1)), rounding)
+    least_gap = _APART * np.minimum(scales, 1)
+    if middle - quantile(rising, (1 - most) / 2) < math.sqrt(rounding):
+        # The steps between the tied scores of a lattice are no gaps, unless the distance doubles.
+        least_gap = 2 * _APART
+    copies = np.clip(side.weights[order[size - beyond]] * size, 1, 3)
+    evidence = (gaps > least_gap) * gaps * (beyond - 1 + copies) / scales
+    # In few dimensions the last points of a clean tail lie far apart, so a gap counts for half.
+    if evidence.max(initial=0) <= _PLAIN_EVIDENCE * (1 if is_high_dimensional else 2):
+        return math.inf
+    return (above - gaps / 2)[evidence.argmax()]
+
+
+class Spike(NamedTuple):
+    evidence: float
+    slope: float
+    """The density of the p-values just above the spike, over that in the middle."""
+    share: float
+    """Storey's estimate of the share of junk."""
+    cut: float
+
+
+def rank_test(rising: np.ndarray, others: np.ndarray) -> Spike:
+    """A score's p-value is the share of the `others` that are higher.
+
+    Junk makes a spike at 0 over a flat rest, and drift makes a slope (Bates et al., 2023). The
+    evidence compares two shares, each after the arcsine transform.
+    """
+    thresholds = [quantile(others, 1 - p) for p in (SPIKE, 0.25, 0.75)]
+    spike, quarter, most = (1 - rising.searchsorted(thresholds, "right") / len(rising)).tolist()
+    variance, other_variance = (1 / min(len(x), MOST_EVIDENT) for x in (rising, others))
+    excess = 2 * (math.asin(math.sqrt(spike)) - math.asin(math.sqrt(SPIKE)))
+    # A few points are added, so that a small sample does not look flat by chance.
+    shoulder = (quarter - spike + NEAR * variance) / (0.25 - SPIKE)
+    slope = shoulder / (2 * (most - quarter)) if most > quarter else math.inf
+    share = max((spike - SPIKE) / (1 - SPIKE), (quarter - 0.25) / 0.75, 0)
+    evidence = excess / math.sqrt(variance + other_variance)
+    return Spike(evidence, slope, share, quantile(rising, 1 - share))
