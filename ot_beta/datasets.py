@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ._api.validate import random_generator
+from ._backend.random import random_generator
 
 __all__ = ["Clouds", "make_toy_1d", "make_toy_2d"]
 

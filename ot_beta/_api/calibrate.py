@@ -10,6 +10,7 @@ from .._backend.conversion import convert
 from .._backend.dispatch import Array, is_distributed, is_scipy_sparse, namespace, rounding
 from .._backend.ops import gather, ignore_fp_errors, total
 from .._backend.ordering import sort
+from .._backend.random import random_generator
 from .._backend.transforms import detach
 from .._engine.cost_checks import least_costs
 from .._engine.errors import warn
@@ -20,7 +21,7 @@ from .._solvers.early_stop import allowed_count
 from .._solvers.problem import beta_regularizer, make_problem
 from .inputs import check_metric
 from .settings import check_beta, check_percentile, check_positive
-from .validate import as_numbers, check_points, check_side, common_array, random_generator
+from .validate import as_numbers, check_points, check_side, common_array
 
 
 def calibrate_outlier_cost(

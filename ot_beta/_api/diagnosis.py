@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from .._backend.conversion import numbers_to_host, to_host
-from .._backend.dispatch import Array, any_set, is_traced
+from .._backend.dispatch import Array, any_set, is_traced, may_be_set
 from .._backend.ops import as_counts, ignore_fp_errors, normalized, total
 from .._backend.pytrees import map_arrays
 from .._engine.errors import first_flagged, in_problem
@@ -82,6 +82,8 @@ def _about_ending(settings: Settings, solution: Solution) -> str | None:
 def verdict_warning(settings: Settings, rejection: Rejection, weights: Pair) -> str | None:
     """One message for all that was dropped and doubted, in the first problem that needs one."""
     if settings.method not in ("refit", "refit_exact") or settings.contamination is not None:
+        return None
+    if not (may_be_set(rejection.doubts.total() > 0) or any(map(may_be_set, rejection.outliers))):
         return None
     unreachable = rejection._replace(outliers=tuple(x == math.inf for x in rejection.scores))
     counts = [total(as_counts(w > 0, w)) for w in weights]

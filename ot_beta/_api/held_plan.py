@@ -1,14 +1,16 @@
 """A result's plan, as plain data from which it is written out on request."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.sparse import coo_array
 
 from .._backend.conversion import adopted, convert, to_host
-from .._backend.dispatch import Array, is_distributed, is_traced, namespace
-from .._backend.ops import gather, ignore_fp_errors
+from .._backend.dispatch import Array, any_set, is_distributed, is_traced, namespace, rounding
+from .._backend.ops import gather, ignore_fp_errors, total
+from .._backend.ordering import running_total, search_rows
 from .._backend.pytrees import map_arrays
 from .._backend.threads import on_threads_of
 from .._engine.errors import require_memory
@@ -77,21 +79,24 @@ class HeldPlan:
         coordinates = tuple(index[masses > 0] for index in indices[first:])
         return coo_array((masses[masses > 0], coordinates), shape=pairs.shape[first:])
 
-    def sample(self, count: int, generator: np.random.Generator) -> tuple[Array, Array]:
+    def sample(self, levels: Array) -> tuple[Array, Array]:
+        """The pairs at these `levels`, from 0 to 1, of each problem's cumulative mass."""
+        plan = self._plan()
         with ignore_fp_errors(), on_threads_of(self.like):
-            plan = map_arrays(to_host, self._plan().sparse())
-        problems, rows, columns = plan.pairs.indices()
-        drawn = []
-        for problem in range(plan.pairs.shape[0]):
-            own = np.flatnonzero(problems == problem)
-            masses = plan.masses[own].astype(float)
-            if not masses.sum() > 0:
-                raise ValueError(
-                    "The plan has no mass to draw pairs from. See the result's status."
+            if self.entries is None and is_traced(self.totals):  # A list would have no fixed size.
+                masses = namespace(levels).reshape(plan.dense(self.totals), (len(levels), -1))
+                places = _places_at(masses, levels)
+                rows, columns = places // self.columns, places % self.columns
+            else:
+                sparse = map_arrays(partial(adopted, like=levels), plan.sparse())
+                problems, all_rows, all_columns = sparse.pairs.indices()
+                own = (sparse.masses[None] * (problems == k) for k in range(len(levels)))
+                places = namespace(levels).concat(
+                    [_places_at(x, levels[k, None]) for k, x in enumerate(own)]
                 )
-            drawn.append(generator.choice(own, count, p=masses / masses.sum()))
-        chosen = np.stack(drawn) if self.batched else drawn[0]
-        return adopted(rows[chosen], self.like), adopted(columns[chosen], self.like)
+                rows, columns = all_rows[places], all_columns[places]
+        rows, columns = (adopted(x if self.batched else x[0], self.like) for x in (rows, columns))
+        return rows, columns
 
     def _plan(self) -> Plan:
         if self.entries is not None:
@@ -105,6 +110,13 @@ class HeldPlan:
         duals = Duals(*self.duals)
         inputs = Inputs(self.data, duals.u, duals.v, metric=self.metric, counted=self.counted)
         return inputs.read(self.like), beta_regularizer(self.beta), duals
+
+
+def _places_at(masses: Array, levels: Array) -> Array:
+    if any_set(~(total(masses) > 0)):
+        raise ValueError("The plan has no mass to draw pairs from. See the result's status.")
+    rising = running_total(masses)
+    return search_rows(rising, levels * (1 - rounding(rising)) * rising[:, -1:])
 
 
 def hold(solved: Solved) -> HeldPlan:

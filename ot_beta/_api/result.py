@@ -10,8 +10,9 @@ from ot.utils import LazyTensor, OTResult
 from scipy.sparse import coo_array
 
 from .._backend.conversion import copied, to_host
-from .._backend.dispatch import Array, is_traced
+from .._backend.dispatch import Array, is_traced, library
 from .._backend.pytrees import flatten, unflatten
+from .._backend.random import uniform
 from .._backend.transforms import detach, register_pytree, with_gradients
 from .._engine.settings import SOLVE_NAMES
 from .._engine.solved import Solved
@@ -21,7 +22,6 @@ from .format_1 import from_format_1
 from .held_plan import HeldPlan, hold
 from .report import log_of, number_of, plan_of, vectors_of
 from .settings import check_count
-from .validate import random_generator
 
 _CITATION = """
 @inproceedings{nakamura2022robust,
@@ -158,8 +158,8 @@ class BetaOTResult(OTResult):
         ----------
         count : int
             The number of pairs, which are drawn with replacement.
-        random_state : int or numpy.random.Generator, optional
-            The seed.
+        random_state : int, numpy.random.Generator or JAX key, optional
+            The seed. With a key, the call can be traced.
 
         Returns
         -------
@@ -173,11 +173,10 @@ class BetaOTResult(OTResult):
         >>> bool((i == j).all())
         True
         """
-        if is_traced(self._held.totals):
-            raise ValueError(
-                "sample_pairs cannot be traced. Return the result, and call it on that."
-            )
-        return self._held.sample(check_count("count", count), random_generator(random_state))
+        if is_traced(self._held.totals) and library(random_state) != "JAX":
+            raise ValueError("Traced code can draw pairs only from a JAX key. Give one.")
+        shape = self._held.like.shape[0], check_count("count", count)
+        return self._held.sample(uniform(random_state, shape))
 
     @property
     def lazy_plan(self) -> LazyTensor:

@@ -279,9 +279,3 @@ def check_start(name: str, start: Any, a: Array, b: Array) -> tuple[Array, Array
             raise ValueError(f"{advice}, without NaN or +inf.")
         potentials.append(xp.broadcast_to(x, weights.shape))
     return potentials[ROWS], potentials[COLUMNS]
-
-
-def random_generator(random_state: Any) -> np.random.Generator:
-    if isinstance(random_state, np.random.RandomState):
-        random_state = random_state.randint(2**31 - 1)
-    return np.random.default_rng(random_state)

@@ -27,7 +27,7 @@ def on_host(function: Callable[..., Any], arguments: Sequence[Any], template: Ne
     arrays, outline = flatten(arguments)
     examples, result_outline = flatten(template)
     layout = [(tuple(x.shape[1:]), _numpy_type(x)) for x in examples]
-    are_traced = any(map(is_traced, arrays))
+    are_traced = not is_numpy(arrays[0]) and any(map(is_traced, arrays))
     loop = partial(_for_each_problem, function, outline, layout, are_traced)
     if is_numpy(arrays[0]):
         results = loop(*arrays)
@@ -67,7 +67,7 @@ def _for_each_problem(
 
 
 def _items(nested: Any) -> list[Any]:
-    if isinstance(nested, tuple | list):
+    if isinstance(nested, (tuple, list)):
         return [item for part in nested for item in _items(part)]
     return [] if nested is None else [nested]
 

@@ -28,6 +28,8 @@ def search_rows(rising: Array, values: Array, side: str = "right") -> Array:
     search = functools.partial(xp.searchsorted, side=side)
     if library(rising) == "JAX":
         return sys.modules["jax"].vmap(search)(rising, values)
+    if xp is np and len(rising) == 1:
+        return rising[0].searchsorted(values, side)
     return xp.stack([search(rising[k, :], values[k, :]) for k in range(rising.shape[0])])
 
 
@@ -40,8 +42,9 @@ def take_along(x: Array, indices: Array) -> Array:
     xp = namespace(x)
     if indices.ndim > x.ndim:
         return xp.reshape(take_along(x, xp.reshape(indices, (x.shape[0], -1))), indices.shape)
-    if xp is np and x.shape[:-1] == (1,):
-        return x[0].take(indices)
+    if xp is np and x.flags.c_contiguous and x.shape[:-1] == indices.shape[:-1]:
+        # This is several times as fast as `take_along_axis`.
+        return x.take(indices + np.arange(0, x.size, x.shape[-1]).reshape(*x.shape[:-1], 1))
     if library(x) == "Torch":
         return x.gather(-1, indices)
     return xp.take_along_axis(x, indices, axis=-1)
@@ -55,8 +58,15 @@ def arg_smallest(x: Array, count: int) -> Array:
         return sys.modules["jax"].lax.top_k(-x, min(count, x.shape[-1]))[1]
     if library(x) != "NumPy" or x.shape[-1] <= 4 * count:
         return argsort(x)[..., : min(count, x.shape[-1])]
-    chosen = np.argpartition(x, count - 1, axis=-1)[..., :count]
-    return take_along(chosen, argsort(take_along(x, chosen)))
+    chosen = x.argpartition(count - 1, axis=-1)[..., :count].copy()
+    return take_along(chosen, take_along(x, chosen).argsort(axis=-1))
+
+
+def smallest(x: Array, count: int) -> Array:
+    """The `count` smallest entries, the least first. NumPy finds them faster than their places."""
+    if library(x) != "NumPy" or x.shape[-1] <= count:
+        return take_along(x, arg_smallest(x, count))
+    return np.sort(np.partition(x, count - 1, axis=-1)[..., :count], axis=-1)
 
 
 def inner_range(x: Array, skipped: int) -> tuple[Array, Array]:

@@ -26,13 +26,13 @@ def map_arrays(function: Callable[[Any], Any], tree: Nested) -> Nested:
 
 
 def _outline(node: Any, leaves: list[Any]) -> Any:
-    if hasattr(node, "ndim") and not callable(node):
-        leaves.append(node)
-        return None
     if callable(node):  # A caller's metric is never taken apart.
         return None, node
-    if isinstance(node, tuple | list):
-        return type(node), tuple(_outline(child, leaves) for child in node)
+    if hasattr(node, "ndim"):
+        leaves.append(node)
+        return None
+    if isinstance(node, (tuple, list)):
+        return type(node), tuple([_outline(child, leaves) for child in node])
     if dataclasses.is_dataclass(node):
         fields = dataclasses.fields(node)
         return type(node), tuple(_outline(getattr(node, f.name), leaves) for f in fields)

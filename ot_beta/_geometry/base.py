@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeAlias, TypeVar
 
 from .._backend.dispatch import Array, namespace
-from .._backend.ops import full
+from .._backend.ops import as_counts, full
 from .._backend.ordering import take_along
 
 if TYPE_CHECKING:
@@ -144,6 +144,11 @@ class FullGeometry(FixedGeometry):
         self, count: int, sides: Sequence[int], weights: Vectors = ()
     ) -> list[Neighbours]:
         """The `count` least costs of each point of `sides`, among the points with `weights`."""
+
+    def least_costs(self, count: int, columns: Array) -> Array:
+        """The costs of each row's `neighbours` among the flagged `columns`."""
+        weights = full(self.shape[:2], 1, self.like), as_counts(columns, self.like)
+        return self.neighbours(count, (ROWS,), weights)[0].costs
 
     @abstractmethod
     def least_reduced(

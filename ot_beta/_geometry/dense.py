@@ -16,7 +16,7 @@ from .._backend.dispatch import (
 from .._backend.ops import arange, gather, spans, split_rows
 from .._backend.sizes import sizes_for
 from .._backend.transforms import compiled
-from .base import ROWS, FullGeometry, Result
+from .base import ROWS, FullGeometry, PairFn, Result, Vectors
 from .grouping import embedded, first_copies
 from .tiled import Tiled
 
@@ -50,7 +50,7 @@ class DenseCost(Tiled):
 
     def cells(self, entries: int) -> Sequence[tuple[slice, slice, Any]]:
         batch, m, n = self.shape
-        if is_column_major(self.costs) and self.rows is None and self.columns is None:
+        if is_column_major(self.costs) and self._is_whole:
             strips = spans(n, max(1, entries // (batch * m)))
             return [(slice(0, m), c, (self.costs[:, :, c], None)) for c in strips]
         height = m if is_fused(self.costs) else max(1, entries // (batch * n))
@@ -69,6 +69,17 @@ class DenseCost(Tiled):
             return gather(tile, rows, axis=1)
         return tile if self.columns is None else gather(tile, self.columns, axis=2)
 
+    def matrix(
+        self, pair_fn: PairFn | None = None, rows: Vectors = (), columns: Vectors = ()
+    ) -> Array:
+        if pair_fn is None and not (rows or columns) and self._is_whole:
+            return self.costs
+        return super().matrix(pair_fn, rows, columns)
+
+    @property
+    def _is_whole(self) -> bool:
+        return self.rows is None and self.columns is None
+
     def subset(self, indices: Array, side: int) -> "DenseCost":
         chosen = [self.rows, self.columns]
         chosen[side] = indices if chosen[side] is None else gather(chosen[side], indices)
@@ -76,7 +87,7 @@ class DenseCost(Tiled):
 
     def drawn(self, indices: Array, side: int) -> "DenseCost":
         batch, m, n = self.shape
-        if batch == 1 and self.rows is None and self.columns is None:
+        if batch == 1 and self._is_whole:
             return DenseCost(gather(self.costs, indices[0, :], axis=1 + side))
         problems = arange(batch, indices)[:, None, None]
         rows = indices[:, :, None] if side == ROWS else arange(m, indices)[None, :, None]
@@ -110,9 +121,8 @@ class DenseCost(Tiled):
         return None if self.source is None else self.source.on_a_line()
 
     def compact(self) -> "DenseCost":
-        whole = self.rows is None and self.columns is None
         small = math.prod(self.shape) <= sizes_for(self.costs).single_tile
-        return DenseCost(self.matrix()) if small and not whole else self
+        return DenseCost(self.matrix()) if small and not self._is_whole else self
 
     def repeated(self, count: int) -> "DenseCost | None":
         xp, (batch, m, n) = namespace(self.costs), self.shape
@@ -122,11 +132,12 @@ class DenseCost(Tiled):
         return DenseCost(xp.reshape(copies, (count * batch, m, n)))
 
     def _is_one_whole_matrix_on_host(self) -> bool:
-        whole = self.rows is None and self.columns is None
-        return whole and is_numpy(self.costs) and self.shape[0] == 1
+        return self._is_whole and is_numpy(self.costs) and self.shape[0] == 1
 
     def wants_threads(self) -> bool:
         return is_numpy(self.costs)
 
     def run(self, stage: Callable[..., Result], *arguments: Any) -> Result:
-        return compiled(stage, self, *arguments)
+        return (
+            compiled(stage, self, *arguments) if is_fused(self.costs) else stage(self, *arguments)
+        )

@@ -7,6 +7,7 @@ from .clouds import CompiledCloud, PointCloud, sparse_cloud
 from .dense import DenseCost
 from .metrics import EUCLIDEAN, Metric
 from .tree import TreeCloud
+from .tuning import FEWEST_IN_TREE
 
 
 def geometry_of_points(metric: Metric, X_a: Array, X_b: Array) -> FullGeometry:
@@ -24,7 +25,7 @@ def geometry_of_points(metric: Metric, X_a: Array, X_b: Array) -> FullGeometry:
         return DenseCost(metric.between(left, right), source=source)
     sizes, pairs = sizes_for(X_a), X_a.shape[0] * X_b.shape[0]
     plain = metric.kind in EUCLIDEAN and metric.centre is None
-    if plain and is_numpy(X_a) and pairs > sizes.small_problem:
+    if plain and is_numpy(X_a) and pairs > FEWEST_IN_TREE**2:
         return TreeCloud(metric, left, right)
     if pairs <= sizes.single_tile:
         return DenseCost(metric.between(left, right)[None, :, :], source=source)

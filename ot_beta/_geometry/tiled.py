@@ -21,7 +21,7 @@ from .._backend.dispatch import (
 )
 from .._backend.memory import TileBuffers, buffered, less
 from .._backend.ops import absent, arange, clip_min, find, gather, least, positive_part, reduce_each
-from .._backend.ordering import arg_smallest, take_along
+from .._backend.ordering import arg_smallest, smallest, take_along
 from .._backend.sizes import sizes_for
 from .._backend.threads import threaded_map
 from .._backend.transforms import checkpoint
@@ -62,6 +62,14 @@ class Tiled(FullGeometry):
         self, count: int, sides: Sequence[int], weights: Vectors = ()
     ) -> list[Neighbours]:
         return self.least_reduced(count, sides, *absences(weights))
+
+    def least_costs(self, count: int, columns: Array) -> Array:
+        if math.prod(self.shape) > sizes_for(self.like).single_tile:
+            return super().least_costs(count, columns)
+        costs = self.matrix()
+        if may_be_set(~columns):
+            costs = namespace(costs).where(columns[:, None, :], costs, math.inf)
+        return smallest(costs, count)
 
     def least_reduced(
         self, count: int, sides: Sequence[int], rows: Vectors, columns: Vectors
@@ -269,6 +277,7 @@ def tile_neighbours(costs: Array, count: int, side: int) -> Neighbours:
     batch, points, length = lines.shape
     depth = int(math.sqrt(length / count))
     if depth < SMALLEST_GROUP or is_on_accelerator(costs):
+        lines = lines.copy() if is_numpy(lines) and side == COLUMNS else lines  # In row order.
         minima, chosen = lines, arg_smallest(lines, count)
         best = Neighbours(chosen, take_along(lines, chosen))
     else:

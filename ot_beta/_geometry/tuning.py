@@ -3,7 +3,7 @@
 # Tiles. Chosen on `benchmarks.speed` and `benchmarks.scale`.
 SCAN_TILE_FACTOR = 4  # A scan makes few temporaries, so it can take tiles this much larger.
 NEIGHBOUR_TILE_FACTOR = 32  # A search for neighbours must merge its tiles, and so wants few.
-SMALLEST_GROUP = 4  # Smaller groups of costs do not pay for taking their minima.
+SMALLEST_GROUP = 7  # Smaller groups of costs do not pay for taking their minima.
 FEWEST_THREADED = 8  # Fewer tiles do not pay for starting the threads.
 PAIRED_BLOCK = 64  # Single pairs go to a callable metric in blocks of this many.
 

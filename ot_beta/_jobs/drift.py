@@ -13,12 +13,12 @@ from scipy.sparse import vstack
 from .._api.calibrate import rows_of
 from .._api.inputs import point_inputs
 from .._api.settings import check_count, check_settings
-from .._api.validate import random_generator
 from .._backend import progress
 from .._backend.conversion import adopted, convert, to_host
 from .._backend.dispatch import Array, is_distributed, is_scipy_sparse, is_traced, namespace
 from .._backend.ops import full, gather, ignore_fp_errors, ratio, spans
 from .._backend.pytrees import map_arrays
+from .._backend.random import random_generator
 from .._backend.sizes import sizes_for
 from .._backend.transforms import detach
 from .._engine.errors import warn

@@ -14,7 +14,7 @@ import numpy as np
 
 from .._backend.dispatch import Array, may_be_set, namespace
 from .._backend.host import on_host
-from .._backend.ops import as_counts, clip_min
+from .._backend.ops import clip_min
 from .._geometry.base import COLUMNS, ROWS, SIDES, FullGeometry, Neighbours
 from .._geometry.survey import Survey
 from .._solvers.problem import Pair
@@ -224,9 +224,7 @@ def _squares_within(geom: FullGeometry, far: Far, side: int) -> Array | None:
     """Each point's least squared distances to the sample of its side, if the points are known."""
     if (within := geom.within(side, clip_min(far.sample, 0))) is None:
         return None
-    weights = namespace(far.rest).ones_like(far.rest), as_counts(far.sample >= 0, far.rest)
-    (nearest,) = within.neighbours(NEAR + 1, (ROWS,), weights)
-    return nearest.costs ** (2 // geom.degree)
+    return within.least_costs(NEAR + 1, far.sample >= 0) ** (2 // geom.degree)
 
 
 def _closeup(

@@ -92,6 +92,8 @@ def first_copies(side: Side) -> np.ndarray:
     # A matrix product may round two equal rows differently.
     same = np.abs(rising[1:] - rising[:-1]) <= 4 * np.finfo(known.dtype).eps * rising[1:]
     starts = np.arange(len(order))
+    if not same.any():
+        return starts
     starts[1:][same[:, 0] & same[:, 1]] = 0
     firsts = np.empty_like(order)
     firsts[order] = order[np.maximum.accumulate(starts)]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backend.dispatch import Array
-from .._geometry.base import ROWS, SIDES, Neighbours
+from .._geometry.base import SIDES, Neighbours
 from .._geometry.from_points import geometry_of_points
 from .._geometry.metrics import Metric
 from .._geometry.survey import without_big_m
@@ -66,7 +66,7 @@ def squares_between_profiles(profiles: np.ndarray, sample: np.ndarray) -> Array:
         return np.zeros((len(profiles), NEAR + 1))
     points = np.sqrt(np.maximum(profiles, 0))
     geom = geometry_of_points(Metric("sqeuclidean", points[sample[:1]]), points, points[sample])
-    return geom.neighbours(NEAR + 1, (ROWS,))[0].costs[0]
+    return geom.least_costs(NEAR + 1, sample[None] >= 0)[0]
 
 
 def own_scores(squares: np.ndarray, sample: np.ndarray) -> OwnScores:

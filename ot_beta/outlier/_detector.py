@@ -11,10 +11,10 @@ from .._api.calibrate import halves
 from .._api.inputs import check_metric
 from .._api.settings import check_choice, check_number, check_percentile, check_settings
 from .._api.tables import check_columns, check_container, with_columns
-from .._api.validate import random_generator
 from .._backend.conversion import to_host
 from .._backend.dispatch import is_numpy, is_scipy_sparse
 from .._backend.ops import ignore_fp_errors
+from .._backend.random import random_generator
 from .._engine.cost_checks import least_costs
 from .._engine.errors import needs_extra, warn
 from .._engine.inputs import fitted_metric
