@@ -3,6 +3,7 @@
 from argparse import Namespace
 from collections.abc import Callable
 from functools import partial
+from unittest.mock import patch
 
 import jax
 import numpy as np
@@ -50,6 +51,49 @@ def early_stop(options: Namespace) -> None:
         rows.append((name, cost, seconds(time), seconds(peer), f"{peer / time:.3g}"))
     header = "Data", "outlier_cost", "beta_ot", "As printed", "Ratio"
     table(f"Algorithm 1 at reg={REG}", header, rows)
+
+
+def plain_loop(M: np.ndarray, reg: float, iterations: int) -> np.ndarray:
+    """Algorithm 1 at beta=1.2 as one would write it by hand, in place and a block at a time."""
+    scaled = M * (0.2 / reg)
+    matrices, potentials = (scaled, scaled.T.copy()), [np.ones(len(M)), np.zeros(M.shape[1])]
+    for side in (0, 1) * iterations:
+        own, weight = potentials[side], 1 / M.shape[side]
+        mass, slope, peak = np.empty((3, len(own)))
+        for rows in map(slice, range(0, len(own), 64), range(64, len(own) + 64, 64)):
+            s = potentials[1 - side] - matrices[side][rows]
+            s += own[rows, None]
+            peak[rows] = np.maximum(s, 0, out=s).max(axis=1)
+            squares = s * s
+            s *= squares
+            mass[rows], slope[rows] = np.vecdot(s, squares), 5 * np.vecdot(squares, squares)
+        with np.errstate(divide="ignore", over="ignore"):
+            own += np.minimum((weight - mass) / slope, weight**0.2 - peak)
+    return np.maximum(potentials[0][:, None] + potentials[1] - scaled, 0) ** 5
+
+
+def paper_call(options: Namespace) -> None:
+    """Sinkhorn gets a reg at which no cost underflows. Its time does not otherwise depend on it."""
+    problems = [
+        (f"2-D, {n:,}", ot.dist(*make_toy_2d(n, n // 50, random_state=0)[:2]))
+        for n in (500, 2000, 8000)
+    ]
+    problems += [(f"Images, {n:,}", image_costs(options, n)) for n in (2000, 4000)]
+    rows = []
+    for name, M in problems:
+        ours = partial(beta_ot, [], [], M, REG, 1.2, 50, warn=False)
+        sinkhorn = partial(
+            ot.sinkhorn, *uniform(M), M, M.max() / 200, numItermax=50, stopThr=0, warn=False
+        )
+        unit, fast = timed(sinkhorn, 15)[0], timed(ours, 15)[0]
+        with patch("ot_beta._backend.power_sums.numba_tools", lambda: None):
+            plain = timed(ours, 15)[0]
+        loop = timed(partial(plain_loop, M, REG, 50), 15)[0]
+        in_logs = timed(partial(sinkhorn, method="sinkhorn_log"))[0]
+        ratios = (f"{time / unit:.3g}" for time in (fast, plain, loop, in_logs))
+        rows.append((name, seconds(unit), *ratios))
+    header = "Points a side", "ot.sinkhorn", "With Numba", "Without", "Plain loop", "sinkhorn_log"
+    table("50 iterations of beta_ot, as a multiple of ot.sinkhorn's time", header, rows)
 
 
 def backends(options: Namespace) -> None:
@@ -105,4 +149,4 @@ def refit(options: Namespace) -> None:
 
 
 if __name__ == "__main__":
-    command_line(__doc__, [early_stop, backends, large, refit])
+    command_line(__doc__, [paper_call, early_stop, backends, large, refit])

@@ -5,7 +5,7 @@ from importlib.util import find_spec
 import numpy as np
 import pytest
 
-from ot_beta._backend import dispatch, sizes
+from ot_beta._backend import dispatch, power_sums, sizes
 
 # Only tests/backend runs without the development extras, for the sake of `pytest --device cuda`.
 if find_spec("hypothesis"):
@@ -21,6 +21,7 @@ def pytest_addoption(parser):
     parser.addoption(
         "--device", choices=("cpu", "cuda"), help="run only tests/backend, on this device"
     )
+    parser.addoption("--numba", action="store_true", help="use Numba's kernel in every test")
 
 
 def pytest_ignore_collect(collection_path, config):
@@ -64,6 +65,22 @@ def converter(name, device="cpu"):
     if name == "strict":  # Its second device refuses arrays made on the first, as a GPU would.
         return lambda x: library.asarray(x, device=library.Device("device1"))
     return np.asarray
+
+
+@pytest.fixture(autouse=True)
+def _without_numba(request, monkeypatch):
+    """Compiling its kernel for every test's types would take minutes."""
+    if "dense_pass" not in request.fixturenames and not request.config.getoption("numba"):
+        monkeypatch.setattr(power_sums, "numba_tools", lambda: None)
+
+
+@pytest.fixture(params=["array API", "Numba"])
+def dense_pass(request, monkeypatch):
+    if request.param == "Numba":
+        pytest.importorskip("numba")
+    else:
+        monkeypatch.setattr(power_sums, "numba_tools", lambda: None)
+    assert power_sums.has_kernel(np.empty(0)) == (request.param == "Numba")
 
 
 @pytest.fixture(params=["numpy", "torch", "jax"])

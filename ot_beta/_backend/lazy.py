@@ -1,4 +1,4 @@
-"""The files for Torch and JAX, which are imported only once one of their arrays is seen."""
+"""The files for Torch, JAX and Numba, which are imported only once they are needed."""
 
 from functools import cache
 from typing import Any
@@ -16,3 +16,13 @@ def jax_tools() -> Any:
     from . import on_jax
 
     return on_jax
+
+
+@cache
+def numba_tools() -> Any:
+    """None without the extra `fast`."""
+    try:
+        from . import on_numba
+    except ImportError:
+        return None
+    return on_numba

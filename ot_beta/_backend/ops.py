@@ -3,9 +3,11 @@
 import math
 import sys
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
+from .buffers import buffer
 from .conversion import convert, to_host
 from .dispatch import (
     Array,
@@ -19,7 +21,6 @@ from .dispatch import (
     rounding,
 )
 from .lazy import jax_tools, torch_tools
-from .memory import buffer
 from .sizes import FUSED_RUN
 from .threads import goes_to_torch
 
@@ -117,9 +118,13 @@ def reduce_each(terms: Sequence[Array], how: Sequence[tuple[str, int]]) -> tuple
     if is_tracer(terms[0]) and min(terms[0].shape[1:]) > FUSED_RUN:
         return jax_tools().fused_reductions(tuple(terms), tuple(how))
     xp = namespace(terms[0])
-    return tuple(
-        getattr(xp, name)(x, axis=axis) for x, (name, axis) in zip(terms, how, strict=True)
-    )
+    return tuple(_reduced(xp, name, x, axis) for x, (name, axis) in zip(terms, how, strict=True))
+
+
+def _reduced(xp: Any, name: str, x: Array, axis: int) -> Array:
+    if x.shape[axis] == 1:
+        return x[:, 0, :] if axis == 1 else x[:, :, 0]
+    return getattr(xp, name)(x, axis=axis)
 
 
 def segment_sum(values: Array, segments: Array, count: int) -> Array:
@@ -235,6 +240,16 @@ def matmul(x: Array, y: Array) -> Array:
     if x.ndim == y.ndim == 2 and (tile := buffer(x, (x.shape[0], y.shape[1]))) is not None:
         return np.matmul(x, y, out=tile)
     return torch_tools().on_arrays(matmul, x, y) if goes_to_torch(x, y) else x @ y
+
+
+def dot_along(x: Array, y: Array, axis: int) -> Array:
+    """The sums of ``x * y`` along an `axis` of two stacks of matrices. The axis is kept."""
+    if type(x) is not np.ndarray:
+        return namespace(x).sum(x * y, axis=axis, keepdims=True)
+    if x.strides[axis] == x.itemsize:
+        return np.vecdot(x, y, axis=axis, keepdims=True)
+    # Across memory, `vecdot` is slow.
+    return np.expand_dims(np.einsum("kij,kij->kj" if axis == 1 else "kij,kij->ki", x, y), axis)
 
 
 def solve_linear(matrix: Array, right_side: Array) -> Array:

@@ -7,10 +7,12 @@ Inside the package every problem is one of a batch: costs have shape (B, m, n), 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeAlias, TypeVar
 
+from .._backend.buffers import buffered
 from .._backend.dispatch import Array, namespace
-from .._backend.ops import as_counts, full
+from .._backend.ops import as_counts, full, power
 from .._backend.ordering import take_along
 
 if TYPE_CHECKING:
@@ -80,6 +82,10 @@ class Geometry(ABC):
         Here ``s = max(0, u + v - costs) / eps``. The function must give 0 where `s` is 0, since a
         geometry may skip those pairs.
         """
+
+    def power_sums(self, p: float, duals: Duals, side: int) -> Vectors:
+        """For each point of `side`: the sums of ``s ** p`` and ``s ** (p - 1)``, and the peak."""
+        return self.map_reduce(partial(power_terms, p), power_outputs(side), duals)
 
     def run(self, stage: Callable[..., Result], *arguments: Any) -> Result:
         """Call ``stage(self, *arguments)``, compiled where that suits this geometry."""
@@ -219,6 +225,18 @@ class FullGeometry(FixedGeometry):
     def compact(self) -> "FullGeometry":
         """The same costs, in the form that is the fastest to read many times."""
         return self
+
+
+def power_terms(p: float, s: Array, costs: Array, *copies: Array) -> Vectors:
+    """Each pair's part of `Geometry.power_sums`, if its points stand for so many `copies`."""
+    lower = power(s, p - 1)
+    for count in copies:
+        lower = lower * count
+    return buffered("multiply", lower, s), lower, s
+
+
+def power_outputs(side: int) -> Outputs:
+    return ("sum", side), ("sum", side), ("max", side)
 
 
 def merge(operation: str, x: Array, y: Array) -> Array:

@@ -14,9 +14,10 @@ from .._backend.dispatch import (
     namespace,
 )
 from .._backend.ops import arange, gather, spans, split_rows
+from .._backend.power_sums import has_kernel, power_sums
 from .._backend.sizes import sizes_for
 from .._backend.transforms import compiled
-from .base import ROWS, FullGeometry, PairFn, Result, Vectors
+from .base import ROWS, Duals, FullGeometry, PairFn, Result, Vectors
 from .grouping import embedded, first_copies
 from .tiled import Tiled
 
@@ -75,6 +76,14 @@ class DenseCost(Tiled):
         if pair_fn is None and not (rows or columns) and self._is_whole:
             return self.costs
         return super().matrix(pair_fn, rows, columns)
+
+    def power_sums(self, p: float, duals: Duals, side: int) -> Vectors:
+        """On a small matrix, cutting tiles would take half as long as Numba's kernel does."""
+        is_small = self._is_whole and math.prod(self.shape) <= sizes_for(self.costs).single_tile
+        if not (is_small and has_kernel(self.costs)):
+            return super().power_sums(p, duals, side)
+        u, scale, v = duals.u[:, :, None], duals.scale[:, :, None], duals.v[:, None, :]
+        return tuple(x.squeeze(2 - side) for x in power_sums(self.costs, u, scale, v, p, 2 - side))
 
     @property
     def _is_whole(self) -> bool:

@@ -14,6 +14,7 @@ from typing import TypeAlias
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from .._backend.buffers import buffer
 from .._backend.conversion import convert, evaluated
 from .._backend.dispatch import (
     Array,
@@ -25,7 +26,6 @@ from .._backend.dispatch import (
     namespace,
     rounding,
 )
-from .._backend.memory import buffer
 from .._backend.ops import (
     arange,
     as_counts,
@@ -56,6 +56,7 @@ STANDARDIZED = ("seuclidean", "mahalanobis")
 EUCLIDEAN = ("sqeuclidean", "euclidean", "minkowski", *STANDARDIZED)
 ANGULAR = ("cosine", "correlation")
 COORDINATEWISE = ("cityblock", "chebyshev")
+SHIFT_FREE = EUCLIDEAN + COORDINATEWISE
 PORTABLE_METRICS = EUCLIDEAN + ANGULAR + COORDINATEWISE
 SCIPY_METRICS = (
     "braycurtis",

@@ -8,6 +8,7 @@ from itertools import groupby
 from typing import Any
 
 from .._backend import progress
+from .._backend.buffers import TileBuffers, buffered, less
 from .._backend.dispatch import (
     Array,
     any_tracked,
@@ -15,19 +16,34 @@ from .._backend.dispatch import (
     is_mutable,
     is_numpy,
     is_on_accelerator,
-    is_traced,
     may_be_set,
     namespace,
 )
-from .._backend.memory import TileBuffers, buffered, less
-from .._backend.ops import absent, arange, clip_min, find, gather, least, positive_part, reduce_each
+from .._backend.ops import absent, arange, find, gather, least, reduce_each
 from .._backend.ordering import arg_smallest, smallest, take_along
+from .._backend.power_sums import has_kernel, lifted, power_sums
 from .._backend.sizes import sizes_for
 from .._backend.threads import threaded_map
 from .._backend.transforms import checkpoint
-from .base import COLUMNS, ROWS, Duals, FullGeometry, Neighbours, Outputs, PairFn, Vectors, merge
+from .base import (
+    COLUMNS,
+    ROWS,
+    Duals,
+    FullGeometry,
+    Neighbours,
+    Outputs,
+    PairFn,
+    Vectors,
+    merge,
+    power_outputs,
+)
 from .sparse import SparseCost, join
-from .tuning import FEWEST_THREADED, NEIGHBOUR_TILE_FACTOR, SCAN_TILE_FACTOR, SMALLEST_GROUP
+from .tuning import (
+    FEWEST_THREADED,
+    LARGE_TILE_FACTOR,
+    SCAN_TILE_FACTOR,
+    SMALLEST_GROUP,
+)
 
 
 class Tiled(FullGeometry):
@@ -75,7 +91,7 @@ class Tiled(FullGeometry):
         self, count: int, sides: Sequence[int], rows: Vectors, columns: Vectors
     ) -> list[Neighbours]:
         search = partial(search_tile, count, sides)
-        tiles = self.map_tiles(search, rows, columns, NEIGHBOUR_TILE_FACTOR)
+        tiles = self.map_tiles(search, rows, columns, LARGE_TILE_FACTOR)
         return merge_neighbours(tiles, count, sides)
 
     def pairs_below(self, u: Array, v: Array, limit: float = math.inf) -> SparseCost | None:
@@ -109,10 +125,20 @@ class Tiled(FullGeometry):
         rows: Vectors = (),
         columns: Vectors = (),
     ) -> Vectors:
-        lifted = partial(_lift_tile, pair_fn, len(rows))
+        terms = partial(_lift_tile, pair_fn, len(rows))
         vectors = (duals.u, duals.scale, *rows), (duals.v, *columns)
-        # Threads hand over the interpreter's lock at every operation, so they need larger tiles.
-        return self.scan(lifted, outputs, *vectors, SCAN_TILE_FACTOR if self.wants_threads() else 1)
+        return self.scan(terms, outputs, *vectors, self._lifted_factor)
+
+    def power_sums(self, p: float, duals: Duals, side: int) -> Vectors:
+        terms = partial(power_sums, p=p, axis=2 - side)
+        needs_no_cache = self.is_stored and has_kernel(self.like)
+        factor = LARGE_TILE_FACTOR if needs_no_cache else self._lifted_factor
+        return self.scan(terms, power_outputs(side), (duals.u, duals.scale), (duals.v,), factor)
+
+    @property
+    def _lifted_factor(self) -> int:
+        """Threads pass on the interpreter's lock at every operation, so they need larger tiles."""
+        return SCAN_TILE_FACTOR if self.wants_threads() else 1
 
     def fill(self, pair_fn: PairFn, duals: Duals) -> Array:
         """The dense array of what ``pair_fn(s, costs)`` gives."""
@@ -244,14 +270,7 @@ def _lift_tile(
     pair_fn: PairFn, extra_rows: int, costs: Array, u: Array, scale: Array, *rest: Array
 ) -> Vectors:
     rows, (v, *columns) = rest[:extra_rows], rest[extra_rows:]
-    s = buffered("subtract", u, costs)
-    if is_traced(s) or is_traced(v) or is_traced(scale):
-        s = clip_min(s + v, 0.0) * scale
-    else:
-        s += v
-        s = positive_part(s)
-        s *= scale
-    return pair_fn(s, costs, *rows, *columns)
+    return pair_fn(lifted(costs, u, scale, v), costs, *rows, *columns)
 
 
 def reduce_tile(pair_fn: PairFn, outputs: Outputs, costs: Array, *vectors: Array) -> Vectors:

@@ -2,7 +2,7 @@
 
 # Tiles. Chosen on `benchmarks.speed` and `benchmarks.scale`.
 SCAN_TILE_FACTOR = 4  # A scan makes few temporaries, so it can take tiles this much larger.
-NEIGHBOUR_TILE_FACTOR = 32  # A search for neighbours must merge its tiles, and so wants few.
+LARGE_TILE_FACTOR = 32  # A search must merge its tiles, and Numba's kernel needs no cache.
 SMALLEST_GROUP = 7  # Smaller groups of costs do not pay for taking their minima.
 FEWEST_THREADED = 8  # Fewer tiles do not pay for starting the threads.
 PAIRED_BLOCK = 64  # Single pairs go to a callable metric in blocks of this many.
@@ -42,6 +42,7 @@ BLOCKS_PER_SIDE = 4
 
 # The working set. Chosen on `benchmarks.speed` and `benchmarks.scale`.
 SMALLEST_SCREENED = 0.5  # In tiles. For fewer pairs, keeping a working set costs too much,
+SMALLEST_BESIDE_KERNEL = 16
 SHORTEST_SCREENED = 24  # and so it does for a run of fewer tiles times iterations.
 PAIRS_PER_POINT = 96  # The most that a working set holds, so that memory grows with m + n.
 MARGIN_SHARES = (1.0, 0.5, 0.25, 0.0)  # Of the margin, tried in turn until the set fits.
@@ -50,7 +51,7 @@ PILOT_PAIRS_PER_POINT = 4
 PILOT_MARGIN = 0.3  # The share of the trial's reach by which the bounds exceed its potentials.
 PAIRS_FLOOR = 2**20  # A working set may always hold this many pairs,
 LARGEST_SHARE = 1 / 4  # but past this share of them all, tiles are faster.
-RISING_SHARE = 1 / 16  # For an early stop, which keeps repairing its set, they are so sooner.
+RISING_SHARE = 1 / 24  # For an early stop, which keeps repairing its set, they are so sooner.
 EXPECTED_FILL = 0.7  # A working set is sought only if it should fill under this share of its limit.
 GRID_FLOOR = 32  # The size is estimated on a grid of at least this many points a side,
 GRID_FACTOR = 3  # or of this multiple of the root of a side, on which dozens of its pairs fall.

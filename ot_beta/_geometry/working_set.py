@@ -8,6 +8,7 @@ just what the dense costs would. A point that passes its bound has its own costs
 import math
 import operator
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -18,6 +19,7 @@ from .._backend.conversion import convert, widened
 from .._backend.dispatch import Array, any_set, is_mutable, is_traced, namespace, rounding
 from .._backend.ops import arange, find, gather
 from .._backend.ordering import sort
+from .._backend.power_sums import has_kernel
 from .._backend.sizes import sizes_for
 from .base import (
     COLUMNS,
@@ -43,7 +45,9 @@ from .tuning import (
     PAIRS_PER_POINT,
     PILOT_MARGIN,
     PILOT_PAIRS_PER_POINT,
+    RETRY_AFTER,
     SHORTEST_SCREENED,
+    SMALLEST_BESIDE_KERNEL,
     SMALLEST_SCREENED,
 )
 
@@ -58,7 +62,8 @@ def worth_screening(geom: FullGeometry, iterations: Any) -> bool:
     if not is_mutable(geom.like) or is_traced(iterations):
         return False
     tiles = math.prod(geom.shape) / sizes_for(geom.like).tile
-    return tiles >= SMALLEST_SCREENED and tiles * iterations >= SHORTEST_SCREENED
+    smallest = SMALLEST_BESIDE_KERNEL if has_kernel(geom.like) else SMALLEST_SCREENED
+    return tiles >= smallest and tiles * iterations >= SHORTEST_SCREENED
 
 
 class WorkingSet(Geometry):
@@ -97,6 +102,9 @@ class WorkingSet(Geometry):
         columns: Vectors = (),
     ) -> Vectors:
         return self._covering(duals).map_reduce(pair_fn, outputs, duals, rows, columns)
+
+    def power_sums(self, p: float, duals: Duals, side: int) -> Vectors:
+        return self._covering(duals).power_sums(p, duals, side)
 
     def support(self, duals: Duals) -> FixedGeometry:
         return self._covering(duals).support(duals)
@@ -137,10 +145,19 @@ class WorkingSet(Geometry):
             return
         if (pairs := self.geom.pairs_within(rows, columns, self.limit)) is None:
             return
-        pilot = _Pilot(pairs)
+        pilot = _Pilot(pairs, self._would_fit)
         self.margin = PILOT_MARGIN * reach / eps
-        self._rebuild(pilot.note(run(pilot)))
+        with suppress(_OutgrownError):
+            self._rebuild(pilot.note(run(pilot)))
         self.keeps_history, self.wait = self.pairs is not None, 0
+
+    @property
+    def pays(self) -> bool:
+        """A set with no plan is repaired so often that Numba's kernel is the faster."""
+        return self.keeps_history or not (self.geom.is_stored and has_kernel(self.geom.like))
+
+    def _would_fit(self, u: Array, v: Array) -> bool:
+        return self._grid.estimate(below, u, v) < EXPECTED_FILL * self.limit
 
     @cached_property
     def _grid(self) -> "_CostGrid":
@@ -166,7 +183,7 @@ class WorkingSet(Geometry):
         for share in MARGIN_SHARES:
             self.headroom = share * self.margin * duals.eps
             u, v = self.bounds = [duals[k] + self.headroom for k in SIDES]
-            if self._grid.estimate(below, u, v) < EXPECTED_FILL * self.limit:
+            if self._would_fit(u, v):
                 self.pairs = self.geom.pairs_below(u, v, self.limit)
                 return
 
@@ -191,15 +208,22 @@ class WorkingSet(Geometry):
         self.pairs = join([kept, SparseCost(ends[ROWS], ends[COLUMNS], fresh.costs, pairs.shape)])
 
 
+class _OutgrownError(Exception):
+    """No working set could hold the run, so the rest of its trial would be wasted."""
+
+
 class _Pilot(Geometry):
     """A fixed set of pairs, which notes how high the potentials go on it."""
 
-    def __init__(self, pairs: SparseCost) -> None:
-        self.pairs = pairs
+    def __init__(self, pairs: SparseCost, would_fit: Callable[[Array, Array], bool]) -> None:
+        self.pairs, self.would_fit, self.passes = pairs, would_fit, 0
         self.highest: Duals | None = None
 
     def map_reduce(self, pair_fn: PairFn, outputs: Outputs, duals: Duals, *vectors: Any) -> Vectors:
         self.note(duals)
+        self.passes += 1
+        if self.passes % RETRY_AFTER == 0 and not self.would_fit(duals.u, duals.v):
+            raise _OutgrownError
         return self.pairs.map_reduce(pair_fn, outputs, duals, *vectors)
 
     def support(self, duals: Duals) -> SparseCost:

@@ -116,9 +116,10 @@ def solve_early_stop(
     )
     working: Geometry = geom
     if worth_screening(geom, longest):
-        working = WorkingSet(geom, rise(problem), RETRY_AFTER, RISING_SHARE)
+        working_set = WorkingSet(geom, rise(problem), RETRY_AFTER, RISING_SHARE)
         with progress.stage("screening", longest):
-            working.plan_ahead(run, survey.nearest, eps, outlier_cost)
+            working_set.plan_ahead(run, survey.nearest, eps, outlier_cost)
+        working = working_set if working_set.pays else geom
     with progress.stage("early stop", longest):
         duals = working.run(early_stop, problem, lowest, eps, counts, longest)
     duals = sealed(duals, outlier_cost, problem, counts, rounding(eps))

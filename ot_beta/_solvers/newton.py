@@ -12,12 +12,21 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._backend.buffers import buffered
 from .._backend.conversion import convert
 from .._backend.dispatch import Array, any_set, is_numpy, may_be_set, namespace
-from .._backend.memory import buffered
 from .._backend.ops import as_counts, clip_min, find, finite, power, ratio, scatter, total, totals
 from .._backend.transforms import repeat_while
-from .._geometry.base import COLUMNS, ROWS, SIDES, Duals, FixedGeometry, FullGeometry, Vectors
+from .._geometry.base import (
+    COLUMNS,
+    ROWS,
+    SIDES,
+    Duals,
+    FixedGeometry,
+    FullGeometry,
+    Vectors,
+    power_terms,
+)
 from .hessian import hessian, least_damping, solve_newton
 from .problem import BetaRegularizer, Iterate, Joint, Marginal, Problem, joined, parted, usual_peak
 from .tuning import CG_PRECISION, MOST_CUTS, NEWTON_CG_STEPS, STEP_CUT
@@ -155,7 +164,7 @@ def plan_stats(
 def _stat_terms(
     regularizer: BetaRegularizer, count_pairs: bool, s: Array, costs: Array, *copies: Array
 ) -> Vectors:
-    plan, lower, _ = regularizer.terms(s, costs, *copies)
+    plan, lower, _ = power_terms(regularizer.p, s, costs, *copies)
     value, height = buffered("multiply", plan, finite(costs)), buffered("multiply", plan, s)
     terms = plan, plan, lower, lower, s, value, height
     return (*terms, as_counts(s > 0, s)) if count_pairs else terms

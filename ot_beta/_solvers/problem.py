@@ -1,14 +1,14 @@
 """What every solver takes: the regularizer, the marginals and their bounds."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
 from .._backend.conversion import adopted
 from .._backend.dispatch import Array, namespace, rounding
-from .._backend.memory import buffered
 from .._backend.ops import clip_max, clip_min, largest, power, total
 from .._backend.ordering import distribution
-from .._geometry.base import ROWS, SIDES, Duals, Geometry, Vectors
+from .._geometry.base import ROWS, SIDES, Duals, Geometry, Vectors, power_outputs, power_terms
 from .tuning import TYPICAL_PARTNERS
 
 
@@ -18,22 +18,21 @@ class BetaRegularizer(NamedTuple):
     q: float
     p: float
 
-    def terms(self, s: Array, costs: Array, *copies: Array) -> tuple[Array, Array, Array]:
-        """Each pair's share of its row's or column's mass, slope (over p) and peak."""
-        lower = power(s, self.p - 1)
-        for count in copies:
-            lower = lower * count
-        return buffered("multiply", lower, s), lower, s
-
     def plan(self, s: Array, costs: Array) -> tuple[Array]:
         return (power(s, self.p),)
 
     def sums(
-        self, geom: Geometry, duals: Duals, side: int, *copies: Vectors
+        self, geom: Geometry, duals: Duals, side: int, rows: Vectors = (), columns: Vectors = ()
     ) -> tuple[Array, Array, Array]:
-        """Each point's mass, that mass's slope in `s`, and the peak of its `s`."""
-        outputs = (("sum", side), ("sum", side), ("max", side))
-        mass, slope, peak = geom.map_reduce(self.terms, outputs, duals, *copies)
+        """Each point's mass, that mass's slope in `s`, and the peak of its `s`.
+
+        If points stand for several equal ones, `rows` and `columns` say for how many.
+        """
+        if rows or columns:
+            terms = partial(power_terms, self.p)
+            mass, slope, peak = geom.map_reduce(terms, power_outputs(side), duals, rows, columns)
+        else:
+            mass, slope, peak = geom.power_sums(self.p, duals, side)
         return mass, self.p * slope, peak
 
 

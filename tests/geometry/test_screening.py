@@ -29,7 +29,8 @@ def test_large_problems_give_the_printed_plan(backend, d, reg, count, even):
     assert l1(plan, algorithm_1(a, b, M, reg, 1.2, count)) < 1e-8
 
 
-def test_a_first_working_set_that_is_too_small_is_repaired(backend, repairs):
+def test_a_first_working_set_that_is_too_small_is_repaired(backend, repairs, monkeypatch):
+    monkeypatch.setattr("ot_beta._solvers.early_stop.RISING_SHARE", 1 / 4)
     # The heavy rows soon use up their nearest columns and must look much further.
     a = np.where(np.arange(400) < 3, 40.0, 1.0)
     a, b, M = a / a.sum(), weights(400, even=True), costs(*clouds(400, 400, 30))
