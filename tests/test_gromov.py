@@ -2,15 +2,19 @@
 
 import pickle
 
+import networkx as nx
 import numpy as np
 import ot
 import pytest
+from scipy.sparse import coo_matrix, csr_array
+from scipy.sparse.csgraph import shortest_path
 from scipy.spatial.distance import cdist
 from scipy.spatial.transform import Rotation
 
 from benchmarks.gromov import cluttered, surface
 from benchmarks.harness import traced
-from ot_beta import BetaOTWarning, solve_gromov, solve_gromov_sample
+from ot_beta import BetaOTWarning, TooLargeError, solve_gromov, solve_gromov_sample
+from ot_beta._backend.conversion import convert
 
 from .problems import costs, host, l1, weights
 from .solvers.test_gradients import EACH_LIBRARY, assert_matches_finite_differences
@@ -145,6 +149,8 @@ def test_points_need_no_matrix_and_show_progress(capsys):
     [
         (lambda: solve_gromov(M, CB), "Ca must be a square matrix"),
         (lambda: solve_gromov(CA, CB * np.nan), r"Cb\[0, 0\] is NaN"),
+        (lambda: solve_gromov(CA, CB * 1e200), r"Cb\[0, 1\] is too large"),
+        (lambda: solve_gromov(shortest_path(np.eye(2)), CB), "inf in Ca split its nodes"),
         (lambda: solve_gromov(CA, CB, M.T), r"M must have shape \(9, 11\)"),
         (lambda: solve_gromov(CA, CB, M, alpha=1.5), "alpha must be a number from 0 to 1"),
         (lambda: solve_gromov(CA, CB, loss="KL"), "Choose from 'L2'"),
@@ -164,3 +170,76 @@ def test_junk_that_shows_only_in_the_features_is_rejected():
     spoiled = features + 100 * (np.arange(60) < 3)[:, None]
     result = solve_gromov_sample(points, points, features, spoiled)
     assert result.outliers_b.nonzero()[0].tolist() == [0, 1, 2]
+
+
+KARATE = nx.to_numpy_array(nx.karate_club_graph(), weight=None)
+PATHS, SHUFFLE = shortest_path(KARATE), np.ix_(*[np.random.default_rng(0).permutation(34)] * 2)
+
+
+@pytest.mark.parametrize("unit", [0.2, 1, 10, 1e6])
+def test_a_graph_is_matched_with_its_copy_in_any_unit(unit):
+    result = solve_gromov(unit * PATHS, unit * PATHS[SHUFFLE])
+    assert result.value < 1e-9 * unit**2 and not result.outliers_a.any()
+
+
+def test_sparse_adjacency_matrices_are_their_dense_ones():
+    sparse = solve_gromov(csr_array(KARATE), coo_matrix(KARATE[SHUFFLE].astype(int)))
+    assert l1(sparse.plan, solve_gromov(KARATE, KARATE[SHUFFLE]).plan) == 0
+
+
+@pytest.mark.parametrize("written", [np.asarray, np.nan_to_num])
+def test_nodes_outside_the_heaviest_component_are_outliers(backend, written):
+    graph = np.pad(KARATE, (3, 0))
+    graph[0, 1] = graph[1, 0] = 1
+    Ca, Cb = backend(PATHS), backend(written(shortest_path(graph)))
+    result = solve_gromov(Ca, Cb)
+    assert host(result.outliers_b).nonzero()[0].tolist() == [0, 1, 2] and result.value < 1e-9
+    assert result.rejected_b == pytest.approx(3 / 37)
+    with pytest.warns(BetaOTWarning, match="in spite of trusted"):
+        solve_gromov(Ca, Cb, trusted="b")
+
+
+def test_a_node_of_no_weight_may_hold_anything():
+    Cb, fused = np.pad(CB, (0, 1), constant_values=np.nan), np.c_[M, np.full(9, np.nan)]
+    padded = solve_gromov(CA, Cb, fused, b=[*weights(11), 0])
+    assert padded.value == pytest.approx(solve_gromov(CA, CB, M, b=weights(11)).value)
+    assert not padded.outliers_b[-1]
+
+
+@pytest.mark.parametrize("alpha", [0.5, 1])
+@pytest.mark.parametrize("size", [20, 220])
+def test_forbidden_pairs_carry_no_mass(alpha, size):
+    points, labels = np.random.default_rng(0).normal(size=(size + 1, 2)), np.arange(size) % 2
+    forbidden = np.where(labels[:, None] == np.r_[labels[::-1], 2], 0, np.inf)
+    Ca, Cb = (cdist(x, x) for x in (points[1:], points[::-1]))
+    result = solve_gromov(Ca, Cb, forbidden, alpha=alpha)
+    assert result.value < 1e-9 and not result.plan[forbidden > 0].any()
+    assert result.outliers_b.nonzero()[0].tolist() == [size]
+
+
+def test_sides_in_different_units_are_warned_of():
+    with pytest.warns(BetaOTWarning, match="different units"):
+        solve_gromov(PATHS, PATHS / 10)
+    with pytest.warns(BetaOTWarning, match="in X_a but .* in X_b"):
+        solve_gromov_sample(X, 10 * X, max_contamination=0)
+
+
+def test_matrices_too_large_for_memory_are_refused_at_once():
+    with pytest.raises(TooLargeError, match="solve_gromov_sample"):
+        solve_gromov(*[csr_array((10**6, 10**6))] * 2)
+
+
+@EACH_LIBRARY
+@pytest.mark.parametrize("fused", [None, M])
+def test_gradients_in_alpha_and_in_weights_of_any_total(gradients, fused):
+    arrays = CA, 7 * weights(9), 7 * weights(11), np.array([0.3])
+    start = solve_gromov(CA, CB, fused, *arrays[1:3], alpha=0.3).plan
+
+    def value(Ca, a, b, alpha):
+        Cb, M = (x if x is None else convert(x, Ca) for x in (CB, fused))
+        return (
+            solve_gromov(Ca, Cb, M, a, b, alpha=alpha[0], plan_init=start, tol=1e-12).value
+            + 0 * alpha[0]
+        )
+
+    assert_matches_finite_differences(value, arrays, gradients(value, *arrays))

@@ -1,7 +1,7 @@
 """Move arrays between precisions, libraries and devices."""
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import array_api_compat as compat
@@ -9,6 +9,7 @@ import numpy as np
 
 from .dispatch import (
     Array,
+    any_set,
     device,
     is_distributed,
     is_numpy,
@@ -35,7 +36,49 @@ def as_floating(x: Array) -> Array:
         raise TypeError(f"its dtype is {x.dtype}")
     if xp.isdtype(x.dtype, "real floating"):
         return xp.astype(x, xp.float32 if xp.finfo(x.dtype).bits <= 32 else xp.float64)
-    return xp.astype(x, xp.asarray(0.0).dtype)
+    usual = xp.astype(x, xp.asarray(0.0).dtype)
+    if _is_wide_integer(x) and _has_float64(x) and (is_traced(x) or outgrows_float32(usual)):
+        return xp.astype(x, xp.float64)
+    return usual
+
+
+def outgrows_float32(x: Array) -> bool:
+    """Whether some number is known to be past the integers that float32 holds."""
+    return any_set(namespace(x).abs(x) >= 2**24)
+
+
+def _has_float64(x: Array) -> bool:
+    if library(x) == "JAX":
+        return sys.modules["jax"].dtypes.canonicalize_dtype(np.float64) == np.float64
+    return library(x) != "Torch" or x.device.type != "mps"
+
+
+def near_origin(*clouds: Any) -> Sequence[Any]:
+    """Clouds of wide integers less their median point, where there is no float64 to hold them."""
+    if not all(_is_wide_integer(x) and not _has_float64(x) and x.ndim for x in clouds):
+        return clouds
+    if len({x.shape[-1] if x.ndim > 1 else 0 for x in clouds}) > 1 or 0 in clouds[0].shape:
+        return clouds  # The caller's checks will refuse them.
+    xp, first = namespace(clouds[0]), clouds[0]
+    rising = xp.sort(xp.reshape(first, (-1, first.shape[-1] if first.ndim > 1 else 1)), axis=0)
+    centre = rising[rising.shape[0] // 2, :]
+
+    def difference(x: Array, y: Array) -> Array:
+        return xp.astype(x, xp.float32) - xp.astype(y, xp.float32)
+
+    # Integers could overflow, so the high and the low digits are taken apart as floats.
+    base = 2**12
+    return [
+        base * difference(x // base, centre // base) + difference(x % base, centre % base)
+        for x in clouds
+    ]
+
+
+def _is_wide_integer(x: Any) -> bool:
+    if library(x) not in ("Torch", "JAX"):
+        return False
+    xp = namespace(x)
+    return xp.isdtype(x.dtype, "integral") and xp.iinfo(x.dtype).bits > 16
 
 
 def convert(x: Any, like: Array, keep_dtype: bool = False) -> Array:
@@ -43,6 +86,7 @@ def convert(x: Any, like: Array, keep_dtype: bool = False) -> Array:
     xp = namespace(like)
     if library(x) == library(like):
         x = np.asarray(x) if xp is np else x
+        x = x.to(like.device) if library(x) == "Torch" else x
         return x if keep_dtype or x.dtype == like.dtype else xp.astype(x, like.dtype)
     x = np.asarray(to_host(x))
     if not keep_dtype and library(like) == "JAX":

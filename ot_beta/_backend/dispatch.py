@@ -6,6 +6,8 @@ from typing import Any, TypeAlias
 import array_api_compat as compat
 import numpy as np
 
+from .lazy import torch_tools
+
 Array: TypeAlias = Any
 
 EMULATE_ACCELERATOR = False
@@ -49,13 +51,8 @@ def is_traced(x: Any) -> bool:
     """Whether `x` has no values to read: it is under `jax.jit` or a `vmap`, or is a meta tensor."""
     owner = library(x)
     if owner == "Torch":
-        return x.is_meta or unwrapped(x).ndim > x.ndim
+        return x.is_meta or torch_tools().is_batched(x)
     return owner == "JAX" and is_tracer(x)
-
-
-def unwrapped(x: Array) -> Array:
-    """The plain tensor under the transforms of `torch.func`."""
-    return sys.modules["torch"].func.debug_unwrap(x)
 
 
 def is_on_accelerator(x: Any) -> bool:
@@ -103,9 +100,7 @@ def is_sparse_or_masked(x: Any) -> bool:
 def is_tracked(x: Any) -> bool:
     """Whether a gradient in `x` may be asked for. Under `jax.jit` it always may."""
     if library(x) == "Torch":
-        torch = sys.modules["torch"]
-        forward = torch.autograd.forward_ad.unpack_dual(x).tangent if unwrapped(x) is x else x
-        return forward is not None or (x.requires_grad and torch.is_grad_enabled())
+        return torch_tools().needs_gradient(x)
     return library(x) == "JAX" and is_tracer(x)
 
 

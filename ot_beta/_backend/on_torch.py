@@ -8,7 +8,7 @@ import numpy as np
 import torch
 import torch.utils.checkpoint
 
-from .dispatch import Array, is_on_accelerator, unwrapped
+from .dispatch import Array, is_on_accelerator
 
 
 def _linked(gradient: Array | None, cotangents: Sequence[Array]) -> Array | None:
@@ -106,12 +106,12 @@ class FirstOrder(torch.autograd.Function):
         return tangent * _OneThatRefuses.apply(*context.saved_tensors, context.message)
 
 
-class _Read(torch.autograd.Function):
-    """Under `torch.func`, only a function's forward pass sees a tensor whose memory can be read."""
+class _Look(torch.autograd.Function):
+    """Under `torch.func`, only a function's forward pass sees the plain tensor."""
 
     @staticmethod
-    def forward(x: Array, keep: Callable[[Any], None]) -> Array:
-        keep(x.numpy(force=True))
+    def forward(x: Array, look: Callable[[Array], None]) -> Array:
+        look(x)
         return x.new_empty(0)
 
     @staticmethod
@@ -119,8 +119,38 @@ class _Read(torch.autograd.Function):
         context.mark_non_differentiable(output)
 
     @staticmethod
-    def vmap(info: Any, axes: Any, x: Array, keep: Callable[[Any], None]) -> Any:
-        return _Read.apply(x, keep), None
+    def vmap(info: Any, axes: Any, x: Array, look: Callable[[Array], None]) -> Any:
+        return _Look.apply(x, look), None
+
+
+def _of_plain(function: Callable[[Array], Any], x: Array) -> Any:
+    """Call `function` on the plain tensor in `x`. Under `vmap`, that is the whole batch."""
+    if not _is_transformed(x):
+        return function(x)
+    results = []
+    _Look.apply(x.detach(), lambda plain: results.append(function(plain)))
+    return results[0]
+
+
+def _is_transformed(x: Array) -> bool:
+    """The transforms of `torch.func` wrap a tensor in one that has no memory of its own."""
+    try:
+        x.untyped_storage()
+    except RuntimeError:
+        return True
+    return False
+
+
+def is_batched(x: Array) -> bool:
+    return _of_plain(torch.Tensor.dim, x) > x.ndim
+
+
+def needs_gradient(x: Array) -> bool:
+    return _is_transformed(x) or _has_tangent(x) or (x.requires_grad and torch.is_grad_enabled())
+
+
+def _has_tangent(x: Array) -> bool:
+    return torch.autograd.forward_ad.unpack_dual(x).tangent is not None
 
 
 class OnHost(torch.autograd.Function):
@@ -167,13 +197,7 @@ def _unpacked(packed: Array, like: Sequence[Array]) -> tuple[Array, ...]:
 
 
 def to_numpy(x: torch.Tensor) -> Any:
-    """Under `vmap`, this is the whole batch."""
-    x = x.detach()
-    if unwrapped(x) is x:
-        return x.numpy(force=True)
-    arrays: list[Any] = []
-    _Read.apply(x, arrays.append)
-    return arrays[0]
+    return _of_plain(lambda plain: plain.numpy(force=True), x)
 
 
 def on_arrays(function: Callable[..., torch.Tensor], *arrays: Any) -> Any:
@@ -182,12 +206,7 @@ def on_arrays(function: Callable[..., torch.Tensor], *arrays: Any) -> Any:
 
 
 def recompute(call: Callable[..., Any], leaves: Sequence[Array], has_parameters: bool) -> Any:
-    forward = any(
-        torch.autograd.forward_ad.unpack_dual(x).tangent is not None
-        for x in leaves
-        if unwrapped(x) is x
-    )
-    if forward or any(unwrapped(x) is not x for x in leaves):
+    if any(_is_transformed(x) or _has_tangent(x) for x in leaves):
         return call(*leaves)  # Neither forward mode nor `torch.func` can run a function again.
     if has_parameters:
         return torch.utils.checkpoint.checkpoint(call, *leaves, use_reentrant=False)

@@ -94,7 +94,7 @@ def explaining_simplex(geom: FullGeometry) -> Iterator[None]:
     except InfeasibleError:
         raise ValueError(
             "M's forbidden (inf) pairs leave no way to move all the mass between the points "
-            'that were kept. Allow more pairs, or use method="partial".'
+            'that were kept. Allow more pairs, or leave mass behind with method="partial".'
         ) from None
     except MatrixTooLargeError as error:
         what = (

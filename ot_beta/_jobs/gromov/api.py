@@ -8,28 +8,28 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ..._api.diagnosis import status_of, verdict_warning
-from ..._api.held_plan import HeldPlan
 from ..._api.settings import check_choice, check_number, check_settings
 from ..._api.validate import as_numbers, check_points, check_weights, common_array, present_points
-from ..._backend.conversion import Nested, adopted, convert, to_host
+from ..._backend.conversion import convert, near_origin
 from ..._backend.dispatch import (
     Array,
-    any_set,
-    any_tracked,
     is_distributed,
     is_scipy_sparse,
     is_traced,
+    is_tracked,
+    library,
     namespace,
 )
-from ..._backend.ops import clip_min, ignore_fp_errors, normalized
-from ..._backend.pytrees import flatten, map_arrays
-from ..._backend.transforms import detach, gradient_only, uncompiled
-from ..._engine.errors import first_set, subscript, warn
+from ..._backend.ops import ignore_fp_errors, normalized
+from ..._backend.pytrees import map_arrays
+from ..._backend.transforms import uncompiled
+from ..._engine.errors import warn
 from ..._engine.settings import SOLVE_NAMES, Reg, Settings, Share, Side
-from ..._geometry.base import COLUMNS, ROWS
-from ..._solvers.problem import Pair, joined
-from ..._solvers.solution import Ending, Solution
-from .descent import placed_plan
+from ..._geometry.base import COLUMNS, ROWS, SIDES
+from ..._solvers.problem import Pair
+from ..._solvers.solution import Ending
+from .graphs import as_matrices, on_host, reachable_part
+from .result import result_of
 from .robust import match
 from .spaces import Matrices, Points, Spaces
 
@@ -38,7 +38,7 @@ if TYPE_CHECKING:
 
 _LOSSES = ("L2",)
 _DEFAULT_GAIN = 1e-3
-_FIRST_ORDER = "Gromov–Wasserstein gives first derivatives only, with the plan held fixed."
+_UNLIKE_UNITS = 3  # Sides whose usual distances differ by more than this factor get a warning.
 
 
 @uncompiled
@@ -75,10 +75,11 @@ def solve_gromov(
     Parameters
     ----------
     Ca, Cb : array-like of shapes (m, m) and (n, n)
-        The costs within each side, in comparable units, as NumPy, Torch or JAX arrays. Distances
-        are best, since junk is found by them. Any finite matrices will do.
+        The costs within each side, in comparable units, as NumPy, Torch, JAX or SciPy sparse
+        arrays. Distances are best, since junk is found by them, but adjacency matrices will do.
+        Where ``inf`` parts the nodes, those outside the heaviest component are outliers.
     M : array-like of shape (m, n), optional
-        Costs across the sides, which make it the fused problem.
+        Costs across the sides, which make it the fused problem. ``inf`` forbids a pair.
     a, b : array-like of shapes (m,) and (n,), optional
         The weights, by default uniform.
     loss : {"L2"}, default "L2"
@@ -87,7 +88,7 @@ def solve_gromov(
         Accepted as in POT. Costs that are not symmetric are detected, whatever it says.
     alpha : float, default 0.5
         The weight of the quadratic term, from 0 to 1. Without `M` it is 1.
-    reg : float, optional
+    reg : float or "auto", optional
         The regularization of each step, as in :func:`solve`. By default small problems have none.
     plan_init : array-like or sparse array of shape (m, n), optional
         A plan to start from, in place of the search.
@@ -104,7 +105,8 @@ def solve_gromov(
     -------
     BetaOTResult
         Its `value` is the sum of `value_linear` and `value_quad`, which include their factors of
-        `alpha`. All three are differentiable with the plan held fixed, by the envelope theorem.
+        `alpha`. All three are differentiable in the costs and in `alpha`, with the plan held
+        fixed, and `value` in the weights too.
         ``log["loss"]`` has the objective after each step on the last set of points.
 
     Examples
@@ -120,17 +122,17 @@ def solve_gromov(
     check_choice("loss", loss.upper() if isinstance(loss, str) else loss, _LOSSES)
     if symmetric not in (None, True, False):
         raise ValueError(f"symmetric must be True, False or None, not {symmetric!r}.")
-    like = common_array(Ca=Ca, Cb=Cb, M=M, a=a, b=b)
-    Ca = _matrix("Ca", Ca, like)
-    Cb = convert(_matrix("Cb", Cb, like), Ca)
-    shape = Ca.shape[0], Cb.shape[0]
-    M = None if M is None else convert(_matrix("M", M, like, shape), Ca)
-    spaces = Matrices(Ca, Cb, M, _check_alpha(alpha, M is not None), is_symmetric=False)
-    fixed = _on_host(spaces)
-    fixed = replace(
-        fixed, is_symmetric=all(np.allclose(C, C.T, 1e-9, 0) for C in (fixed.Ca, fixed.Cb))
+    like = common_array(Ca=Ca, Cb=Cb, M=M, a=a, b=b, sparse=("Ca", "Cb"))
+    Ca, Cb, M = as_matrices(Ca, Cb, M, like)
+    weights = check_weights(a, b, (Ca.shape[0], Cb.shape[0]), Ca)
+    given = Matrices(Ca, Cb, M, _check_alpha(alpha, M is not None, Ca), is_symmetric=False)
+    spaces, reachable = reachable_part(
+        given, (on_host(weights[ROWS])[0], on_host(weights[COLUMNS])[0])
     )
-    return _solve(spaces, fixed, check_weights(a, b, shape, Ca), settings, plan_init, verbose)
+    fixed = map_arrays(on_host, spaces)
+    is_symmetric = all(np.allclose(C, C.T, 1e-9, 0) for C in (fixed.Ca, fixed.Cb))
+    fixed = replace(fixed, is_symmetric=is_symmetric)
+    return _solve(spaces, fixed, weights, reachable, settings, plan_init, verbose)
 
 
 @uncompiled
@@ -183,11 +185,12 @@ def solve_gromov_sample(
         raise ValueError("Give both F_a and F_b, or neither.")
     like = common_array(X_a=X_a, X_b=X_b, F_a=F_a, F_b=F_b, a=a, b=b)
     clouds = [
-        *check_points(like, finite=False, X_a=X_a),
-        *check_points(like, finite=False, X_b=X_b),
+        *check_points(like, finite=False, X_a=near_origin(X_a)[0]),
+        *check_points(like, finite=False, X_b=near_origin(X_b)[0]),
     ]
     features = [x[:, :0] for x in clouds]
     if F_a is not None:
+        F_a, F_b = near_origin(F_a, F_b)
         features = check_points(like, finite=False, F_a=F_a, F_b=F_b)
     if any(map(is_distributed, clouds + features)):
         raise TypeError("solve_gromov_sample takes points in memory. Call compute() on them.")
@@ -199,11 +202,11 @@ def solve_gromov_sample(
         if x.shape[0] != w.shape[1]:
             raise ValueError(f"{name} has {x.shape[0]} rows, but X{name[1:]} has {w.shape[1]}.")
         arrays.append(present_points(name, convert(x, w), w) if x.shape[1] else convert(x, w))
-    X_a, X_b, *features = arrays
-    spaces = Points(
-        X_a, X_b, features[ROWS], features[COLUMNS], _check_alpha(alpha, F_a is not None)
-    )
-    return _solve(spaces, _on_host(spaces), weights, settings, plan_init, verbose)
+    X_a, X_b, F_a, F_b = arrays
+    spaces = Points(X_a, X_b, F_a, F_b, _check_alpha(alpha, F_a.shape[1] > 0, X_a))
+    everyone = np.ones(X_a.shape[0], bool), np.ones(X_b.shape[0], bool)
+    fixed = map_arrays(on_host, spaces)
+    return _solve(spaces, fixed, weights, everyone, settings, plan_init, verbose)
 
 
 def _settings(
@@ -229,37 +232,20 @@ def _settings(
     )
 
 
-def _check_alpha(alpha: Any, is_fused: bool) -> float:
+def _check_alpha(alpha: Any, is_fused: bool, like: Array) -> Any:
+    """A number, or an array if it needs a gradient."""
     number = check_number("alpha", alpha)
     if is_traced(number) or not 0 <= number <= 1:
         raise ValueError(f"alpha must be a number from 0 to 1, not {number}.")
-    return number if is_fused else 1.0
-
-
-def _matrix(name: str, x: Any, like: Array | None, shape: tuple[int, int] | None = None) -> Array:
-    """A finite matrix of that `shape`, by default a square one."""
-    x = as_numbers(name, to_host(x) if is_distributed(x) else x, like)
-    found = tuple(x.shape)
-    if x.ndim != 2 or 0 in found or found != (shape or (found[0],) * 2):
-        wanted = f"have shape {shape}, to go with Ca and Cb" if shape else "be a square matrix"
-        raise ValueError(f"{name} must {wanted}. Its shape is {found}.")
-    if any_set(bad := ~namespace(x).isfinite(detach(x))):
-        raise ValueError(
-            f"{subscript(name, divmod(first_set(bad), found[1]))} is NaN or infinite. Give "
-            f"unconnected points a finite cost, such as the largest of the others."
-        )
-    return x
-
-
-def _on_host(tree: Nested) -> Nested:
-    fixed = map_arrays(detach, tree)
-    if any(map(is_traced, flatten(fixed)[0])):
-        raise ValueError("Gromov–Wasserstein runs on the host, and so not under jit or vmap.")
-    return map_arrays(lambda x: np.asarray(to_host(x), float), fixed)
+    if not is_fused:
+        return 1.0
+    if is_tracked(alpha) and library(alpha) == library(like):
+        return namespace(like).reshape(convert(alpha, like), ())
+    return number
 
 
 def _check_plan(plan: Any, shape: tuple[int, int]) -> csr_array:
-    plan = plan if is_scipy_sparse(plan) else _on_host(as_numbers("plan_init", plan))
+    plan = plan if is_scipy_sparse(plan) else on_host(as_numbers("plan_init", plan))
     if plan.shape != shape:
         raise ValueError(f"plan_init must have shape {shape}, not {plan.shape}.")
     plan = csr_array(plan, dtype=float)
@@ -273,78 +259,32 @@ def _solve(
     spaces: Spaces,
     fixed: Spaces,
     weights: Pair,
+    reachable: Pair,
     settings: Settings,
     plan_init: Any,
     verbose: bool | None,
 ) -> "BetaOTResult":
     """`spaces` has the caller's arrays, and `fixed` the same on the host."""
-    from ..._api.result import BetaOTResult  # It imports POT, which takes a while.
-
-    like, given = detach(weights[ROWS]), _on_host(weights)
-    mass, shares = float(given[ROWS].sum()), (normalized(given[ROWS]), normalized(given[COLUMNS]))
+    shares = normalized(on_host(weights[ROWS])), normalized(on_host(weights[COLUMNS]))
     start = None if plan_init is None else _check_plan(plan_init, fixed.shape)
-    descent, kept, rejection, iterations = match(fixed, shares, settings, start, verbose)
-    plan = placed_plan(descent.plan, kept, fixed.shape)
-    if descent.ending != Ending.CONVERGED:
-        reason = status_of(np.array(descent.ending), "gromov", "max_iter")
+    matching = match(fixed, shares, reachable, settings, start, verbose)
+    if (ending := matching.descent.ending) != Ending.CONVERGED:
+        reason = status_of(np.array(ending), "gromov", "max_iter")
         warn(f"Gromov–Wasserstein may not have reached a local optimum. {reason}.")
-    if message := verdict_warning(settings, rejection, shares):
+    if message := verdict_warning(settings, matching.rejection, shares):
         warn(message)
+    if message := _unit_warning(fixed, matching.kept):
+        warn(message)
+    return result_of(matching, spaces, fixed, weights, shares)
 
-    # The linear term grows with the total mass, and the quadratic term with its square.
-    potentials = _potentials(fixed, plan, kept, descent.last)
-    terms = [convert(x, like) for x in fixed.terms(plan)]
-    terms[1] = clip_min(terms[1], 0.0)  # A difference of sums may round to under 0.
-    if any_tracked(*flatten(spaces)[0]):
-        terms = [
-            x + gradient_only(y, _FIRST_ORDER)
-            for x, y in zip(terms, spaces.terms(plan), strict=True)
-        ]
-    scale = namespace(like).sum(weights[ROWS])
-    linear, quadratic = scale * terms[0], scale**2 * terms[1]
-    value = linear + quadratic
-    if any_tracked(*weights):
-        for w, x in zip(weights, potentials, strict=True):
-            own = normalized(w * convert(np.isfinite(x), like))
-            centred = convert(np.where(np.isfinite(x), x, 0), like)
-            value = value + gradient_only(mass * namespace(like).sum(own * centred), _FIRST_ORDER)
 
-    marginals = [plan.sum(axis=k)[None] for k in (1, 0)]
-    targets = [normalized(w) for w in rejection.kept(*shares)]
-    log = {
-        "err": [float(np.abs(joined(marginals) - joined(targets)).sum())],
-        "loss": descent.objectives,
-        "niter": iterations,
-        "converged": descent.ending == Ending.CONVERGED,
-        "method": "gromov",
-        "reg": float(descent.last.reg.item()),
-        "outlier_cost": math.inf,
-        "mass": mass,
-        "potentials": tuple(convert(x[0], like) for x in potentials),
-        "value_linear": linear,
-        "value_quad": quadratic,
-    }
-    for side, (name, share) in enumerate(zip("ab", rejection.shares(shares), strict=True)):
-        log[f"outliers_{name}"] = adopted(rejection.outliers[side][0], like)
-        log[f"scores_{name}"] = convert(rejection.scores[side][0], like)
-        log[f"rejected_{name}"] = share.item()
-        log[f"doubt_{name}"] = rejection.doubts.total()[0, side].item()
-    pairs = plan.tocoo()
-    entries = pairs.row.astype(int), pairs.col.astype(int), pairs.data
-    held = HeldPlan(like, fixed.shape[1], False, np.full((1, 1), mass), entries)
-    rows, columns = (convert(mass * x[0], like) for x in marginals)
-    return BetaOTResult._from_parts(
-        value, log, np.full((1, 1), float(descent.ending)), (rows, columns), held
+def _unit_warning(spaces: Spaces, kept: Pair) -> str | None:
+    a, b = (spaces.usual_distance(side, kept[side]) for side in SIDES)
+    if spaces.alpha == 0 or not max(a, b) > _UNLIKE_UNITS * min(a, b) > 0:
+        return None
+    names = ("Ca", "Cb") if isinstance(spaces, Matrices) else ("X_a", "X_b")
+    return (
+        f"The usual distance is {a:.3g} in {names[ROWS]} but {b:.3g} in {names[COLUMNS]}. If the "
+        f"sides are in different units, junk may be kept and matches may be wrong. Divide each "
+        f"side by its usual distance."
     )
-
-
-def _potentials(spaces: Spaces, plan: csr_array, kept: Pair, last: Solution) -> list[Array]:
-    """Those of the whole linearized costs, with the constants that the last step left out."""
-    whole, solved = spaces.linearized(plan), spaces.linearized(plan, balanced=True)
-    potentials = []
-    for side, size in enumerate(spaces.shape):
-        ends = [kept[side], np.full_like(kept[side], kept[1 - side][0])][:: 1 - 2 * side]
-        constants = whole.costs_at(0 * ends[ROWS], *ends) - solved.costs_at(0 * ends[ROWS], *ends)
-        potentials.append(np.full((1, size), -math.inf))
-        potentials[side][0, kept[side]] = last.potentials[side][0] + constants - side * constants[0]
-    return potentials

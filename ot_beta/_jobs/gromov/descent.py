@@ -4,23 +4,27 @@ The problem is not convex, and the start decides the result. So many starts are 
 points that stand for each side, and the best go on through finer such summaries.
 """
 
-from collections.abc import Callable, Iterable
-from itertools import product
-from typing import NamedTuple
+import math
+from collections.abc import Callable, Iterable, Iterator
+from itertools import chain, product
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import coo_array, csr_array
 from scipy.spatial.distance import cdist
 
 from ..._backend.dispatch import Array
 from ..._backend.ordering import even_levels
 from ..._backend.sizes import sizes_for
+from ..._engine.cost_checks import explaining_simplex
+from ..._engine.routes import choose_route
 from ..._engine.settings import Settings
 from ..._engine.transport import transport
 from ..._geometry.base import COLUMNS, ROWS, SIDES, FullGeometry
 from ..._geometry.dense import DenseCost
 from ..._solvers.problem import Pair
-from ..._solvers.solution import Ending, Solution
+from ..._solvers.simplex import dense_simplex
+from ..._solvers.solution import Ending
 from .spaces import Matrices, Spaces
 
 # Chosen on `benchmarks.gromov`.
@@ -34,12 +38,37 @@ COARSE_STEPS = 20
 STEP_TOLERANCE = 1e-2  # Of the marginals, for the regularized steps of a coarse descent.
 
 
+class Step(NamedTuple):
+    """The solution of a linear problem. Its plan has mass 1, and is dense if it is small."""
+
+    plan: Any
+    u: Array
+    v: Array
+    reg: float
+    ending: Ending
+
+
 class Descent(NamedTuple):
-    plan: csr_array
+    plan: Any
     objectives: list[float]
     ending: Ending
-    last: Solution
-    """The last linear problem's."""
+    last: Step
+
+
+def _step(costs: FullGeometry, weights: Pair, settings: Settings) -> Step:
+    shape = costs.shape[1:]
+    if max(shape) <= LEVELS[0] and choose_route(math.prod(shape), False, settings).is_exact:
+        # The search takes a hundred such steps, and each is quicker than a survey of its costs.
+        with explaining_simplex(costs):
+            vertex = dense_simplex(*weights, costs.matrix()[0], None)
+        plan = np.zeros(shape)
+        plan[vertex.rows, vertex.columns] = vertex.masses
+        return Step(plan, vertex.u, vertex.v, 0.0, vertex.ending)
+    solution = transport(costs, weights[ROWS][None], weights[COLUMNS][None], settings).solution
+    sparse, (u, v) = solution.plan.sparse(), solution.potentials
+    entries = sparse.masses / sparse.masses.sum(), (sparse.pairs.rows, sparse.pairs.columns)
+    ending = Ending(int(solution.ending.item()))
+    return Step(csr_array(entries, shape), u[0], v[0], solution.reg.item(), ending)
 
 
 def descend(
@@ -51,35 +80,32 @@ def descend(
     steps: Iterable[int],
 ) -> Descent:
     """From the plan for the costs `start`, until the objective falls by under the share `gain`."""
-    a, b = (w[None] for w in weights)
 
-    def step(costs: FullGeometry) -> tuple[Solution, csr_array]:
-        solution = transport(costs, a, b, settings).solution
-        sparse = solution.plan.sparse()
-        entries = sparse.masses / sparse.masses.sum(), (sparse.pairs.rows, sparse.pairs.columns)
-        return solution, csr_array(entries, spaces.shape)
+    def objective(plan: Any) -> float:
+        value = float(sum(spaces.terms(plan)))
+        if settings.reg is None:
+            return value
+        beta = settings.beta
+        return value + settings.reg * np.sum(plan.data**beta) / (beta * (beta - 1))
 
-    def objective(plan: csr_array) -> float:
-        q = settings.beta - 1
-        penalty = (settings.reg or 0) * np.sum(plan.data**settings.beta) / (settings.beta * q)
-        return float(sum(spaces.terms(plan)) + penalty)
-
-    last, plan = step(start)
-    objectives, ending = [objective(plan)], Ending.OUT_OF_ITERATIONS
+    last = _step(start, weights, settings)
+    plan, objectives, ending = last.plan, [objective(last.plan)], Ending.OUT_OF_ITERATIONS
     for _ in steps:
-        last, target = step(spaces.linearized(plan, balanced=True))
-        plan, value = _line_search(objective, plan, objectives[-1], target)
+        last = _step(spaces.linearized(plan, balanced=True), weights, settings)
+        plan, value = _line_search(objective, plan, objectives[-1], last.plan)
         objectives.append(value)
         if objectives[-2] - value <= gain * abs(value):
-            ending = Ending(int(last.ending.item()))
+            ending = last.ending
             break
     return Descent(plan, objectives, ending, last)
 
 
 def _line_search(
-    objective: Callable[[csr_array], float], plan: csr_array, value: float, target: csr_array
-) -> tuple[csr_array, float]:
+    objective: Callable[[Any], float], plan: Any, value: float, target: Any
+) -> tuple[Any, float]:
     """The objective is a parabola along the way, but for the regularizer. It never rises."""
+    if abs(plan - target).max() < 1e-15:
+        return plan, value
     if (end := objective(target)) < value:
         return target, end
     middle = objective((plan + target) / 2)
@@ -95,23 +121,23 @@ def best_start(spaces: Spaces, weights: Pair) -> csr_array:
     """A plan between some of the points, from the best of many descents."""
     settings, best, size = Settings("converged", tolerance=STEP_TOLERANCE), None, max(spaces.shape)
     sizes = [x for x in LEVELS[:-1] if 2 * x < size] + [min(size, LEVELS[-1])]
-    if any(spaces.squared_distances(side) is None for side in SIDES):
+    if spaces.forbids_pairs or any(spaces.squared_distances(side) is None for side in SIDES):
         sizes = [size]  # No point can stand for its neighbours.
     for count in sizes:
         (rows, a), (columns, b) = (_summary(spaces, k, weights[k], count) for k in SIDES)
-        coarse = spaces.subset(rows, columns).as_matrices()
+        coarse = spaces.subset(rows, columns).as_matrices().in_its_own_unit()
         unlike = cdist(*(profiles(coarse, k, w) for k, w in enumerate((a, b))), "sqeuclidean")
-        starts = [coarse.fused(2 * unlike / len(QUANTILES))]
+        first = coarse.fused(2 * unlike / len(QUANTILES))
         if best is None:
-            starts += _other_starts(coarse, (a, b), unlike)
+            others = _other_starts(coarse, (a, b), unlike)
         else:
-            costs = (
-                spaces.linearized(best, balanced=True).subset(rows, ROWS).subset(columns, COLUMNS)
-            )
-            starts.append(DenseCost(costs.matrix()))
-        found = [
-            descend(coarse, (a, b), x, settings, COARSE_GAIN, range(COARSE_STEPS)) for x in starts
-        ]
+            costs = spaces.linearized(best, balanced=True)
+            others = iter([DenseCost(costs.subset(rows, ROWS).subset(columns, COLUMNS).matrix())])
+        found, perfect = [], coarse.least_objective()
+        for start in chain([first], others):
+            found.append(descend(coarse, (a, b), start, settings, COARSE_GAIN, range(COARSE_STEPS)))
+            if found[-1].objectives[-1] <= perfect:
+                break
         values = [x.objectives[-1] for x in found]
         values[0] -= NOISE * abs(values[0]) * (count == sizes[-1])
         best = placed_plan(found[np.argmin(values)].plan, (rows, columns), spaces.shape)
@@ -143,27 +169,33 @@ def _summary(spaces: Spaces, side: int, weights: Array, count: int) -> Pair:
     return np.array(centres), np.bincount(cells, weights)[used]
 
 
-def profiles(spaces: Spaces, side: int, weights: Array) -> Array:
+def profiles(spaces: Spaces, side: int, weights: Array, whole: bool = False) -> Array:
     """Quantiles of each point's costs to its own side. No isometry changes them."""
     count = max(LEVELS[0], min(len(weights), sizes_for(weights).single_tile // len(weights)))
+    count = max(spaces.shape) if whole else count
     marks = np.searchsorted(np.cumsum(weights), even_levels(count, weights)[0] * weights.sum())
-    return np.sort(spaces.costs_to(side, marks), axis=1)[:, (QUANTILES * count).astype(int)]
+    rising = np.sort(spaces.costs_to(side, marks), axis=1)
+    return rising if whole else rising[:, (QUANTILES * count).astype(int)]
 
 
-def _other_starts(spaces: Matrices, weights: Pair, unlike: Array) -> list[FullGeometry]:
-    """The product plan, single pairs whose profiles are least `unlike`, and principal axes."""
+def _other_starts(spaces: Matrices, weights: Pair, unlike: Array) -> Iterator[FullGeometry]:
+    """The product plan, whole profiles, the pairs that are least `unlike`, and principal axes."""
     a, b = weights
-    starts = [spaces.linearized(csr_array(np.outer(a, b)))]
+    yield spaces.linearized(np.outer(a, b))
     if max(spaces.shape) > LEVELS[-1]:
-        return starts
+        return
+    # On graphs many nodes share their lower quantiles, and differ only in the rest.
+    whole = [profiles(spaces, k, weights[k], whole=True) for k in SIDES]
+    yield spaces.fused(2 * cdist(*whole, "sqeuclidean") / whole[ROWS].shape[1])
     for i in range(1, min(1 + ANCHORS[0], len(a))):
         for j in np.argsort(unlike[i])[: ANCHORS[1]]:
-            starts.append(spaces.linearized(csr_array(([1.0], ([i], [j])), spaces.shape)))
+            anchor = np.zeros(spaces.shape)
+            anchor[i, j] = 1
+            yield spaces.linearized(anchor)
     x, y = _principal_coordinates(spaces.Ca, a), _principal_coordinates(spaces.Cb, b)
     count = min(x.shape[1], y.shape[1])
     for signs in product((1, -1), repeat=count):
-        starts.append(DenseCost(-(x[:, :count] * signs @ y[:, :count].T)[None]))
-    return starts
+        yield spaces.allowed(-(x[:, :count] * signs @ y[:, :count].T))
 
 
 def _principal_coordinates(C: Array, weights: Array) -> Array:
@@ -175,6 +207,6 @@ def _principal_coordinates(C: Array, weights: Array) -> Array:
     return vectors[:, largest_first] * np.abs(values[largest_first]) ** 0.5 / root[:, None]
 
 
-def placed_plan(plan: csr_array, kept: Pair, shape: tuple[int, int]) -> csr_array:
-    pairs = plan.tocoo()
+def placed_plan(plan: Any, kept: Pair, shape: tuple[int, int]) -> csr_array:
+    pairs = coo_array(plan)
     return csr_array((pairs.data, (kept[ROWS][pairs.row], kept[COLUMNS][pairs.col])), shape)

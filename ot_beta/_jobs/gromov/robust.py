@@ -45,9 +45,25 @@ class Matching(NamedTuple):
 
 
 def match(
+    spaces: Spaces,
+    weights: Pair,
+    reachable: Pair,
+    settings: Settings,
+    start: csr_array | None,
+    verbose: bool | None,
+) -> Matching:
+    """The `weights` have shape (1, m) and (1, n), and sum to 1. Only the `reachable` take part."""
+    a, b = (normalized(weights[k] * reachable[k]) for k in SIDES)
+    matching = _match(spaces, (a, b), settings, start, verbose)
+    found, cut_off = matching.rejection, [~reachable[k] & (weights[k] > 0) for k in SIDES]
+    outliers = tuple(found.outliers[k] | cut_off[k] for k in SIDES)
+    scores = tuple(np.where(cut_off[k], math.inf, found.scores[k]) for k in SIDES)
+    return matching._replace(rejection=found._replace(outliers=outliers, scores=scores))
+
+
+def _match(
     spaces: Spaces, weights: Pair, settings: Settings, start: csr_array | None, verbose: bool | None
 ) -> Matching:
-    """The `weights` have shape (1, m) and (1, n), and sum to 1."""
     inner = Settings("converged", settings.exact, settings.beta, settings.reg)
     first = rejection = _before_any_plan(spaces, weights, settings)
     limit, iterations = settings.iterations or DEFAULT_MAX_STEPS, 0

@@ -2,7 +2,7 @@
 
 For a plan P, the objective is ``alpha * quadratic + (1 - alpha) * <M, P>``, where ``quadratic`` is
 the sum of ``(Ca[i, k] - Cb[j, l]) ** 2 * P[i, j] * P[k, l]``. Its gradient in P is the cost of an
-ordinary transport problem, which `linearized` gives. Plans are SciPy sparse arrays of mass 1.
+ordinary transport problem, which `linearized` gives. Plans have mass 1, and may be sparse.
 """
 
 import math
@@ -10,11 +10,12 @@ from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
+from scipy.sparse import coo_array
 from scipy.spatial.distance import cdist
 
 from ..._backend.conversion import convert
 from ..._backend.dispatch import Array, is_numpy, is_scipy_sparse, namespace
-from ..._backend.ops import gather, matmul, total
+from ..._backend.ops import finite, gather, matmul, total
 from ..._engine.inputs import read_points
 from ..._geometry.base import COLUMNS, ROWS, FullGeometry
 from ..._geometry.dense import DenseCost
@@ -26,7 +27,7 @@ class Matrices:
     Ca: Array
     Cb: Array
     M: Array | None
-    alpha: float
+    alpha: Any
     is_symmetric: bool
 
     @property
@@ -42,9 +43,31 @@ class Matrices:
     def as_matrices(self) -> "Matrices":
         return self
 
+    def in_its_own_unit(self) -> "Matrices":
+        """Graphs have many ties. Rounded to one scale, they break alike whatever the unit."""
+        unit = max(np.abs(self.Ca).max(), np.abs(self.Cb).max()) or 1.0
+        Ca, Cb = ((C / unit).astype(np.float32).astype(float) for C in (self.Ca, self.Cb))
+        return replace(self, Ca=Ca, Cb=Cb, M=None if self.M is None else self.M / unit**2)
+
+    def least_objective(self) -> float:
+        """No plan has less, but for rounding."""
+        linear = 0 if self.M is None else (1 - self.alpha) * self.M.min()
+        return linear + 1e-12 * self.alpha * np.mean(self.Ca**2)
+
     def costs_to(self, side: int, indices: Array) -> Array:
         """The costs from all of a side's points to those at `indices`."""
         return (self.Ca, self.Cb)[side][:, indices]
+
+    def costs_across(self, rows: Array, columns: Array) -> Array:
+        assert self.M is not None
+        return self.M[rows, columns]
+
+    def usual_distance(self, side: int, nodes: Array) -> float:
+        return _usual(np.abs(self.costs_to(side, _some(nodes))[nodes]))
+
+    @property
+    def forbids_pairs(self) -> bool:
+        return self.M is not None and bool(np.isinf(self.M).any())
 
     def squared_distances(self, side: int) -> FullGeometry | None:
         """None if the costs are no distances, as a graph's adjacency matrix is not."""
@@ -59,9 +82,9 @@ class Matrices:
         xp, (Ca, Cb) = namespace(self.Ca), (self.Ca, self.Cb)
         p, q = (convert(plan.sum(axis=k), Ca) for k in (1, 0))
         P = plan if is_numpy(Ca) else convert(plan.toarray(), Ca)
-        own = sum(xp.sum(C * C * w * w[:, None]) for C, w in ((Ca, p), (Cb, q)))
+        own = sum(xp.sum(w * matmul(C * C, w)) for C, w in ((Ca, p), (Cb, q)))
         quadratic = own - 2 * xp.sum(Ca * _times(P, _times(P, Cb.T).T))
-        linear = 0 * quadratic if self.M is None else (P * self.M).sum()
+        linear = 0 * quadratic if self.M is None else (P * finite(self.M)).sum()
         return (1 - self.alpha) * linear, self.alpha * quadratic
 
     def linearized(self, plan: Any, balanced: bool = False) -> FullGeometry:
@@ -73,8 +96,23 @@ class Matrices:
         return self.fused(2 * costs / len(ways))
 
     def fused(self, costs: Array) -> FullGeometry:
-        costs = self.alpha * costs
-        return DenseCost((costs if self.M is None else costs + (1 - self.alpha) * self.M)[None])
+        if self.M is None:
+            return DenseCost(costs[None])
+        return self.allowed(self.alpha * costs + (1 - self.alpha) * self.M)
+
+    def allowed(self, costs: Array) -> FullGeometry:
+        """`costs`, with the pairs that `M` forbids."""
+        return DenseCost(
+            (costs if self.M is None else np.where(self.M < np.inf, costs, np.inf))[None]
+        )
+
+
+def _some(nodes: Array) -> Array:
+    return nodes[:: 1 + len(nodes) // 100]
+
+
+def _usual(costs: Array) -> float:
+    return float(np.median(costs[costs > 0])) if costs.any() else 0.0
 
 
 def _times(plan: Any, x: Array) -> Array:
@@ -89,7 +127,7 @@ class Points:
     X_b: Array
     F_a: Array
     F_b: Array
-    alpha: float
+    alpha: Any
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -109,13 +147,21 @@ class Points:
         X = (self.X_a, self.X_b)[side]
         return cdist(X, X[indices], "sqeuclidean")
 
+    def costs_across(self, rows: Array, columns: Array) -> Array:
+        return np.sum((self.F_a[rows] - self.F_b[columns]) ** 2, axis=1)
+
+    def usual_distance(self, side: int, nodes: Array) -> float:
+        return math.sqrt(_usual(self.costs_to(side, _some(nodes))[nodes]))
+
+    forbids_pairs = False
+
     def squared_distances(self, side: int) -> FullGeometry:
         X = (self.X_a, self.X_b)[side]
         return read_points("sqeuclidean", X, X)
 
     def terms(self, plan: Any) -> Pair:
         """From second moments, so that no pair of pairs is visited."""
-        xp, pairs = namespace(self.X_a), plan.tocoo()
+        xp, pairs = namespace(self.X_a), coo_array(plan)
         w = convert(pairs.data[:, None], self.X_a)
         i, j = (convert(k.astype(int), w, keep_dtype=True) for k in pairs.coords)
         x, y = (z - xp.sum(w * z, axis=0) for z in (gather(self.X_a, i), gather(self.X_b, j)))
@@ -143,7 +189,7 @@ class Points:
         else:
             # Over the plan's pairs, each point's costs combine the functions 1, x, y and
             # |x|² - |y|². Their Gram matrix turns those combinations into coordinates.
-            pairs, (m, n) = plan.tocoo(), self.shape
+            pairs, (m, n) = coo_array(plan), self.shape
             i, j = pairs.coords
             basis = np.c_[np.ones(len(i)), X[i], Y[j], norms[ROWS][i] - norms[COLUMNS][j]]
             root = np.transpose(np.linalg.qr(np.sqrt(pairs.data)[:, None] * basis, mode="r"))
