@@ -42,6 +42,6 @@ def __getattr__(name: str) -> Any:
     # These import POT, scikit-learn or Matplotlib, which take seconds or may not be installed.
     if name == "BetaOTResult":
         return import_module("._api.result", __name__).BetaOTResult
-    if name in ("da", "datasets", "outlier", "plot"):
+    if name in ("da", "datasets", "outlier", "plot", "skada"):
         return import_module(f".{name}", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

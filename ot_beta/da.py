@@ -2,22 +2,34 @@
 
 import math
 from collections.abc import Callable
-from numbers import Real
 from typing import Any, Self
 
 import numpy as np
 from ot.backend import get_backend
 from ot.da import BaseTransport
+from scipy.sparse import csr_array
 
 from ._api.diagnosis import verdict_warning
 from ._api.inputs import point_inputs
+from ._api.labels import class_numbers, is_continuous, read_labels, unlike_pairs
 from ._api.report import log_of, plan_of, run
 from ._api.settings import check_choice, check_settings
-from ._api.tables import column_names, with_columns
+from ._api.tables import Table, in_one_order, read_table, with_columns
 from ._api.validate import check_points, common_array
 from ._backend.conversion import adopted, convert, copied, to_host
-from ._backend.dispatch import Array, is_distributed, namespace
-from ._backend.ops import arange, gather, ignore_fp_errors, matmul, normalized, split_rows, total
+from ._backend.dispatch import Array, is_distributed, is_scipy_sparse, namespace
+from ._backend.ops import (
+    arange,
+    as_counts,
+    find,
+    gather,
+    ignore_fp_errors,
+    matmul,
+    normalized,
+    ratio,
+    spans,
+    total,
+)
 from ._backend.ordering import sort
 from ._backend.transforms import detach
 from ._engine.cost_checks import least_costs
@@ -33,15 +45,14 @@ from ._rejection.verdicts import without
 
 __all__ = ["BetaTransport"]
 
-_UNLABELLED = -1
 _MISMATCH_MULTIPLE = 10  # Of the largest cost, as in ot.da.EMDTransport.
 
 
 class BetaTransport(BaseTransport):
     """A POT transport between two domains that rejects the outliers of both.
 
-    A rejected point stays where it is, and neither gives nor gets any label mass. As in POT, the
-    costs and the coupling are held as dense matrices.
+    A rejected point goes where its nearest kept point goes, and neither gives nor gets any label
+    mass. The points may be SciPy sparse matrices. As in POT, the costs and the coupling are dense.
 
     Parameters
     ----------
@@ -78,7 +89,7 @@ class BetaTransport(BaseTransport):
     >>> from ot_beta.da import BetaTransport
     >>> Xs, Xt = np.array([[0.0], [1.0], [2.0], [90.0]]), np.array([[3.0], [4.0], [5.0]])
     >>> BetaTransport().fit_transform(Xs=Xs, Xt=Xt).round().ravel()
-    array([ 3.,  4.,  5., 90.])
+    array([3., 4., 5., 5.])
     """
 
     # Pickles from before these parameters existed find them here.
@@ -125,13 +136,14 @@ class BetaTransport(BaseTransport):
     @property
     def nx(self) -> Any:
         """POT's backend for the fitted arrays. It is not stored, so pickles hold only arrays."""
-        return get_backend(self.xs_) if hasattr(self, "xs_") else None
+        return get_backend(self.coupling_) if hasattr(self, "coupling_") else None
 
     def fit(self, Xs: Any = None, ys: Any = None, Xt: Any = None, yt: Any = None) -> Self:
         """Couple the source points `Xs` with the target points `Xt`.
 
         If both `ys` and `yt` are given, points of different labels are kept apart as far as the
         sizes of the classes allow. −1, NaN, None and ``pd.NA`` mark an unlabelled point.
+        Continuous labels are a regression target, and do not bear on the plan.
 
         Parameters
         ----------
@@ -161,20 +173,20 @@ class BetaTransport(BaseTransport):
             check_choice("norm", self.norm, ("median", "max", "log", "loglog"))
         if Xs is None or Xt is None:
             raise TypeError("fit needs both domains: call fit(Xs=..., Xt=...).")
-        given = Xs, Xt
-        Xs, Xt = map(copied, _held_points(Xs=Xs, Xt=Xt))
+        given = in_one_order({"Xs": Xs, "Xt": Xt})
+        Xs, Xt = map(copied, _held_points(**given))
         estimate = self.distribution_estimation
         weights = (None if estimate is None else estimate(x) for x in (Xs, Xt))
         inputs = point_inputs(Xs, Xt, *weights, self.metric, partial=self.method == "partial")
-        apart = None
-        if ys is not None and yt is not None:
-            apart = _unlike(*_class_numbers(ys=(ys, Xs.shape[0]), yt=(yt, Xt.shape[0])))
+        apart = unlike_pairs(ys, yt, (Xs.shape[0], Xt.shape[0]))
         costs, solved = _couple(inputs, settings, self.norm, apart)
         plan, log = plan_of(solved), log_of(solved) | {"method": settings.method}
         self.xs_, self.xt_, self.mu_s, self.mu_t = Xs, Xt, inputs.a[0, :], inputs.b[0, :]
         self.cost_, self.coupling_, self.log_ = costs, plan, log
         self.outliers_source_, self.outliers_target_ = log["outliers_a"], log["outliers_b"]
-        self.columns_ = next(filter(None, map(column_names, given)), None)
+        self.columns_ = next(
+            (x.names for x in given.values() if isinstance(x, Table) and x.names), None
+        )
         return self
 
     def fit_transform(
@@ -200,7 +212,7 @@ class BetaTransport(BaseTransport):
         """Move the source points `Xs` to the target domain.
 
         A fitted point goes to the mean of where its mass goes. A new one moves as the nearest
-        fitted point does, and those are found `batch_size` at a time.
+        fitted point does. If that one is rejected, both go where its nearest kept point goes.
 
         Parameters
         ----------
@@ -242,6 +254,8 @@ class BetaTransport(BaseTransport):
     def transform_labels(self, ys: Any = None) -> Array:
         """For each target point, the share of its mass from each of the sorted labels in `ys`.
 
+        If the labels are continuous, it is their mean under the plan.
+
         Parameters
         ----------
         ys : array-like of shape (n_source,)
@@ -249,13 +263,15 @@ class BetaTransport(BaseTransport):
 
         Returns
         -------
-        array of shape (n_target, n_classes)
-            Rows that sum to 1, or to 0 for a rejected point.
+        array of shape (n_target, n_classes) or (n_target,)
+            Rows that sum to 1, or to 0 for a rejected point. Or the means, with NaN for one.
         """
         return self._spread("ys", ys, COLUMNS)
 
     def inverse_transform_labels(self, yt: Any = None) -> Array:
         """For each source point, the share of its mass to each of the sorted labels in `yt`.
+
+        If the labels are continuous, it is their mean under the plan.
 
         Parameters
         ----------
@@ -264,8 +280,8 @@ class BetaTransport(BaseTransport):
 
         Returns
         -------
-        array of shape (n_source, n_classes)
-            Rows that sum to 1, or to 0 for a rejected point.
+        array of shape (n_source, n_classes) or (n_source,)
+            Rows that sum to 1, or to 0 for a rejected point. Or the means, with NaN for one.
         """
         return self._spread("yt", yt, ROWS)
 
@@ -282,62 +298,67 @@ class BetaTransport(BaseTransport):
         own, other = (self.xs_, self.xt_) if side == ROWS else (self.xt_, self.xs_)
         if points is None:
             raise TypeError(f"Give the points to move as {name}=...")
-        if self.columns_ and list(getattr(points, "columns", self.columns_)) != self.columns_:
-            raise ValueError(f"{name} has columns {list(points.columns)}, not {self.columns_}.")
-        points = with_columns(name, points, self.columns_) if self.columns_ else points
-        points = convert(_held_points(**{name: points, "the fitted data": own})[0], own)
-        xp = namespace(own)
-        moved = xp.where(xp.any(shares > 0, axis=1, keepdims=True), matmul(shares, other), own)
-        if points.shape == own.shape and bool(xp.all(points == own)):
-            return moved
-        metric = read_points("sqeuclidean", points, own)
-        blocks = split_rows(arange(points.shape[0], own)[None, :, None], batch_size)
-        tiles = (metric.subset(rows[0, :, 0], ROWS).matrix()[0, ...] for rows in blocks)
-        return points + gather(moved - own, xp.concat([xp.argmin(x, axis=1) for x in tiles]))
+        if (table := read_table(name, points)) is not None:
+            points = with_columns(name, table, self.columns_)
+        was_sparse = is_scipy_sparse(points)
+        points, own = _held_points(**{name: points, "the fitted data": own})
+        if not is_scipy_sparse(own):
+            points, own = (convert(x, shares) for x in (points, own))
+            return _moved(points, own, matmul(shares, other), shares, batch_size)
+        moved = _moved(points, own, csr_array(shares) @ csr_array(other), shares, batch_size)
+        return moved if was_sparse else moved.toarray()
 
     def _spread(self, name: str, labels: Any, side: int) -> Array:
         shares = self._shares(side)
-        (classes,) = _class_numbers(**{name: (labels, shares.shape[1])})
-        return matmul(shares, convert(classes[:, None] == np.unique(classes), shares))
+        labels = read_labels(name, labels, shares.shape[1])
+        if not is_continuous(labels):
+            (classes,) = class_numbers(labels)
+            return matmul(shares, convert(classes[:, None] == np.unique(classes), shares))
+        xp, values = namespace(shares), labels.astype(float)
+        sums, mass = (
+            matmul(shares, convert(x, shares)) for x in (np.nan_to_num(values), ~np.isnan(values))
+        )
+        return xp.where(mass > 0, ratio(sums, mass), math.nan)
 
 
 def _held_points(**clouds: Any) -> list[Array]:
     """The checked clouds. Dask arrays are computed, since all their costs are held anyway."""
-    checked = check_points(common_array(**clouds), **clouds)
+    checked = check_points(common_array(sparse=clouds, **clouds), **clouds)
     return [to_host(x) if is_distributed(x) else x for x in checked]
 
 
-def _class_numbers(**given: tuple[Any, int]) -> list[np.ndarray]:
-    """For each name's labels and count, each label's rank among them all, or -1 if unlabelled."""
-    lists = []
-    for name, (labels, count) in given.items():
-        labels = np.asarray(to_host(labels), object)
-        if labels.shape not in ((count,), (count, 1)):
-            raise ValueError(
-                f"{name} must have a label for each of {count} points, not {labels.shape}."
-            )
-        lists.append([_UNLABELLED if _is_missing(x) else x for x in labels.ravel().tolist()])
-        if any(isinstance(x, float) and not x.is_integer() for x in lists[-1]):
-            warn(f"{name} has continuous values, and each is read as a class. Put them in bins.")
-    classes = sorted(set().union(*lists) - {_UNLABELLED}, key=lambda x: (isinstance(x, str), x))
-    numbers = [x for x in classes if isinstance(x, Real)]
-    if (
-        len(given) > 1
-        and _UNLABELLED in lists[0]
-        and numbers
-        and (classes == [1] or numbers[0] < 0)
-    ):
-        warn(
-            f"ys has the labels {[-1, *classes]}, and -1 is read as unlabelled, as in POT. If it "
-            f"is a class, give it another number in ys and yt."
-        )
-    ranks = {label: rank for rank, label in enumerate(classes)}
-    return [np.array([ranks.get(x, _UNLABELLED) for x in labels]) for labels in lists]
+def _moved(points: Array, own: Array, images: Array, shares: Array, batch_size: int) -> Array:
+    """Where `points` go, if the fitted points `own` that have `shares` go to their `images`."""
+    xp, everyone = namespace(shares), arange(shares.shape[0], shares)
+    is_kept = xp.any(shares > 0, axis=1)
+    if not bool(xp.any(is_kept)):
+        raise ValueError("The fitted plan moves no mass. Fit again with a higher outlier_cost.")
+    is_fitted = points.shape == own.shape and _are_equal(points, own)
+    nearest = everyone if is_fitted else _nearest(points, own, batch_size)
+    follows = gather(is_kept, nearest)
+    if not bool(xp.all(follows)):
+        kept = find(is_kept)
+        stand_ins = gather(kept, _nearest(_rows(own, nearest), _rows(own, kept), batch_size))
+        nearest = xp.where(follows, nearest, stand_ins)
+    if is_fitted:
+        return _rows(images, nearest)
+    offsets = (points - _rows(own, nearest)) * as_counts(follows, shares)[:, None]
+    return _rows(images, nearest) + offsets
 
 
-def _is_missing(label: Any) -> bool:
-    """NaN and NaT differ from themselves, and pandas' NA will not say. Among text, -1 is "-1"."""
-    return label is None or str(label) in ("<NA>", "-1") or bool(label != label)
+def _are_equal(x: Array, y: Array) -> bool:
+    return (x != y).nnz == 0 if is_scipy_sparse(x) else bool(namespace(x).all(x == y))
+
+
+def _rows(x: Array, indices: Array) -> Array:
+    return x[indices] if is_scipy_sparse(x) else gather(x, indices)
+
+
+def _nearest(points: Array, among: Array, batch_size: int) -> Array:
+    costs = read_points("sqeuclidean", points, among)
+    xp, rows = namespace(costs.like), arange(points.shape[0], costs.like)
+    tiles = (costs.subset(rows[k], ROWS).matrix()[0, ...] for k in spans(rows.shape[0], batch_size))
+    return xp.concat([xp.argmin(x, axis=1) for x in tiles])
 
 
 def _normalized(costs: Array, norm: str | None) -> Array:
@@ -355,11 +376,6 @@ def _normalized(costs: Array, norm: str | None) -> Array:
     # Where most costs are 0 or forbidden, the median is no unit.
     unit = xp.where((unit > 0) & (unit < math.inf), unit, xp.where(highest > 0, highest, 1.0))
     return xp.where(costs < math.inf, xp.where(costs < math.inf, costs, 0.0) / unit, math.inf)
-
-
-def _unlike(ys: np.ndarray, yt: np.ndarray) -> np.ndarray:
-    """The pairs of points whose classes are known, and differ."""
-    return (ys[:, None] != yt) & (ys[:, None] != _UNLABELLED) & (yt != _UNLABELLED)
 
 
 @ignore_fp_errors()

@@ -8,6 +8,8 @@ import ot
 import pandas as pd
 import pytest
 import torch
+from scipy.sparse import csr_array
+from sklearn.linear_model import Ridge
 from sklearn.neighbors import KNeighborsClassifier
 
 from ot_beta import BetaOTWarning
@@ -33,15 +35,19 @@ def test_on_clean_data_an_exact_refit_is_pots_emd_transport(backend):
 
 
 @pytest.mark.parametrize("method", ["early_stop", "refit", "refit_exact"])
-def test_a_rejected_point_stays_put_and_has_no_label_mass(backend, method):
+def test_a_rejected_point_follows_its_nearest_kept_one_and_has_no_label_mass(backend, method):
     Xs, Xt = XS.copy(), XT.copy()
     Xs[0], Xt[1] = -40, 40
     fitted = BetaTransport(method=method).fit(Xs=backend(Xs), Xt=backend(Xt))
     assert host(fitted.outliers_source_).nonzero()[0].tolist() == [0]
     assert host(fitted.outliers_target_).nonzero()[0].tolist() == [1]
-    assert (host(fitted.transform(Xs=backend(Xs)))[0] == -40).all()
-    assert (host(fitted.transform(Xs=backend(Xs[:1] + 1))) == -39).all()
-    assert (host(fitted.inverse_transform(Xt=backend(Xt)))[1] == 40).all()
+    moved, back = (
+        host(fitted.transform(Xs=backend(Xs))),
+        host(fitted.inverse_transform(Xt=backend(Xt))),
+    )
+    assert (moved[0] == moved[costs(Xs[:1], Xs)[0].argsort()[1]]).all()
+    assert (back[1] == back[costs(Xt[1:2], Xt)[0].argsort()[1]]).all()
+    assert l1(fitted.transform(Xs=backend(Xs[:1] + 1)), moved[:1]) < 1e-12
     assert host(fitted.transform_labels(YS)).sum(axis=1) == pytest.approx(
         1.0 * (np.arange(50) != 1)
     )
@@ -125,9 +131,13 @@ def test_it_owns_its_fitted_points():
     assert l1(fitted.transform(Xs=torch.tensor(XS)), before) == 0
 
 
-def test_a_class_of_minus_one_is_warned_of():
-    with pytest.warns(BetaOTWarning, match="-1 is read as unlabelled"):
+def test_minus_one_is_refused_where_it_may_be_a_class():
+    with pytest.raises(ValueError, match="-1 may be a class or no label"):
         BetaTransport().fit(XS, 2 * YS - 1, XT, 2 * YT - 1)
+    with pytest.warns(BetaOTWarning, match="-1 is read as unlabelled"):
+        BetaTransport().fit(XS, YS - 2, XT, YT - 2)
+    unlabelled = BetaTransport().fit(XS, 2 * YS - 1, XT, np.full(50, -1))
+    assert l1(unlabelled.coupling_, ot.emd([], [], costs(XS, XT))) < 1e-9
 
 
 @pytest.mark.parametrize("given", [{}, {"max_contamination": 0.2}])
@@ -149,9 +159,41 @@ def test_every_form_of_a_missing_label_is_unlabelled(blank, names):
     assert fitted.inverse_transform_labels(yt).sum(axis=0) == pytest.approx([24, 8, 8], abs=0.01)
 
 
-def test_continuous_labels_are_warned_of():
-    with pytest.warns(BetaOTWarning, match="continuous"):
-        BetaTransport().fit(Xs=XS, Xt=XT).transform_labels(XS[:, 0])
+def test_a_regression_target_is_carried_over_as_its_mean(backend):
+    ys, Xt = np.r_[-1, np.nan, XS[2:, 0]], np.r_[XT, np.full((1, XT.shape[1]), 99)]
+    fitted = BetaTransport().fit(backend(XS), backend(ys), backend(Xt))
+    plan = np.delete(ot.emd([], [], costs(XS, XT)), 1, axis=0)
+    with np.errstate(invalid="ignore"):
+        means = np.r_[np.delete(ys, 1) @ plan / plan.sum(axis=0), np.nan]
+    assert host(fitted.transform_labels(backend(ys))) == pytest.approx(means, nan_ok=True)
+    assert host(fitted.transform_labels(np.c_[ys, ys]))[:, 1] == pytest.approx(means, nan_ok=True)
+
+
+def test_continuous_labels_on_both_sides_leave_the_plan_alone_and_say_so():
+    with pytest.warns(BetaOTWarning, match="do not constrain the plan"):
+        fitted = BetaTransport().fit(XS, XS[:, 0], XT, XT[:, 0])
+    assert l1(fitted.coupling_, ot.emd([], [], costs(XS, XT))) < 1e-9
+
+
+def test_a_dirty_source_does_not_lever_a_linear_model():
+    generator = np.random.default_rng(1)
+    (source, target), w = generator.normal(size=(2, 300, 4)), generator.normal(size=4)
+    ys, source[:15] = source @ w, generator.normal(0, 20, (15, 4))
+    moved = BetaTransport().fit_transform(Xs=source, Xt=target + 3)
+    assert Ridge().fit(moved, ys).score(target + 3, target @ w) > 0.9
+
+
+@pytest.mark.parametrize("fitted_as", [np.asarray, csr_array])
+@pytest.mark.parametrize("given_as", [np.asarray, csr_array])
+def test_sparse_points_move_as_dense_ones_do(fitted_as, given_as):
+    Xs, Xt, new = (
+        np.c_[x, x * (x > 0)] for x in (np.r_[XS, XS[:1] + 60], XT, clouds(9, seed=1)[0])
+    )
+    dense, fitted = (BetaTransport().fit(Xs=f(Xs), Xt=f(Xt)) for f in (np.asarray, fitted_as))
+    for points in Xs, new:
+        moved = fitted.transform(Xs=given_as(points))
+        assert type(moved) is type(given_as(points))
+        assert l1(csr_array(moved).toarray(), dense.transform(Xs=points)) < 1e-9
 
 
 @pytest.mark.parametrize("norm", [None, "median", "max", "loglog"])

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse import diags_array
 from scipy.spatial.distance import cdist
 
-from .._backend.conversion import convert
+from .._backend.conversion import convert, near_origin
 from .._backend.dispatch import (
     Array,
     any_set,
@@ -28,6 +28,7 @@ from .._geometry.clouds import SPARSE_METRICS
 from .._geometry.metrics import (
     PORTABLE_METRICS,
     SCIPY_METRICS,
+    SHIFT_FREE,
     MetricKind,
     MetricLike,
 )
@@ -67,6 +68,8 @@ def point_inputs(
     partial: bool = False,
 ) -> Inputs:
     common = common_array(X_a=X_a, X_b=X_b, a=a, b=b, sparse=("X_a", "X_b"))
+    if isinstance(metric, str) and metric in SHIFT_FREE:
+        X_a, X_b = near_origin(X_a, X_b)
     clouds = check_points(common, batches=True, finite=False, X_a=X_a, X_b=X_b)
     first = clouds[0]
     like = np.empty(0, first.dtype) if is_distributed(first) or is_scipy_sparse(first) else first

@@ -1,18 +1,19 @@
 """Data frames, labelled arrays and other containers that people keep their points in."""
 
-import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
+import narwhals.stable.v2 as nw
 import numpy as np
 
 from .._backend.dispatch import is_sparse_or_masked, library
-from .._engine.errors import warn
 
-_ENCODE = (
-    "Encode it first, as scikit-learn's ColumnTransformer with OneHotEncoder does, or drop it."
-)
-_NOT_NUMBERS = "date", "time", "duration", "period", "categor", "enum", "str", "object"
+
+class Table(NamedTuple):
+    """The numbers of a table, and the names of its columns if it has any."""
+
+    numbers: np.ndarray
+    names: list[Any] | None
 
 
 def check_container(name: str, x: Any) -> None:
@@ -29,78 +30,74 @@ def check_container(name: str, x: Any) -> None:
         raise TypeError(f"{name} is a {type(x).__name__}, not an array. Pass the array in it.")
 
 
-def column_names(x: Any) -> list[Any] | None:
-    """Those of a data frame, or the labels along the last axis of an xarray array."""
-    if hasattr(x, "columns"):
-        return list(x.columns)
-    if hasattr(x, "coords") and len(getattr(x, "dims", ())) > 1 and x.dims[-1] in x.coords:
-        return x.coords[x.dims[-1]].values.tolist()
+def read_table(name: str, x: Any) -> Table | None:
+    """None if `x` is no table. Narwhals reads those of pandas, polars and Arrow."""
+    if isinstance(x, Table):
+        return x
+    if library(x) or isinstance(x, list | tuple):
+        return None
+    if hasattr(x, "coords") and hasattr(x, "dims"):  # A labelled array of xarray.
+        has_names = x.ndim > 1 and x.dims[-1] in x.coords
+        return Table(x.to_numpy(), x.coords[x.dims[-1]].values.tolist() if has_names else None)
+    if nw.dependencies.is_pandas_dataframe(x) and x.columns.has_duplicates:
+        frame = nw.from_native(x.set_axis(range(x.shape[1]), axis=1))  # Narwhals needs them unique.
+        return Table(_numbers(name, frame, list(x.columns)), list(x.columns))
+    table = nw.from_native(x, pass_through=True, allow_series=True)
+    if table is x and hasattr(x, "__arrow_c_stream__") and hasattr(x, "schema"):
+        table = nw.from_arrow(x, backend="pyarrow")  # Such as a record batch.
+    if isinstance(table, nw.LazyFrame):
+        raise TypeError(f"{name} is a lazy frame. Call its collect() or compute() first.")
+    if isinstance(table, nw.Series):
+        return Table(_numbers(name, table.alias("values").to_frame(), [table.name])[:, 0], None)
+    if isinstance(table, nw.DataFrame):
+        return Table(_numbers(name, table, table.columns), table.columns)
     return None
+
+
+def _numbers(name: str, frame: nw.DataFrame[Any], names: Sequence[Any]) -> np.ndarray:
+    """Missing values are NaN."""
+    is_plain = [dtype.is_integer() or dtype.is_float() for dtype in frame.schema.dtypes()]
+    if all(is_plain):
+        return frame.to_numpy() if is_plain else np.empty((len(frame), 0))
+    columns = []
+    for key, column, plain in zip(names, frame.iter_columns(), is_plain, strict=True):
+        try:
+            if not plain and column.dtype not in (nw.Boolean, nw.Decimal, nw.Object, nw.Unknown):
+                raise TypeError
+            numbers = column.cast(nw.Float64) if column.dtype == nw.Boolean else column
+            columns.append(numbers.to_numpy().astype(float))
+        except (TypeError, ValueError):
+            raise TypeError(
+                f"Column {key!r} of {name} is of type {column.dtype}, and not all numbers. Drop "
+                f"it, or encode it as scikit-learn's ColumnTransformer with OneHotEncoder does."
+            ) from None
+    return np.stack(columns, axis=1)
 
 
 def in_one_order(clouds: dict[str, Any]) -> dict[str, Any]:
-    """The clouds with their labelled axes and columns in the order of the first.
-
-    Data frames that differ are refused. Releases took labelled arrays, so those get a warning.
-    """
-    axes = next((x.dims for x in clouds.values() if hasattr(x, "dims")), ())
-    clouds = {
-        name: x.transpose(*axes) if axes and set(getattr(x, "dims", ())) == set(axes) else x
-        for name, x in clouds.items()
-    }
-    named = {name: names for name, x in clouds.items() if (names := column_names(x)) is not None}
-    if len(set(map(tuple, named.values()))) <= 1:
-        return clouds
-    listed = " but ".join(f"{name} has {names}" for name, names in named.items())
-    if len({tuple(x.columns) for x in clouds.values() if hasattr(x, "columns")}) > 1:
-        raise ValueError(f"The columns differ: {listed}. Select the same ones, in the same order.")
-    first = next(iter(named.values()))
-    return clouds | {name: with_columns(name, clouds[name], first) for name in named}
+    """The clouds, with each table as a `Table` whose columns are in the order of the first."""
+    axes, first, ordered = None, None, {}
+    for name, x in clouds.items():
+        if hasattr(x, "dims"):
+            axes = axes or x.dims
+            x = x.transpose(*axes) if set(x.dims) == set(axes) else x
+        if (table := read_table(name, x)) is not None:
+            x = with_columns(name, table, first)
+            first = first or x.names
+        ordered[name] = x
+    return ordered
 
 
-def with_columns(name: str, x: Any, wanted: list[Any]) -> Any:
-    """A labelled array or data frame, with its columns in the `wanted` order if it has them all."""
-    names = column_names(x)
-    if names is None or names == wanted:
-        return x
-    matches = set(names) == set(wanted) and len(set(names)) == len(names) == len(wanted)
-    warn(
-        f"{name} has the columns {names}, and not {wanted}. They are matched by "
-        f"{'name' if matches else 'position'}. Select the same ones, in the same order."
-    )
-    if not matches:
-        return x
-    return x[wanted] if hasattr(x, "columns") else x[..., [names.index(key) for key in wanted]]
-
-
-def check_columns(name: str, x: Any) -> None:
-    """Name a data frame's columns that are not plain numbers."""
-    if hasattr(x, "columns") and hasattr(x, "dtypes"):
-        columns = zip(x.columns, x.dtypes, strict=True)
-    elif hasattr(x, "to_frame") and hasattr(x, "dtype"):
-        return check_columns(name, x.to_frame())
-    else:
-        return None
-    for key, dtype in columns:
-        if not any(word in str(dtype).lower() for word in _NOT_NUMBERS):
-            continue
-        try:
-            values = frame_values(x[[key]])
-        except (TypeError, ValueError):
-            raise TypeError(
-                f"Column {key!r} of {name} holds text or other objects. {_ENCODE}"
-            ) from None
-        if str(dtype) != "object" or any(isinstance(item, str) for item in x[key][:1]):
-            warn(
-                f"Column {key!r} of {name} is of type {dtype}, and is read as numbers with a range "
-                f"of {np.ptp(values):.3g}. {_ENCODE}"
-            )
-    return None
-
-
-def frame_values(x: Any) -> np.ndarray:
-    """The numbers of a data frame or series, with NaN for the missing ones."""
-    values = np.asarray(x.to_numpy())
-    if values.dtype == object and hasattr(x, "iloc"):
-        return x.to_numpy(dtype=float, na_value=math.nan)
-    return values.astype(float) if values.dtype.kind in "mMO" else values
+def with_columns(name: str, table: Table, wanted: list[Any] | None) -> Table:
+    """`table` with its columns in the `wanted` order. Without names they go by position."""
+    if wanted is None or table.names is None or table.names == wanted:
+        return table
+    places = {key: place for place, key in enumerate(table.names)}
+    if places.keys() != set(wanted) or not len(places) == len(wanted) == len(table.names):
+        missing = [key for key in wanted if key not in places]
+        further = [key for key in places if key not in wanted]
+        raise ValueError(
+            f"The columns differ: {name} lacks {missing} and also has {further}. Select the same "
+            f"ones, each once, or pass arrays to match them by position."
+        )
+    return Table(table.numbers[..., [places[key] for key in wanted]], wanted)

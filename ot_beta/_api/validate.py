@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from .._backend.conversion import as_floating, convert, has_host_view, to_host
+from .._backend.conversion import as_floating, convert, has_host_view, outgrows_float32, to_host
 from .._backend.dispatch import (
     Array,
     any_set,
@@ -27,7 +27,7 @@ from .._backend.transforms import detach
 from .._engine.errors import first_flagged, first_set, in_problem, subscript
 from .._engine.partial import totals_differ
 from .._geometry.base import COLUMNS, ROWS
-from .tables import check_columns, check_container, frame_values, in_one_order
+from .tables import Table, check_container, in_one_order, read_table
 
 _FILL = "Drop or fill in such points, or give them the weight 0."
 _FLATTEN = "Flatten images with X.reshape(len(X), -1)."
@@ -71,11 +71,12 @@ def is_blank(x: Any) -> bool:
 
 
 def as_numbers(name: str, x: Any, like: Array | None = None) -> Array:
-    """`x` in floating point. A list or a data frame goes to the library of `like`."""
+    """`x` in floating point. A list or a table goes to the library of `like`."""
+    table = read_table(name, x)
     try:
         if library(x) is not None:
             return as_floating(x)
-        x = as_floating(frame_values(x) if hasattr(x, "to_numpy") else np.asarray(x))
+        x = as_floating(np.asarray(x) if table is None else table.numbers)
     except (TypeError, ValueError) as cause:
         raise TypeError(f"{name} must be a rectangular array of real numbers: {cause}.") from None
     if like is None or is_numpy(like):
@@ -117,10 +118,7 @@ def check_points(
         raise ValueError(f"The batches must have the same number of clouds: {shapes}. {_FLATTEN}")
     if stacks and any(is_distributed(x) or is_scipy_sparse(x) for x in points.values()):
         raise TypeError(f"A batch of clouds cannot go with Dask or sparse arrays: {shapes}.")
-    # Integers and lists follow the precision of the other cloud.
-    floating = [
-        x for name, x in points.items() if "float" in str(getattr(clouds[name], "dtype", ""))
-    ]
+    floating = [x for name, x in points.items() if _sets_precision(clouds[name], x)]
     if any(map(is_scipy_sparse, points.values())):
         widest = np.result_type(*(x.dtype for x in floating or points.values()))
         return [csr_array(x, dtype=widest) for x in points.values()]
@@ -131,10 +129,19 @@ def check_points(
     ]
 
 
+def _sets_precision(given: Any, points: Array) -> bool:
+    """Integers and lists follow the other cloud's precision, unless they would lose digits."""
+    given = given.numbers if isinstance(given, Table) else given
+    if "float" in str(getattr(given, "dtype", "")):
+        return True
+    return is_distributed(points) or outgrows_float32(
+        points.data if is_scipy_sparse(points) else points
+    )
+
+
 def _check_cloud(name: str, x: Any, like: Array | None, batches: bool) -> Array:
     if is_scipy_sparse(x):
         return _check_sparse_cloud(name, x)
-    check_columns(name, x)
     x = as_numbers(name, x, like)
     if is_distributed(x) and math.isnan(sum(x.shape)):
         x = x.copy().compute_chunk_sizes()

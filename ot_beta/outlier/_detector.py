@@ -10,7 +10,7 @@ import numpy as np
 from .._api.calibrate import halves
 from .._api.inputs import check_metric
 from .._api.settings import check_choice, check_number, check_percentile, check_settings
-from .._api.tables import check_columns, check_container, with_columns
+from .._api.tables import check_container, read_table, with_columns
 from .._backend.conversion import to_host
 from .._backend.dispatch import is_numpy, is_scipy_sparse
 from .._backend.ops import ignore_fp_errors
@@ -24,17 +24,17 @@ from .._geometry.clouds import SPARSE_METRICS, PointCloud, sparse_cloud
 from .._geometry.dense import DenseCost
 from .._geometry.metrics import MetricLike
 from . import _scores as scores
+from ._discoveries import discovery_level, rows_for
 from ._margins import calibrated_cost, mass_margins, negative_at, own_margins
 from ._scores import among_others, lists_of, nearest_columns
 
 with needs_extra("sklearn"):
     from sklearn.base import BaseEstimator, OutlierMixin
     from sklearn.utils.metaestimators import available_if
-    from sklearn.utils.validation import check_is_fitted, validate_data
+    from sklearn.utils.validation import check_array, check_is_fitted
 
 
-_FOLDS = 20  # A twentieth of the clean set is held out at a time,
-_FEWEST_CALIBRATED = 400  # until this many points have been.
+_FOLDS = 20  # A twentieth of the clean set is held out at a time.
 
 
 class BetaOTDetector(OutlierMixin, BaseEstimator):
@@ -50,7 +50,10 @@ class BetaOTDetector(OutlierMixin, BaseEstimator):
         the paper's rule: a point is an outlier if an early stop leaves its column empty.
     false_alarm_rate : float, default 0.05
         For ``"score"``, the share of good points that may be flagged. It needs at least
-        ``1 / false_alarm_rate - 1`` clean points, and `fit` warns if there are fewer.
+        ``1 / false_alarm_rate - 1`` clean points. With fewer, `fit` warns and nothing is flagged.
+    false_discovery_rate : float, optional
+        For ``"score"``, the share of the flagged points that may be good, on average. It replaces
+        `false_alarm_rate`. A point's verdict then depends on the rest of its batch.
     percentile : float, default 97.5
         For ``"zero_mass"``, the percentile at which `outlier_cost` is calibrated, with
         ``overlap=True`` as in the paper.
@@ -82,11 +85,15 @@ class BetaOTDetector(OutlierMixin, BaseEstimator):
     n_features_in_ : int
         The number of columns.
     feature_names_in_ : ndarray of str
-        Their names, if a data frame was fitted.
+        Their names, if a table with names of text was fitted.
+    columns_ : list or None
+        Their names, of any type. The columns of later tables are matched to them by name.
     clean_ : array, sparse matrix or None
         The trusted points, or None for precomputed costs.
     lowest_cost_, unit_cost_, local_scales_ : float, float and ndarray
         For ``"score"``: the origin and unit of costs, and the spacing round each clean point.
+    scale_power_ : float
+        For ``"score"``: the power of that spacing by which a point's costs are divided.
     calibration_indices_, calibration_folds_ : ndarray
         For ``"score"``: the clean points that p-values are ranks among, and the fold of each.
     calibration_neighbours_, calibration_costs_ : ndarray
@@ -102,11 +109,17 @@ class BetaOTDetector(OutlierMixin, BaseEstimator):
     array([ 1, -1])
     """
 
+    # Pickles from before these existed find them here.
+    false_discovery_rate: float | None = None
+    columns_: list[Any] | None = None
+    scale_power_: float = 0.25
+
     def __init__(
         self,
         *,
         rule: str = "score",
         false_alarm_rate: float = 0.05,
+        false_discovery_rate: float | None = None,
         percentile: float = 97.5,
         batch: bool = True,
         beta: float = 1.2,
@@ -117,6 +130,7 @@ class BetaOTDetector(OutlierMixin, BaseEstimator):
     ) -> None:
         self.rule = rule
         self.false_alarm_rate = false_alarm_rate
+        self.false_discovery_rate = false_discovery_rate
         self.percentile = percentile
         self.batch = batch
         self.beta = beta
@@ -223,6 +237,11 @@ class BetaOTDetector(OutlierMixin, BaseEstimator):
         ndarray of shape (n,)
             +1 for each inlier, and −1 for each outlier.
         """
+        if self.false_discovery_rate is not None:
+            raise ValueError(
+                "false_discovery_rate needs a trusted set. Call fit on one and then predict, or "
+                "leave it out."
+            )
         X = self._check(X, fitting=True)
         everyone = np.arange(X.shape[0])
         if self.rule == "score":
@@ -259,19 +278,27 @@ class BetaOTDetector(OutlierMixin, BaseEstimator):
                 "X must be a dense array, not a MaskedArray. Fill in the masked values."
             )
         check_container("X", X)
-        check_columns("X", X)
-        if not fitting and hasattr(X, "dims") and hasattr(self, "feature_names_in_"):
-            X = with_columns("X", X, list(self.feature_names_in_))
-        X = validate_data(
-            self,
+        if (table := read_table("X", X)) is not None:
+            X = with_columns("X", table, None if fitting else self._columns()).numbers
+        if fitting:
+            self._name_columns(None if table is None or precomputed else table.names)
+        X = check_array(
             X if is_numpy(X) else to_host(X),
-            reset=fitting,
+            estimator=self,
+            input_name="X",
             accept_sparse=False if precomputed else "csr",
             dtype=[np.float64, np.float32] if precomputed else np.float64,
             copy=fitting and not precomputed,
             ensure_all_finite=not precomputed,
             ensure_min_samples=2 if fitting else 1,
         )
+        if fitting:
+            self.n_features_in_ = X.shape[1]
+        elif X.shape[1] != self.n_features_in_:
+            raise ValueError(
+                f"X has {X.shape[1]} features, but BetaOTDetector is expecting "
+                f"{self.n_features_in_} features as input."
+            )
         if precomputed and fitting and X.shape[0] != X.shape[1]:
             raise ValueError(
                 f'With metric="precomputed", X must be the square matrix of costs within the clean '
@@ -284,9 +311,24 @@ class BetaOTDetector(OutlierMixin, BaseEstimator):
             raise ValueError(
                 f"false_alarm_rate must be between 0 and 1, not {self.false_alarm_rate}."
             )
+        if (rate := self.false_discovery_rate) is not None:
+            if not 0 < check_number("false_discovery_rate", rate) < 1:
+                raise ValueError(f"false_discovery_rate must be between 0 and 1, not {rate}.")
+            if self.rule != "score":
+                raise ValueError('false_discovery_rate needs p-values. Use rule="score".')
         check_percentile(self.percentile)
         self._settings(self.outlier_cost, warns=fitting)
         return X
+
+    def _name_columns(self, names: list[Any] | None) -> None:
+        """scikit-learn's attribute holds text alone."""
+        self.columns_ = names
+        vars(self).pop("feature_names_in_", None)
+        if names and all(isinstance(name, str) for name in names):
+            self.feature_names_in_ = np.array(names, object)
+
+    def _columns(self) -> list[Any] | None:
+        return list(self.feature_names_in_) if hasattr(self, "feature_names_in_") else self.columns_
 
     def _settings(self, outlier_cost: float | None, warns: bool = False) -> Settings:
         return check_settings(
@@ -318,16 +360,18 @@ class BetaOTDetector(OutlierMixin, BaseEstimator):
         return self
 
     def _calibrate(self, own: Neighbours) -> None:
-        n, needed = len(own.costs), math.ceil(1 / self.false_alarm_rate - 1 - 1e-9)
-        if n < needed:
+        n = len(own.costs)
+        name = "false_alarm_rate" if self.false_discovery_rate is None else "false_discovery_rate"
+        rate = getattr(self, name)
+        if n < (needed := rows_for(rate)):
             warn(
-                f"{n} clean points are too few for false_alarm_rate={self.false_alarm_rate:g}, "
-                f"which needs {needed}. The rate will be about {1 / (n + 1):.2g}."
+                f"{n} clean points are too few for {name}={rate:g}, which needs {needed}. "
+                f"So predict will flag no point by its score."
             )
-        self.lowest_cost_, self.unit_cost_, self.local_scales_ = scores.learn_scales(own)
+        scales = scores.learn_scales(own)
+        self.lowest_cost_, self.unit_cost_, self.local_scales_, self.scale_power_ = scales
         order = random_generator(self.random_state).permutation(n)
         folds = np.array_split(order, min(_FOLDS, n) if self.batch else 1)
-        folds = folds[: math.ceil(max(_FEWEST_CALIBRATED, 2 * needed) / len(folds[-1]))]
         self.calibration_indices_ = np.concatenate(folds)
         self.calibration_folds_ = np.repeat(np.arange(len(folds)), list(map(len, folds)))
         self.calibration_neighbours_, self.calibration_costs_ = lists_of(
@@ -356,7 +400,9 @@ class BetaOTDetector(OutlierMixin, BaseEstimator):
 
     def _prices(self, lists: Neighbours) -> tuple[np.ndarray, np.ndarray]:
         """The prices of the batch, and those of the calibration points."""
-        scales = scores.Scales(self.lowest_cost_, self.unit_cost_, self.local_scales_)
+        scales = scores.Scales(
+            self.lowest_cost_, self.unit_cost_, self.local_scales_, self.scale_power_
+        )
         calibration = Neighbours(self.calibration_neighbours_, self.calibration_costs_)
         runs, size = [], len(lists.costs)
         count = scores.iterations_for(size, len(scales.local)) if self.batch else 0
@@ -378,7 +424,10 @@ class BetaOTDetector(OutlierMixin, BaseEstimator):
             return self._mass_margins(self._costs(X, transposed=True))
         lists = self._neighbours(X)
         prices, calibration = self._prices(lists)
-        margins = scores.threshold(calibration, self.false_alarm_rate) - prices
+        level = self.false_alarm_rate
+        if (rate := self.false_discovery_rate) is not None:
+            level = discovery_level(scores.p_values(prices, calibration), rate, len(calibration))
+        margins = scores.margins(prices, calibration, level)
         return negative_at(lists.costs[:, 0] >= self.outlier_cost_, margins)
 
     def _mass_margins(self, geom: FullGeometry) -> np.ndarray:

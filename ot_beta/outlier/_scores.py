@@ -21,7 +21,7 @@ _LINKS = 27  # The clean points that each point may draw on.
 _ITERATIONS = 30
 _BAND = 0.25  # The most that a price moves in one step.
 _SCALE_NEIGHBOURS = 10
-_SCALE_POWER = 0.25  # Costs are divided by this power of their clean point's own usual cost.
+_SCALE_POWER = 0.5  # Costs are divided by this power of their clean point's own usual cost.
 _FLOOR = 0.05  # Costs far below this share of the usual one are all alike.
 _CEILING = 1e12
 _SAME = 1e-6  # Two points at this share of the usual cost are one, but for rounding.
@@ -36,6 +36,7 @@ class Scales(NamedTuple):
     lowest: float
     unit: float
     local: np.ndarray
+    power: float = _SCALE_POWER
 
 
 def learn_scales(own: Neighbours) -> Scales:
@@ -73,7 +74,7 @@ def prices(
     relative = (lists.costs.astype(float) - scales.lowest) / scales.unit
     rows, relative = one_fewer(Neighbours(lists.indices, relative), relative < _SAME)
     costs = np.log(np.clip(relative, 0, _CEILING) + _FLOOR)
-    costs -= _SCALE_POWER * np.log(scales.local + _FLOOR)[rows]
+    costs -= scales.power * np.log(scales.local + _FLOOR)[rows]
     m, n = len(scales.local), len(costs)
     pairs = SparseCost(
         rows.ravel(), np.repeat(np.arange(n), rows.shape[1]), costs.ravel(), (1, m, n)
@@ -101,10 +102,12 @@ def p_values(prices: np.ndarray, calibration: np.ndarray) -> np.ndarray:
     return (1 + len(calibration) - cheaper) / (1 + len(calibration))
 
 
-def threshold(calibration: np.ndarray, rate: float) -> float:
-    """The price above which the p-value is at most `rate`, or is as low as it can be."""
-    rank = max(1, math.floor(rate * (len(calibration) + 1) + 1e-9))
-    return float(np.sort(calibration)[-min(rank, len(calibration))])
+def margins(prices: np.ndarray, calibration: np.ndarray, level: float) -> np.ndarray:
+    """Higher for a lower price, and negative just where the p-value is at most `level`."""
+    rank = math.floor(level * (len(calibration) + 1) + 1e-9)
+    if rank == 0:  # No p-value is that low.
+        return np.logaddexp(0, calibration.max() - prices)
+    return np.sort(calibration)[-min(rank, len(calibration))] - prices
 
 
 @ignore_fp_errors()

@@ -1,14 +1,20 @@
 """Points as people keep them: tables, labelled arrays, padded batches and sparse counts."""
 
+from dataclasses import dataclass
+from datetime import date, datetime, timedelta
+from functools import partial
+
+import jax
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
 import xarray as xr
 from scipy.sparse import csr_array
 from scipy.spatial.distance import cdist
 
 from ot_beta import (
-    BetaOTWarning,
     calibrate_outlier_cost,
     divergence,
     drift_test,
@@ -19,7 +25,8 @@ from ot_beta import (
 from ot_beta.da import BetaTransport
 from ot_beta.outlier import BetaOTDetector
 
-from ..problems import clouds, costs, exact, host
+from ..conftest import converter
+from ..problems import clouds, costs, exact, host, weights
 
 X_A, X_B = clouds(30, 30, 2, far=0)
 each_entry_point = pytest.mark.parametrize(
@@ -41,20 +48,115 @@ def frames(column):
     return [pd.DataFrame(x, columns=["x", "y"]).assign(odd=column) for x in (X_A, X_B)]
 
 
-@pytest.mark.parametrize(
-    "column",
-    [pd.date_range("2020", periods=30), pd.to_timedelta(range(30), "D"), pd.Categorical(range(30))],
-    ids=["dates", "durations", "categories"],
-)
-def test_a_column_that_is_read_as_numbers_is_named(column):
-    with pytest.warns(BetaOTWarning, match="Column 'odd' of X_.*ColumnTransformer"):
-        assert np.isfinite(solve_sample(*frames(column), method="converged").value)
+LIBRARIES = {
+    "pandas": pd.DataFrame,
+    "polars": pl.DataFrame,
+    "Arrow table": pa.table,
+    "Arrow batch": pa.record_batch,
+}
+ODD = {
+    "dates": [date(2020, 1, 1)] * 30,
+    "times": [datetime(2020, 1, 1, 9)] * 30,
+    "durations": [timedelta(1)] * 30,
+    "text": ["Kyoto"] * 30,
+    "digits": ["7"] * 30,
+    "lists": [[1.0, 2.0]] * 30,
+}
+
+
+def labelled(columns):
+    return xr.DataArray(np.stack([*columns.values()], 1), {"band": [*columns]}, ("row", "band"))
+
+
+def numbered(columns):
+    return pd.DataFrame(columns).rename(columns=ord)
+
+
+def table(kind, X, order="xy", **more):
+    return kind({name: X[:, "xy".find(name)] * (1 + 8 * (name == "y")) for name in order} | more)
+
+
+@pytest.mark.parametrize("odd", ODD)
+@pytest.mark.parametrize("kind", LIBRARIES)
+def test_a_column_that_is_not_numbers_is_named(kind, odd):
+    with pytest.raises(TypeError, match=r"Column 'odd' of X_b.*ColumnTransformer"):
+        solve_sample(np.c_[X_A, X_A[:, 0]], table(LIBRARIES[kind], X_B, odd=ODD[odd]))
 
 
 @each_entry_point
-def test_a_column_of_text_is_named(call):
-    with pytest.raises(TypeError, match=r"Column 'odd' of .* holds text"):
-        call(*frames("Kyoto"))
+@pytest.mark.parametrize("column", [pd.period_range("2020", periods=30), pd.Categorical(range(30))])
+def test_every_entry_point_names_it(call, column):
+    with pytest.raises(TypeError, match="Column 'odd' of"):
+        call(*frames(column))
+
+
+@each_entry_point
+def test_a_lazy_frame_is_told_to_collect(call):
+    with pytest.raises(TypeError, match="collect"):
+        call(table(pl.LazyFrame, X_A), table(pl.LazyFrame, X_B))
+
+
+@pytest.mark.parametrize("kind", [*LIBRARIES.values(), labelled, numbered])
+def test_columns_are_matched_by_name(kind):
+    A, B, swapped = table(kind, X_A), table(kind, X_B), table(kind, X_B, "yx")
+    assert solve_sample(A, swapped).value == pytest.approx(exact(costs(X_A * [1, 9], X_B * [1, 9])))
+    detector, transport = BetaOTDetector(random_state=0).fit(A), BetaTransport().fit(Xs=A, Xt=B)
+    assert (detector.score_samples(swapped) == detector.score_samples(X_B * [1, 9])).all()
+    assert (transport.transform(swapped) == transport.transform(X_B * [1, 9])).all()
+    for call in partial(solve_sample, A), detector.predict, transport.transform:
+        with pytest.raises(ValueError, match=r"lacks \[('y'|121)\] and also has \[('z'|122)\]"):
+            call(table(kind, X_B, "xz"))
+
+
+@pytest.mark.parametrize(
+    "dtype", ["Int64", "boolean", "Float32", object, "int64[pyarrow]", "Sparse[int]"]
+)
+def test_any_type_of_number_is_read_and_a_missing_one_is_found(dtype):
+    flags = np.arange(30) % 2
+    A, B = frames(pd.Series(flags).astype(dtype))
+    assert solve_sample(A, B).value == pytest.approx(
+        exact(costs(np.c_[X_A, flags], np.c_[X_B, flags]))
+    )
+    A["odd"] = A["odd"].shift()
+    with pytest.raises(ValueError, match="X_a has NaN or infinity in row 0"):
+        solve_sample(A, B)
+
+
+def test_series_and_repeated_names_go_by_position():
+    A, B = (pd.DataFrame(x, columns=["x", "x"]) for x in (X_A, X_B))
+    a = weights(30)
+    assert solve_sample(A, B, pl.Series(a)).value == pytest.approx(
+        exact(costs(X_A, X_B), a, weights(30, even=True))
+    )
+
+
+@pytest.mark.parametrize("library", ["numpy", "torch", "jax", "jax without float64"])
+def test_unix_times_stay_apart(library):
+    convert = converter(library.split()[0])
+    with jax.enable_x64(library == "jax"):
+        times = convert(np.arange(50, dtype=np.int32) + 1_700_000_000)
+        assert float(solve_sample(times, times + 3).value) == pytest.approx(9)
+        assert float(solve_gromov_sample(times, times + 3).value) == pytest.approx(0, abs=1e-3)
+
+
+def test_large_integers_keep_their_digits_beside_float32():
+    times = np.arange(50) * 256 + 2**30
+    assert solve_sample(times.astype(np.float32), times + 3).value == pytest.approx(9)
+
+
+def test_a_metric_that_is_a_dataclass_keeps_its_state(backend):
+    @dataclass
+    class Scaled:
+        def __post_init__(self):
+            self.scale = 1.0
+
+        def __call__(self, x, y):
+            return self.scale * ((x[:, None] - y[None]) ** 2).sum(-1)
+
+    metric = Scaled()
+    metric.scale = 10.0
+    value = solve_sample(backend(X_A), backend(X_B), metric=metric).value
+    assert float(value) == pytest.approx(10 * exact(costs(X_A, X_B)))
 
 
 class Annotated:
@@ -77,15 +179,14 @@ def test_a_container_that_is_no_array_is_refused_at_once(call):
         call(type("AnnData", (Annotated,), {"obsm": {}})(), X_B)
 
 
-def test_labelled_arrays_are_matched_by_name():
+def test_the_axes_of_labelled_arrays_are_matched_by_name():
     A, B = (
         xr.DataArray(x * [1, 9], dims=("row", "band"), coords={"band": ["red", "nir"]})
         for x in (X_A, X_B)
     )
     expected = pytest.approx(exact(costs(A.values, B.values)))
     assert solve_sample(A, B.T, reg=0).value == expected
-    with pytest.warns(BetaOTWarning, match=r"\['nir', 'red'\].*matched by name"):
-        assert solve_sample(A, B[:, ::-1], reg=0).value == expected
+    assert solve_sample(A, B[:, ::-1], reg=0).value == expected
 
 
 @pytest.mark.parametrize("filling", [0, np.nan, np.inf])

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.sparse import csr_array
+from scipy.stats import false_discovery_control
 from sklearn.base import clone
 from sklearn.metrics import roc_auc_score
 from sklearn.neighbors import LocalOutlierFactor
@@ -91,7 +92,52 @@ def test_predictions_are_the_p_values_at_the_rate(rate):
 def test_too_few_clean_points_for_the_rate_are_warned_of():
     detector(false_alarm_rate=0.01).fit(CLEAN[:99])
     with pytest.warns(BetaOTWarning, match="needs 99"):
-        detector(false_alarm_rate=0.01).fit(CLEAN[:98])
+        fitted = detector(false_alarm_rate=0.01).fit(CLEAN[:98])
+    assert (fitted.predict(BATCH) == 1).all()
+    assert fitted.score_samples(BATCH)[NOISY].max() < np.median(fitted.score_samples(BATCH))
+
+
+def shifted_batch(seed, junk, trusted=300, size=300, shift=2.5):
+    rows = np.random.default_rng(seed).normal(size=(trusted + size, 5))
+    rows[trusted : trusted + junk] += shift
+    return rows[:trusted], rows[trusted:]
+
+
+@pytest.mark.filterwarnings("ignore:Nothing was flagged")
+@pytest.mark.parametrize("junk", [0, 30])
+def test_about_the_stated_share_of_what_is_flagged_is_good(junk):
+    wrong, found = [], []
+    for seed in range(40):
+        trusted, batch = shifted_batch(seed, junk)
+        flagged = detector(false_discovery_rate=0.2, batch=False).fit(trusted).predict(batch) < 0
+        wrong.append(flagged[junk:].sum() / max(flagged.sum(), 1))
+        found.append(flagged[:junk].sum())
+    assert np.mean(wrong) < 0.25 and np.mean(found) >= 0.9 * junk
+
+
+def test_discoveries_are_those_of_benjamini_and_hochberg_or_a_few_more():
+    trusted, batch = shifted_batch(0, 40, trusted=600, shift=1.5)
+    fitted = detector(false_discovery_rate=0.1).fit(trusted)
+    p, flagged = fitted.p_values(batch), fitted.predict(batch) < 0
+    assert p.min() == 1 / 601
+    assert flagged[false_discovery_control(p) <= 0.1].all()
+    assert not flagged[false_discovery_control(p) > 0.14].any() and flagged.sum() > 20
+
+
+def test_a_trusted_set_too_small_to_show_the_junk_is_told_a_size_that_would():
+    trusted, batch = shifted_batch(0, 30, trusted=2000, size=1000, shift=30)
+    with pytest.warns(BetaOTWarning, match="too few") as caught:
+        assert (detector(false_discovery_rate=0.1).fit(trusted[:200]).predict(batch) == 1).all()
+    size = int(str(caught[0].message).split("about ")[1].split()[0])
+    flagged = detector(false_discovery_rate=0.1).fit(trusted[:size]).predict(batch) < 0
+    assert size < 600 and flagged[:30].all()
+
+
+def test_a_false_discovery_rate_needs_p_values_and_a_trusted_set():
+    with pytest.raises(ValueError, match="needs p-values"):
+        detector(false_discovery_rate=0.1, rule="zero_mass").fit(CLEAN)
+    with pytest.raises(ValueError, match="needs a trusted set"):
+        detector(false_discovery_rate=0.1).fit_predict(CLEAN)
 
 
 def test_batches_of_any_size_behave():
@@ -161,8 +207,7 @@ def test_it_works_in_a_pipeline_on_data_frames():
     clean, batch = (pd.DataFrame(x).add_prefix("pixel") for x in (CLEAN, BATCH))
     pipeline = clone(make_pipeline(StandardScaler(with_std=False), detector()))
     assert (pipeline.fit(clean).predict(batch)[NOISY] == -1).all()
-    with pytest.raises(ValueError, match="same order"):
-        detector().fit(clean).predict(batch[batch.columns[::-1]])
+    assert list(detector().fit(clean).feature_names_in_) == list(clean.columns)
 
 
 @each_variant

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.spatial.distance import cdist
 
 import ot_beta
 
@@ -19,10 +20,17 @@ STORED = sorted(Path(__file__).parent.glob("*/*.pickle"))
 each_stored = pytest.mark.parametrize("file", STORED, ids=lambda x: f"{x.parent.name}/{x.stem}")
 
 
+def nearest_kept(transport, images):
+    costs = np.where(transport.outliers_target_, np.inf, cdist(X_B, X_B))
+    return images[costs.argmin(axis=1)]
+
+
 def assert_gives_its_answers(stored, file):
     found = answers(stored)
     with np.load(file.with_suffix(".npz")) as wanted:
         for name, x in wanted.items():
+            if name == "back":  # A rejected point now goes where its nearest kept point goes.
+                x = np.where(stored.outliers_target_[:, None], nearest_kept(stored, x), x)
             assert (found[name].dtype, found[name].shape) == (x.dtype, x.shape), name
             if x.dtype.kind == "f":
                 within = 1e-5 if x.dtype == np.float32 else 1e-9
