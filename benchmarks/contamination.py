@@ -17,21 +17,31 @@ import numpy as np
 import ot
 
 from ot_beta import solve, solve_sample
+from ot_beta._rejection.near import Finding
 
 from .harness import command_line, fresh_seeds, table
 from .peers import exact
-from .polluted import HELD_OUT, TUNED, Case, cases
+from .polluted import FIRST_KINDS, SECOND_KINDS, Case, cases
+
+
+def nothing(sides: Sequence[np.ndarray]) -> Finding:
+    return Finding([np.zeros(len(x), bool) for x in sides])
+
 
 WITHOUT = {
     "Nothing": {},
-    "All but the far points": {"automatic.FEW_POINTS": math.inf},
-    "The valley in the own scores": {"automatic.sparse_part": lambda *_: (False, 0.0)},
-    "The gap and the valley in the raw scores": {"automatic.PLAIN_EVIDENCE": math.inf},
-    "The rank test": {"automatic.MOST_SLOPE": 0},
-    "Its limit on the slope": {"automatic.MOST_SLOPE": 1e9},
-    "Its limit on the dimension": {"scores.LEAST_DIMENSION": (0, 0)},
+    "Steps 2 and 3": {"automatic._near_groups": lambda *x: (nothing(x[2]).outliers, nothing(x[2]))},
+    "The valley and the bump": {
+        "automatic.sparse_parts": lambda own, _: nothing([x.values for x in own])
+    },
+    "The bump": {"near.bump_test": lambda *_: math.inf},
+    "The gap and the raw valley": {"near._PLAIN_EVIDENCE": math.inf},
+    "The rank test": {"tuning.MOST_SLOPE": 0},
+    "Its limit on the dimension": {"tuning.LEAST_DIMENSION": (0, 0)},
     "The local score": {"scores.LOCAL_SHARE": 0, "scores.CROWDING": 0},
+    "Step 4": {"automatic.without_real": lambda suspects, _: suspects.dropped},
 }
+GROUPS = "clean", "shared modes", "gross", "near", "clutter"
 
 
 class Trial(NamedTuple):
@@ -52,12 +62,12 @@ def by_group(chosen: Sequence[Case], from_points: bool = True) -> dict[str, np.n
     groups = defaultdict(list)
     for case in chosen:
         groups[case.group].append(judged(case, from_points))
-    return {group: np.array(groups[group]) for group in ("clean", "gross", "near", "clutter")}
+    return {group: np.array(groups[group]) for group in GROUPS if group in groups}
 
 
 def kinds(options: Namespace) -> None:
     rows = []
-    for name, chosen in (("tuned on", TUNED), ("held out", HELD_OUT)):
+    for name, chosen in (("first kinds", FIRST_KINDS), ("second kinds", SECOND_KINDS)):
         drawn = [case for seed in fresh_seeds(options) for case in cases(chosen, seed)]
         from_costs = by_group(drawn, from_points=False)
         for group, found in by_group(drawn).items():
@@ -69,7 +79,10 @@ def kinds(options: Namespace) -> None:
 
 
 def parts(options: Namespace) -> None:
-    drawn, rows = [*cases(TUNED, options.first_seed), *cases(HELD_OUT, options.first_seed)], []
+    drawn, rows = (
+        [*cases(FIRST_KINDS, options.first_seed), *cases(SECOND_KINDS, options.first_seed)],
+        [],
+    )
     for name, changes in WITHOUT.items():
         patches = [mock.patch(f"ot_beta._rejection.{key}", x) for key, x in changes.items()]
         with ExitStack() as stack:

@@ -82,7 +82,7 @@ def images(options: Namespace) -> None:
 
 
 def tables(options: Namespace) -> None:
-    """Half of the normal rows, up to 1,000, are trusted. A set with too few outliers is left out."""
+    """Half of the normal rows, up to 1,000, are trusted. A set needs enough outliers."""
 
     def cases() -> Iterator[tuple]:
         for file in sorted((options.data / "adbench").glob("*.npz")):

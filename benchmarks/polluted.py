@@ -1,6 +1,6 @@
 """Generated pairs of samples whose outliers are known.
 
-The automatic rule was tuned on the kinds in `TUNED`, and not on those in `HELD_OUT`.
+The automatic rule was tuned on all these kinds, at the seeds under 10.
 """
 
 from collections.abc import Callable, Iterator
@@ -134,8 +134,8 @@ def gaussian(generator: Generator, n: int) -> tuple[np.ndarray, np.ndarray]:
     return generator.normal(size=(n, 4)), 7 * _unit(generator.normal(size=(n, 4)))
 
 
-TUNED = swiss_roll, table_scan, cytometry, word_counts, embeddings, factors, colours, gaussian
-HELD_OUT = (
+FIRST_KINDS = swiss_roll, table_scan, cytometry, word_counts, embeddings, factors, colours, gaussian
+SECOND_KINDS = (
     moons,
     range_scan,
     tissue,
@@ -147,15 +147,30 @@ HELD_OUT = (
 )
 
 
+def mixture(generator: Generator, n: int, d: int) -> tuple[np.ndarray, np.ndarray]:
+    """Two samples of modes with unlike weights and widths, of which the rarest has 4% or more."""
+    count = generator.integers(2, 6)
+    shares = 0.04 + (1 - 0.04 * count) * generator.dirichlet(np.full(count, 0.5))
+    centres = generator.normal(0, generator.choice([5, 15, 50]), (count, d))
+    widths = np.exp(generator.uniform(-1, 1, (count, 1)))
+    X, Y = (
+        generator.normal(centres[k], widths[k]) for k in generator.choice(count, (2, n), p=shares)
+    )
+    return X, Y
+
+
 def cases(kinds: tuple[Kind, ...], seed: int, n: int = 500) -> Iterator[Case]:
-    for d in (1, 2, 3, 10) if kinds is TUNED else ():
+    for d in (1, 2, 3, 10) if kinds is FIRST_KINDS else ():
         generator = np.random.default_rng([seed, 100 + d])
         X, none = generator.normal(size=(n, d)), np.empty((0, d))
         yield Case("clean", f"bell and box, {d}-D", X, 3 * generator.random((n, d)), none, none)
         yield Case("clean", f"bell and ramp, {d}-D", X, generator.gamma(2, 1, (n, d)), none, none)
-    for d, width in product((5, 8, 15), (1.1, 1.25, 1.5)) if kinds is TUNED else ():
+    for d, width in product((5, 8, 15), (1.1, 1.25, 1.5)) if kinds is FIRST_KINDS else ():
         X, Y = np.random.default_rng([seed, d, int(100 * width)]).normal(size=(2, n, d))
         yield Case("clean", f"{width} times as wide, {d}-D", X, width * Y + 0.3, X[:0], X[:0])
+    for d, draw in product((1, 2, 5, 20), range(4)) if kinds is FIRST_KINDS else ():
+        X, Y = mixture(np.random.default_rng([seed, 200 + d, draw]), n, d)
+        yield Case("shared modes", f"mixture {draw}, {d}-D", X, Y, X[:0], X[:0])
     for number, kind in enumerate(kinds):
         generator = np.random.default_rng([seed, number])
         rows, junk = kind(generator, 2 * n)

@@ -176,8 +176,8 @@ class BetaTransport(BaseTransport):
         given = in_one_order({"Xs": Xs, "Xt": Xt})
         Xs, Xt = map(copied, _held_points(**given))
         estimate = self.distribution_estimation
-        weights = (None if estimate is None else estimate(x) for x in (Xs, Xt))
-        inputs = point_inputs(Xs, Xt, *weights, self.metric, partial=self.method == "partial")
+        a, b = (None if estimate is None else estimate(x) for x in (Xs, Xt))
+        inputs = point_inputs(Xs, Xt, a, b, self.metric, partial=self.method == "partial")
         apart = unlike_pairs(ys, yt, (Xs.shape[0], Xt.shape[0]))
         costs, solved = _couple(inputs, settings, self.norm, apart)
         plan, log = plan_of(solved), log_of(solved) | {"method": settings.method}

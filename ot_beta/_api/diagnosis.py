@@ -8,12 +8,12 @@ from .._backend.conversion import numbers_to_host, to_host
 from .._backend.dispatch import Array, any_set, is_traced, may_be_set
 from .._backend.ops import as_counts, ignore_fp_errors, normalized, total
 from .._backend.pytrees import map_arrays
+from .._engine.by_cost import early_stop_costs
 from .._engine.errors import first_flagged, in_problem
 from .._engine.settings import Settings
 from .._engine.solved import Solved
 from .._geometry.base import COLUMNS, ROWS, SIDES
 from .._geometry.survey import Survey
-from .._rejection.given import early_stop_costs
 from .._rejection.tuning import LARGE_SHARE
 from .._rejection.verdicts import Doubts, Rejection
 from .._solvers.problem import Pair
@@ -139,7 +139,10 @@ def _about_verdicts(
 
 def _reason_to_doubt(doubts: Doubts, is_much: bool) -> str | None:
     if doubts.shared.any():
-        return f"Some is a group that both sides have: {_shares(doubts.shared)}, which looks like clutter or a code."
+        return (
+            f"Some is a group that both sides have: {_shares(doubts.shared)}, which looks like "
+            f"clutter or a code."
+        )
     if doubts.compact.any():
         return "A compact group of that size may be a real mode, or drift."
     return "So much may be a real part of the data." if is_much else None
@@ -156,7 +159,9 @@ def _about_length(solved: Solved) -> str | None:
     if settings.outlier_cost is not None or settings.reg is None or settings.iterations is None:
         return None
     assert solution.schedule is not None
-    survey = Survey(least_costs, solution.schedule.lowest, solution.ending == 0)
+    survey = Survey(
+        (least_costs[ROWS], least_costs[COLUMNS]), solution.schedule.lowest, solution.ending == 0
+    )
     cut, _ = solved.fixed.read(solved.like).run(early_stop_costs, survey, solution.problem.weights)
     is_reached = [(least_costs[k] >= cut * (1 - 1e-6)) & (solution.marginals[k] > 0) for k in SIDES]
     count = total(as_counts(is_reached[ROWS], cut)) + total(as_counts(is_reached[COLUMNS], cut))
@@ -187,7 +192,7 @@ def _about_mass(solution: Solution) -> str | None:
     if any_set(far_off := error > _FAR_OFF):
         return (
             f"The early stop's marginals are far from the weights{in_problem(far_off)}, with an L1 "
-            f"error of {first_flagged(error, far_off):.2f}, so its value is no distance. Run it for "
-            f'longer with a smaller beta or reg, or use method="refit".'
+            f"error of {first_flagged(error, far_off):.2f}, so its value is no distance. Run it "
+            f'for longer with a smaller beta or reg, or use method="refit".'
         )
     return None

@@ -78,8 +78,8 @@ def from_format_1(state: dict[str, Any]) -> dict[str, Any]:
     if hasattr(old, "masses"):
         held = replace(held, entries=(old.pairs.rows, old.pairs.columns, old.masses))
     elif type(old.reader).__name__ == "Pairs":
-        heights = SparseCost(**vars(old.reader)).heights(Duals(*old.duals))
-        masses = power(heights, old.potential.p)
+        s = SparseCost(**vars(old.reader)).s_at(Duals(*old.duals))
+        masses = power(s, old.potential.p)
         held = replace(held, entries=(old.reader.rows, old.reader.columns, masses))
     elif type(old.reader).__name__ == "Dense":
         held = replace(held, duals=tuple(old.duals), beta=beta, data=(old.reader.costs,))

@@ -16,7 +16,8 @@ from .._backend.threads import on_threads_of
 from .._engine.errors import require_memory
 from .._engine.inputs import Inputs
 from .._engine.solved import Solved
-from .._geometry.base import ROWS, Duals, FullGeometry, Vectors
+from .._geometry.base import ROWS, Duals, Vectors
+from .._geometry.full import FullGeometry
 from .._geometry.metrics import MetricKind
 from .._geometry.sparse import SparseCost
 from .._solvers.problem import BetaRegularizer, beta_regularizer

@@ -12,8 +12,8 @@ from scipy.spatial.distance import cdist
 from .._backend.conversion import convert, near_origin
 from .._backend.dispatch import (
     Array,
+    any_needs_gradient,
     any_set,
-    any_tracked,
     is_distributed,
     is_numpy,
     is_scipy_sparse,
@@ -76,7 +76,7 @@ def point_inputs(
     metric = check_metric(metric, first)
     weights = check_weights(a, b, (*first.shape[:-1], clouds[1].shape[-2]), like, partial=partial)
     located: Sequence[Array] = ()
-    if any_tracked(*weights):
+    if any_needs_gradient(*weights):
         finite = [namespace(x).where(namespace(x).isfinite(x), detach(x), 0.0) for x in clouds]
         _, located = with_options(metric, p, w, finite, like)
     sides = zip(("X_a", "X_b"), clouds, weights, (a, b), strict=True)

@@ -13,9 +13,9 @@ _UNLABELLED = -1
 
 
 def read_labels(name: str, given: Any, count: int) -> np.ndarray:
-    """An array of objects, with NaN for a missing label. Only a regression target may have columns."""
+    """As objects, with NaN for a missing label. Only a regression target may have columns."""
     labels = np.array(to_host(given), object)
-    labels.flat = [math.nan if _is_missing(x) else x for x in labels.ravel().tolist()]
+    labels.flat[:] = [math.nan if _is_missing(x) else x for x in labels.ravel().tolist()]
     if labels.shape in ((count,), (count, 1)):
         return labels.ravel()
     if labels.ndim == 2 and len(labels) == count and is_continuous(labels):

@@ -1,5 +1,6 @@
 """Solve for an entry point, warn if need be, and write the log."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from .._backend.conversion import static_text
@@ -31,7 +32,7 @@ def number_of(solved: Solved, x: Array) -> Array:
     return x[:, 0] if solved.inputs.batched else x[0, 0]
 
 
-def vectors_of(solved: Solved, pair: Pair) -> Pair:
+def vectors_of(solved: Solved, pair: Sequence[Array]) -> Pair:
     rows, columns = solved.adopt(pair[ROWS]), solved.adopt(pair[COLUMNS])
     return (rows, columns) if solved.inputs.batched else (rows[0, ...], columns[0, ...])
 

@@ -7,7 +7,7 @@ from typing import Any, get_args
 from .._backend.dispatch import is_traced, library
 from .._backend.transforms import detach
 from .._engine.errors import warn
-from .._engine.settings import CLASSIC_NAMES, Gradient, Method, Names, Settings, Share, Side
+from .._engine.settings import CLASSIC_NAMES, Exact, Gradient, Method, Names, Settings, Share, Side
 
 _DEFAULTS = Settings()
 _REJECTION_KEYWORDS = "outlier_cost", "contamination", "max_contamination"
@@ -39,7 +39,7 @@ def check_settings(
     if trusted is not None:
         check_choice("trusted", trusted, get_args(Side))
 
-    exact = "if_fastest" if reg is None and not is_classic else "never"
+    exact: Exact = "if_fastest" if reg is None and not is_classic else "never"
     if isinstance(reg, str) and reg != "auto":
         raise TypeError(f'reg must be a single number, None or "auto", not {reg!r}.')
     reg = None if reg is None or isinstance(reg, str) else check_number("reg", reg)
@@ -53,9 +53,7 @@ def check_settings(
         reg=None if reg is None else check_positive("reg", reg),
         iterations=None if iterations is None else check_count(names.iterations, iterations),
         outlier_cost=None if outlier_cost is None else check_number("outlier_cost", outlier_cost),
-        tolerance=_DEFAULTS.tolerance
-        if tolerance is None
-        else _check_tolerance(names.tolerance, tolerance),
+        tolerance=_check_tolerance(names.tolerance, tolerance),
         grad=grad,
         warns=warns,
         names=names,
@@ -66,7 +64,8 @@ def check_settings(
     _check_combination(settings, warm)
     if settings.beta > 2 and warns:
         warn(
-            f"beta={settings.beta:g} is above 2, where the solver converges slowly. 1.1 to 1.5 works well."
+            f"beta={settings.beta:g} is above 2, where the solver converges slowly. "
+            f"1.1 to 1.5 works well."
         )
     return settings
 
@@ -186,7 +185,7 @@ def check_count(name: str, value: Any) -> int:
 
 
 def _check_tolerance(name: str, value: Any) -> Any:
-    tolerance = check_number(name, value)
+    tolerance = _DEFAULTS.tolerance if value is None else check_number(name, value)
     if not is_traced(tolerance) and tolerance < 0:
         raise ValueError(f"{name} must not be negative, but it is {tolerance:g}.")
     return tolerance

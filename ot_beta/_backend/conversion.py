@@ -12,10 +12,10 @@ from .dispatch import (
     any_set,
     device,
     is_distributed,
+    is_jax_tracer,
     is_numpy,
     is_on_accelerator,
     is_traced,
-    is_tracer,
     library,
     namespace,
 )
@@ -129,7 +129,7 @@ def has_host_view(tree: Any) -> bool:
 
 def static_text(text: str, like: Array) -> str:
     """`text` in a form that a function under `jax.jit` may return."""
-    return jax_tools().Text(text) if is_tracer(like) else text
+    return jax_tools().Text(text) if is_jax_tracer(like) else text
 
 
 def widened(x: Array) -> Array:

@@ -1,12 +1,11 @@
 """What kind of array is this?"""
 
 import sys
+from functools import cache
 from typing import Any, TypeAlias
 
 import array_api_compat as compat
 import numpy as np
-
-from .lazy import torch_tools
 
 Array: TypeAlias = Any
 
@@ -36,14 +35,14 @@ def _find_library(x: Any) -> str | None:
         return "NumPy"
     if compat.is_torch_array(x):
         return "Torch"
-    if compat.is_jax_array(x) or is_tracer(x):
+    if compat.is_jax_array(x) or is_jax_tracer(x):
         return "JAX"
     if compat.is_dask_array(x):
         return "Dask"
     return type(x).__module__.split(".")[0] if compat.is_array_api_obj(x) else None
 
 
-def is_tracer(x: Any) -> bool:
+def is_jax_tracer(x: Any) -> bool:
     return "jax" in sys.modules and isinstance(x, sys.modules["jax"].core.Tracer)
 
 
@@ -51,8 +50,15 @@ def is_traced(x: Any) -> bool:
     """Whether `x` has no values to read: it is under `jax.jit` or a `vmap`, or is a meta tensor."""
     owner = library(x)
     if owner == "Torch":
-        return x.is_meta or torch_tools().is_batched(x)
-    return owner == "JAX" and is_tracer(x)
+        return x.is_meta or _torch_func().is_batched(x)
+    return owner == "JAX" and is_jax_tracer(x)
+
+
+@cache
+def _torch_func() -> Any:
+    from . import torch_func  # It imports Torch.
+
+    return torch_func
 
 
 def is_on_accelerator(x: Any) -> bool:
@@ -61,7 +67,7 @@ def is_on_accelerator(x: Any) -> bool:
         return EMULATE_ACCELERATOR or x.device.type != "cpu"
     if owner != "JAX":
         return False
-    if is_tracer(x):
+    if is_jax_tracer(x):
         return EMULATE_ACCELERATOR or sys.modules["jax"].default_backend() != "cpu"
     return EMULATE_ACCELERATOR or [d.platform for d in x.devices()] != ["cpu"]
 
@@ -97,25 +103,25 @@ def is_sparse_or_masked(x: Any) -> bool:
     return isinstance(x, np.ma.MaskedArray) or hasattr(type(x), "todense")
 
 
-def is_tracked(x: Any) -> bool:
+def needs_gradient(x: Any) -> bool:
     """Whether a gradient in `x` may be asked for. Under `jax.jit` it always may."""
     if library(x) == "Torch":
-        return torch_tools().needs_gradient(x)
-    return library(x) == "JAX" and is_tracer(x)
+        return _torch_func().needs_gradient(x)
+    return library(x) == "JAX" and is_jax_tracer(x)
 
 
-def any_tracked(*arrays: Any) -> bool:
-    return any(map(is_tracked, arrays))
+def any_needs_gradient(*arrays: Any) -> bool:
+    return any(map(needs_gradient, arrays))
 
 
 def device(x: Array) -> Any:
-    return None if is_tracer(x) else compat.device(x)
+    return None if is_jax_tracer(x) else compat.device(x)
 
 
 def place(x: Array) -> str | None:
     """The name of the device that holds `x`, where that is settled."""
     if library(x) == "JAX":
-        return None if is_tracer(x) else ", ".join(sorted(map(str, x.devices())))
+        return None if is_jax_tracer(x) else ", ".join(sorted(map(str, x.devices())))
     return None if is_distributed(x) else str(compat.device(x))
 
 
@@ -126,7 +132,7 @@ def rounding(x: Array) -> float:
 
 def is_column_major(x: Array) -> bool:
     """Whether the columns of this stack of matrices, not its rows, lie together in memory."""
-    if not is_mutable(x) or is_tracked(x):
+    if not is_mutable(x) or needs_gradient(x):
         return False
     strides = x.stride() if library(x) == "Torch" else x.strides
     return 0 < abs(strides[1]) < abs(strides[2]) and x.shape[1] > 1

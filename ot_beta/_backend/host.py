@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from .conversion import convert, to_host
-from .dispatch import is_numpy, is_traced, is_tracer, library, namespace
+from .dispatch import is_jax_tracer, is_numpy, is_traced, library, namespace
 from .lazy import jax_tools, torch_tools
 from .pytrees import Nested, flatten, unflatten
 
@@ -31,7 +31,7 @@ def on_host(function: Callable[..., Any], arguments: Sequence[Any], template: Ne
     loop = partial(_for_each_problem, function, outline, layout, are_traced)
     if is_numpy(arrays[0]):
         results = loop(*arrays)
-    elif any(map(is_tracer, arrays)):
+    elif any(map(is_jax_tracer, arrays)):
         results = jax_tools().callback(loop, layout, arrays)
     elif library(arrays[0]) == "Torch":
         results = torch_tools().OnHost.apply(loop, layout, *(x.detach() for x in arrays))

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
+from typing import Any
 
 import numba
 import numpy as np
@@ -33,7 +34,8 @@ def _lift(u: float, cost: float, v: float) -> float:
 @cache
 def _kernel(whole: int, itemsize: int, axis: int) -> Callable[..., None]:
     """A `whole` exponent is compiled in, as a few products. 0 stands for any other."""
-    real, bits = (np.float32, np.int32) if itemsize == 4 else (np.float64, np.int64)
+    real: Any = np.float32 if itemsize == 4 else np.float64
+    bits: Any = np.int32 if itemsize == 4 else np.int64
 
     # Sums vectorize only if they may be reordered. Neither flag assumes away inf or NaN.
     @numba.njit(nogil=True, fastmath={"reassoc", "contract"})

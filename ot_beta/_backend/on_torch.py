@@ -9,6 +9,7 @@ import torch
 import torch.utils.checkpoint
 
 from .dispatch import Array, is_on_accelerator
+from .torch_func import has_tangent, is_transformed, to_numpy
 
 
 def _linked(gradient: Array | None, cotangents: Sequence[Array]) -> Array | None:
@@ -106,53 +107,6 @@ class FirstOrder(torch.autograd.Function):
         return tangent * _OneThatRefuses.apply(*context.saved_tensors, context.message)
 
 
-class _Look(torch.autograd.Function):
-    """Under `torch.func`, only a function's forward pass sees the plain tensor."""
-
-    @staticmethod
-    def forward(x: Array, look: Callable[[Array], None]) -> Array:
-        look(x)
-        return x.new_empty(0)
-
-    @staticmethod
-    def setup_context(context: Any, inputs: Any, output: Array) -> None:
-        context.mark_non_differentiable(output)
-
-    @staticmethod
-    def vmap(info: Any, axes: Any, x: Array, look: Callable[[Array], None]) -> Any:
-        return _Look.apply(x, look), None
-
-
-def _of_plain(function: Callable[[Array], Any], x: Array) -> Any:
-    """Call `function` on the plain tensor in `x`. Under `vmap`, that is the whole batch."""
-    if not _is_transformed(x):
-        return function(x)
-    results = []
-    _Look.apply(x.detach(), lambda plain: results.append(function(plain)))
-    return results[0]
-
-
-def _is_transformed(x: Array) -> bool:
-    """The transforms of `torch.func` wrap a tensor in one that has no memory of its own."""
-    try:
-        x.untyped_storage()
-    except RuntimeError:
-        return True
-    return False
-
-
-def is_batched(x: Array) -> bool:
-    return _of_plain(torch.Tensor.dim, x) > x.ndim
-
-
-def needs_gradient(x: Array) -> bool:
-    return _is_transformed(x) or _has_tangent(x) or (x.requires_grad and torch.is_grad_enabled())
-
-
-def _has_tangent(x: Array) -> bool:
-    return torch.autograd.forward_ad.unpack_dual(x).tangent is not None
-
-
 class OnHost(torch.autograd.Function):
     """Call `loop` on the host, with one copy each way. Under `vmap`, problems join the batch."""
 
@@ -196,17 +150,13 @@ def _unpacked(packed: Array, like: Sequence[Array]) -> tuple[Array, ...]:
     return tuple(parts[k].view(x.dtype).view(x.shape) for k, x in enumerate(like))
 
 
-def to_numpy(x: torch.Tensor) -> Any:
-    return _of_plain(lambda plain: plain.numpy(force=True), x)
-
-
 def on_arrays(function: Callable[..., torch.Tensor], *arrays: Any) -> Any:
     """Call a function of tensors on NumPy arrays. Nothing is copied."""
     return to_numpy(function(*map(torch.from_numpy, arrays)))
 
 
 def recompute(call: Callable[..., Any], leaves: Sequence[Array], has_parameters: bool) -> Any:
-    if any(_is_transformed(x) or _has_tangent(x) for x in leaves):
+    if any(is_transformed(x) or has_tangent(x) for x in leaves):
         return call(*leaves)  # Neither forward mode nor `torch.func` can run a function again.
     if has_parameters:
         return torch.utils.checkpoint.checkpoint(call, *leaves, use_reentrant=False)

@@ -11,13 +11,13 @@ from .buffers import buffer
 from .conversion import convert, to_host
 from .dispatch import (
     Array,
-    any_tracked,
+    any_needs_gradient,
     device,
+    is_jax_tracer,
     is_on_accelerator,
-    is_tracer,
-    is_tracked,
     library,
     namespace,
+    needs_gradient,
     rounding,
 )
 from .lazy import jax_tools, torch_tools
@@ -83,7 +83,7 @@ def without_underflow(x: Array) -> Array:
 def root(x: Array) -> Array:
     """The square root, with the gradient 0 at 0."""
     xp = namespace(x)
-    if not is_tracked(x):
+    if not needs_gradient(x):
         return np.sqrt(x, out=buffer(x)) if type(x) is np.ndarray else xp.sqrt(x)
     return xp.where(x == 0, 0.0, xp.sqrt(xp.where(x == 0, 1.0, x)))
 
@@ -115,7 +115,7 @@ def split_rows(x: Array, height: int) -> Sequence[Array]:
 
 def reduce_each(terms: Sequence[Array], how: Sequence[tuple[str, int]]) -> tuple[Array, ...]:
     """For stacks of matrices of one shape, each one's "sum", "max" or "min" along its axis."""
-    if is_tracer(terms[0]) and min(terms[0].shape[1:]) > FUSED_RUN:
+    if is_jax_tracer(terms[0]) and min(terms[0].shape[1:]) > FUSED_RUN:
         return jax_tools().fused_reductions(tuple(terms), tuple(how))
     xp = namespace(terms[0])
     return tuple(_reduced(xp, name, x, axis) for x, (name, axis) in zip(terms, how, strict=True))
@@ -171,7 +171,7 @@ def power(x: Array, exponent: float) -> Array:
         # NumPy squares twice as fast as it multiplies.
         square = np.square(half, out=buffer(x) if half is x else half)
         return np.multiply(square, x, out=square) if exponent % 2 else square
-    if exponent > 0 and library(x) == "Torch" and not is_tracked(x):
+    if exponent > 0 and library(x) == "Torch" and not needs_gradient(x):
         return x**exponent
     xp = namespace(x)
     empty = x == 0
@@ -222,7 +222,9 @@ def least(x: Array) -> Array:
 def ratio(x: Array, y: Array) -> Array:
     """``x / y``, or 0 where `y` is not positive."""
     xp, positive = namespace(y), y > 0
-    if library(y) != "Torch" or any_tracked(x, y):  # Else dividing by 0 is silent and harmless.
+    if library(y) != "Torch" or any_needs_gradient(
+        x, y
+    ):  # Else dividing by 0 is silent and harmless.
         y = xp.where(positive, y, 1.0)
     return xp.where(positive, x / y, 0.0)
 
@@ -247,7 +249,7 @@ def dot_along(x: Array, y: Array, axis: int) -> Array:
     if type(x) is not np.ndarray:
         return namespace(x).sum(x * y, axis=axis, keepdims=True)
     if x.strides[axis] == x.itemsize:
-        return np.vecdot(x, y, axis=axis, keepdims=True)
+        return namespace(x).vecdot(x, y, axis=axis, keepdims=True)
     # Across memory, `vecdot` is slow.
     return np.expand_dims(np.einsum("kij,kij->kj" if axis == 1 else "kij,kij->ki", x, y), axis)
 

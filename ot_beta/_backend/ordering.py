@@ -8,14 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from .conversion import convert, has_host_view, to_host
-from .dispatch import Array, is_tracked, library, namespace
+from .dispatch import Array, library, namespace, needs_gradient
 from .lazy import torch_tools
 from .ops import arange, clip_max, gather
 
 
 def sort(x: Array) -> Array:
     """Sort the last axis. Asking for a stable sort would make NumPy's ten times slower."""
-    if library(x) == "Torch" and has_host_view(x) and not is_tracked(x):
+    if library(x) == "Torch" and has_host_view(x) and not needs_gradient(x):
         return convert(sort(to_host(x)), x)  # Torch's takes several times as long on a CPU.
     return namespace(x).sort(x, axis=-1, stable=False)
 

@@ -7,7 +7,7 @@ from functools import partial, wraps
 from typing import Any, ParamSpec, TypeVar
 
 from .conversion import to_host
-from .dispatch import Array, any_set, is_traced, is_tracer, is_tracked, library, may_be_set
+from .dispatch import Array, any_set, is_jax_tracer, is_traced, library, may_be_set, needs_gradient
 from .lazy import jax_tools, torch_tools
 from .pytrees import call_flat, flatten
 
@@ -15,7 +15,7 @@ from .pytrees import call_flat, flatten
 def detach(x: Array) -> Array:
     if library(x) == "Torch":
         return x.detach()
-    return sys.modules["jax"].lax.stop_gradient(x) if is_tracer(x) else x
+    return sys.modules["jax"].lax.stop_gradient(x) if is_jax_tracer(x) else x
 
 
 def gradient_only(x: Array, refusal: str | None = None) -> Array:
@@ -24,7 +24,7 @@ def gradient_only(x: Array, refusal: str | None = None) -> Array:
     With a `refusal`, the derivative of `x` is taken to be right to first order only, and a second
     one raises that message.
     """
-    if is_tracer(x):
+    if is_jax_tracer(x):
         return jax_tools().gradient_only(x, refusal)
     if library(x) == "Torch" and refusal:
         return torch_tools().FirstOrder.apply(x, refusal)
@@ -39,7 +39,7 @@ def checkpoint(
     It `has_parameters` if it closes over arrays that need gradients too.
     """
     leaves, outline = flatten(arguments)
-    tracked = [x for x in leaves if has_parameters or is_tracked(x)]
+    tracked = [x for x in leaves if has_parameters or needs_gradient(x)]
     if not tracked:
         return function(*arguments)
     call = partial(call_flat, function, outline)
@@ -78,7 +78,7 @@ def compiled(function: Callable[..., State], *arguments: Any) -> State:
 
 def repeat(body: Callable[[Any, State], State], state: State, count: Any) -> State:
     """Apply `body(index, state)` `count` times."""
-    if is_tracer(count) or any(map(is_tracer, flatten(state)[0])):
+    if is_jax_tracer(count) or any(map(is_jax_tracer, flatten(state)[0])):
         return sys.modules["jax"].lax.fori_loop(0, count, body, state)
     for index in range(_most(count)):
         state = body(index, state)
@@ -90,7 +90,7 @@ def repeat_while(
 ) -> State:
     """Apply `body` until none of the flags that `running` returns is set."""
     flags = running(state)
-    if is_tracer(flags):
+    if is_jax_tracer(flags):
         return sys.modules["jax"].lax.while_loop(lambda s: running(s).any(), body, state)
     if library(flags) == "Torch" and flags.is_meta:
         return body(state)  # A meta tensor has only a shape and a device to find.
@@ -102,7 +102,7 @@ def repeat_while(
 
 def either(flags: Array, if_any: Callable[[], State], otherwise: Callable[[], State]) -> State:
     """Call `if_any` if some flag is set, and else `otherwise`."""
-    if is_tracer(flags):
+    if is_jax_tracer(flags):
         return sys.modules["jax"].lax.cond(flags.any(), if_any, otherwise)
     return if_any() if may_be_set(flags) else otherwise()
 

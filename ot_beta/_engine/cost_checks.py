@@ -7,7 +7,8 @@ from typing import Any
 
 from .._backend.dispatch import Array, any_set, namespace, rounding
 from .._backend.ops import arange, total
-from .._geometry.base import COLUMNS, ROWS, FullGeometry
+from .._geometry.base import COLUMNS, ROWS
+from .._geometry.full import FullGeometry
 from .._geometry.survey import Survey, even_survey
 from .._solvers.early_stop import allowed_count, fitting_eps
 from .._solvers.problem import Pair, Problem

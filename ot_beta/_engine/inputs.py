@@ -7,20 +7,21 @@ from typing import Any, NamedTuple
 from .._backend.conversion import convert
 from .._backend.dispatch import (
     Array,
-    any_tracked,
+    any_needs_gradient,
     is_distributed,
     is_scipy_sparse,
-    is_tracked,
     library,
     may_be_set,
     namespace,
+    needs_gradient,
 )
 from .._backend.ops import normalized
 from .._backend.transforms import detach
-from .._geometry.base import COLUMNS, ROWS, FullGeometry, Vectors
+from .._geometry.base import COLUMNS, ROWS, Vectors
 from .._geometry.clouds import PointCloud
 from .._geometry.dense import DenseCost
 from .._geometry.from_points import geometry_of_points
+from .._geometry.full import FullGeometry
 from .._geometry.metrics import (
     COORDINATEWISE,
     STANDARDIZED,
@@ -78,10 +79,10 @@ class Inputs(NamedTuple):
     def parameters(self) -> Array | None:
         """An array that depends on a callable metric's own parameters, if it has any."""
         costs = _probe(self.metric, self.data) if callable(self.metric) else None
-        return costs if is_tracked(costs) else None
+        return costs if needs_gradient(costs) else None
 
     def has_tracked_costs(self) -> bool:
-        return any_tracked(*self.data, *self.reference, self.parameters())
+        return any_needs_gradient(*self.data, *self.reference, self.parameters())
 
     def standardized(self, settings: Settings) -> "Inputs":
         """With the points that the automatic rule keeps as `counted`, if the metric needs them.
@@ -111,7 +112,7 @@ def fitted_metric(
     """With `like`, a callable gets its blocks in that library, and its costs carry no gradient."""
     if not callable(kind):
         return fit_metric(kind, clouds, counted)
-    tracked = like is None and is_tracked(_probe(kind, clouds))
+    tracked = like is None and needs_gradient(_probe(kind, clouds))
     return Metric(partial(_checked_call, kind, like), has_parameters=tracked)
 
 

@@ -4,7 +4,8 @@ from .._backend.conversion import widened
 from .._backend.dispatch import Array, namespace
 from .._backend.ops import clip_min, normalized, ratio, total
 from .._backend.ordering import argsort, running_total, take_along
-from .._geometry.base import COLUMNS, ROWS, FullGeometry
+from .._geometry.base import COLUMNS, ROWS
+from .._geometry.full import FullGeometry
 from .._rejection.verdicts import Rejection
 from .._solvers.problem import BetaRegularizer, Bounds, Pair, Problem, make_problem
 from .._solvers.solution import Solution

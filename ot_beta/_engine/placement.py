@@ -22,6 +22,8 @@ from .routes import choose_route
 from .settings import Settings
 from .transport import Answer, problem_between, transport
 
+_LEFT_OUT: Any = None  # The plan comes back from the host as a list, and the problem is rebuilt.
+
 
 def as_solver_sees(inputs: Inputs, *others: Any) -> tuple[Any, ...]:
     """`inputs` and `others` without gradients, and as NumPy views if they are in host memory."""
@@ -35,7 +37,7 @@ def solve_fixed(
     fixed: Inputs, settings: Settings, warm: Pair | None, like: Array
 ) -> tuple[Inputs, Answer]:
     """The answer, and the inputs with the points that a standardized metric has counted."""
-    batch, m, n = *fixed.a.shape, fixed.b.shape[1]
+    (batch, m), n = fixed.a.shape, fixed.b.shape[1]
     is_one_on_host = is_numpy(fixed.a) and batch == 1 and not fixed.batched
     if choose_route(m * n, fixed.is_on_a_line, settings).is_exact and not is_one_on_host:
         return _one_at_a_time(fixed, settings, like)
@@ -93,7 +95,7 @@ def _solve_one(
         entries[ROWS][:], entries[COLUMNS][:] = plan.pairs.rows[0], plan.pairs.columns[0]
     for filled, x in zip(entries, (plan.pairs.rows, plan.pairs.columns, plan.masses), strict=True):
         filled[:count] = x
-    bare = answer.solution._replace(plan=None, problem=None)
+    bare = answer.solution._replace(plan=_LEFT_OUT, problem=_LEFT_OUT)
     return inputs.counted or (a > 0, b > 0), entries, answer._replace(solution=bare)
 
 
@@ -103,10 +105,10 @@ def _template(a: Array, b: Array) -> tuple[Any, ...]:
     masses, per_side = xp.concat(vectors, axis=1), xp.concat([number, number], axis=1)
     places = xp.broadcast_to(arange(masses.shape[1], a), masses.shape)
     solution = Solution(
-        plan=None,
+        plan=_LEFT_OUT,
         marginals=vectors,
         value=number,
-        problem=None,
+        problem=_LEFT_OUT,
         potentials=vectors,
         empty=flags,
         reg=number,

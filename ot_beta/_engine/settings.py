@@ -6,6 +6,7 @@ from .._rejection.verdicts import Limits
 
 Method: TypeAlias = Literal["early_stop", "converged", "refit", "refit_exact", "partial"]
 Gradient: TypeAlias = Literal["autodiff", "envelope", "detach"]
+Exact: TypeAlias = Literal["always", "if_fastest", "never"]
 Side: TypeAlias = Literal["a", "b"]
 Share: TypeAlias = float | tuple[float, float]
 Reg: TypeAlias = float | Literal["auto"] | None
@@ -27,7 +28,7 @@ class Settings(NamedTuple):
     """`reg`, `outlier_cost` and `tolerance` are Python floats, unless they are traced."""
 
     method: Method = "refit"
-    exact: Literal["always", "if_fastest", "never"] = "if_fastest"
+    exact: Exact = "if_fastest"
     beta: float = 1.2
     reg: Any = None
     """None lets the regularized solvers choose one."""

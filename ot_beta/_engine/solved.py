@@ -5,7 +5,7 @@ has its derivative. Settings and the choice of outliers carry none.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -14,10 +14,10 @@ from .._backend import progress
 from .._backend.conversion import adopted, copied
 from .._backend.dispatch import (
     Array,
-    any_tracked,
+    any_needs_gradient,
     is_fused,
+    is_jax_tracer,
     is_numpy,
-    is_tracer,
     may_be_set,
     namespace,
 )
@@ -25,7 +25,8 @@ from .._backend.ops import clip_max, ignore_fp_errors, ratio, total
 from .._backend.pytrees import map_arrays
 from .._backend.threads import on_threads_of
 from .._backend.transforms import compiled, detach, gradient_only, refuse_gradient
-from .._geometry.base import COLUMNS, ROWS, SIDES, FixedGeometry, Vectors
+from .._geometry.base import COLUMNS, ROWS, SIDES, Vectors
+from .._geometry.full import FixedGeometry
 from .._geometry.sparse import SparseCost
 from .._solvers.derivatives import (
     Sensitivity,
@@ -68,7 +69,7 @@ class Solved:
         self.inputs = inputs._replace(counted=tuple(map(self.adopt, self.fixed.counted)))
         self.total = total(self.fixed.a) * settings.plan_scale
         self.tracks_costs = settings.grad != "detach" and inputs.has_tracked_costs()
-        self.tracks_weights = settings.grad != "detach" and any_tracked(inputs.a, inputs.b)
+        self.tracks_weights = settings.grad != "detach" and any_needs_gradient(inputs.a, inputs.b)
 
     @property
     def has_tracked_plan(self) -> bool:
@@ -97,10 +98,8 @@ class Solved:
     @ignore_fp_errors()
     def tracked_marginals(self) -> Pair:
         """The marginals with their derivative, or else with each point's share held fixed."""
-        masses, weights = (
-            [self.adopt(self.total * x) for x in self.solution.marginals],
-            self.inputs[1:3],
-        )
+        masses = [self.adopt(self.total * x) for x in self.solution.marginals]
+        weights = self.inputs.a, self.inputs.b
         if self.has_tracked_plan:
             totals = total(self.inputs.a) * self.settings.plan_scale
             moving = compiled(_implicit_marginals, *self._implicit())
@@ -144,17 +143,13 @@ class Solved:
                 value = value + detach(given) * linear + given * self.adopt(solution.value)
         return gradient_only(value * settings.plan_scale, _FIRST_ORDER)
 
-    def _linear(self, weights: Vectors, slopes: Vectors) -> Array:
+    def _linear(self, weights: Vectors, slopes: Sequence[Array]) -> Array:
         return sum(total(w * self.adopt(x)) for w, x in zip(weights, slopes, strict=False))
 
     def _with_empty_bins(self, slopes: WeightSlopes) -> WeightSlopes:
         """The first mass on a point of no weight goes to its best partner: its c-transform."""
-        xp, fixed, problem, found = (
-            namespace(slopes.rows),
-            self.fixed,
-            self.solution.problem,
-            list(slopes),
-        )
+        xp, fixed, problem = namespace(slopes.rows), self.fixed, self.solution.problem
+        found = list(slopes)
         for side, weights in enumerate((fixed.a, fixed.b)):
             if not may_be_set(weights == 0) or self.solution.schedule is not None:
                 continue
@@ -210,7 +205,7 @@ class Solved:
         schedule = map_arrays(self.adopt, self.solution.schedule)
         assert schedule is not None
         geom, problem = self._geometry(self.solution.working_set), self.tracked_problem()
-        if is_tracer(schedule.longest):
+        if is_jax_tracer(schedule.longest):
             message = (
                 f"Under jax.jit or jax.vmap, the gradient of an early stop needs a fixed count. "
                 f"Give {self.settings.names.iterations} as an upper limit, or leave reg out."
@@ -218,7 +213,7 @@ class Solved:
             geom, problem = map_arrays(partial(refuse_gradient, message=message), (geom, problem))
         found = compiled(function, (geom, problem, schedule), totals)
         # JAX can differentiate a replay any number of times.
-        return gradient_only(found, None if is_tracer(found) else _FIRST_ORDER)
+        return gradient_only(found, None if is_jax_tracer(found) else _FIRST_ORDER)
 
 
 def _replayed_value(replay: tuple[Any, ...], totals: Array) -> Array:

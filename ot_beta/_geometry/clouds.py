@@ -10,24 +10,14 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array, vstack
 
 from .._backend.conversion import convert
-from .._backend.dispatch import Array, is_numpy, is_tracked, namespace, rounding
+from .._backend.dispatch import Array, is_numpy, namespace, needs_gradient, rounding
 from .._backend.ops import arange, gather, spans
 from .._backend.ordering import take_rows
 from .._backend.sizes import sizes_for
 from .._backend.transforms import checkpoint, compiled, scan_strips
-from .base import (
-    COLUMNS,
-    ROWS,
-    SIDES,
-    FullGeometry,
-    Neighbours,
-    Outputs,
-    PairFn,
-    Result,
-    Vectors,
-    merge,
-)
+from .base import COLUMNS, ROWS, SIDES, Outputs, PairFn, Result, Vectors, merge
 from .dense import DenseCost
+from .full import FullGeometry, Neighbours
 from .grouping import embedded, first_copies
 from .metrics import COORDINATEWISE, EUCLIDEAN, Metric, MetricKind, degree_of
 from .tiled import Tiled, nearest_of, reduce_tile, search_tile
@@ -47,7 +37,7 @@ class PointCloud(Tiled):
 
     @property
     def like(self) -> Array:
-        return self.right if is_tracked(self.right) else self.left
+        return self.right if needs_gradient(self.right) else self.left
 
     @property
     def has_parameters(self) -> bool:
@@ -70,7 +60,7 @@ class PointCloud(Tiled):
             return replace(self, left=gather(self.left, indices))
         return replace(self, right=gather(self.right, indices))
 
-    def within(self, side: int, indices: Array) -> FullGeometry | None:
+    def own_costs(self, side: int, indices: Array) -> FullGeometry | None:
         if callable(self.metric.kind):  # It may not take two blocks of one side.
             return None
         own = (self.left, self.right)[side]
@@ -226,7 +216,7 @@ class SparseCloud(Tiled):
         (left, _), (right, _) = self.sides
         return self._costs(_paired_squares(left, right, rows, columns))
 
-    def within(self, side: int, indices: Array) -> Self:
+    def own_costs(self, side: int, indices: Array) -> Self:
         return replace(self, sides=(self.sides[side],) * 2).subset(indices[0], COLUMNS)
 
     @property

@@ -17,7 +17,8 @@ from .._backend.ops import arange, gather, spans, split_rows
 from .._backend.power_sums import has_kernel, power_sums
 from .._backend.sizes import sizes_for
 from .._backend.transforms import compiled
-from .base import ROWS, Duals, FullGeometry, PairFn, Result, Vectors
+from .base import ROWS, Duals, PairFn, Result, Vectors
+from .full import FullGeometry
 from .grouping import embedded, first_copies
 from .tiled import Tiled
 
@@ -108,8 +109,8 @@ class DenseCost(Tiled):
         columns = columns if self.columns is None else self.columns[columns]
         return self.costs[problems, rows, columns]
 
-    def within(self, side: int, indices: Array) -> FullGeometry | None:
-        return None if self.source is None else self.source.within(side, indices)
+    def own_costs(self, side: int, indices: Array) -> FullGeometry | None:
+        return None if self.source is None else self.source.own_costs(side, indices)
 
     def points_at(self, indices: Array, side: int) -> Array | None:
         return None if self.source is None else self.source.points_at(indices, side)

@@ -16,8 +16,9 @@ from .._backend import progress
 from .._backend.conversion import evaluated
 from .._backend.dispatch import Array
 from .._backend.ops import ignore_fp_errors
-from .base import ROWS, Neighbours, Outputs, PairFn, Vectors, merge
+from .base import ROWS, Outputs, PairFn, Vectors, merge
 from .clouds import PointCloud
+from .full import Neighbours
 from .metrics import Metric, degree_of
 from .sparse import SparseCost, join
 from .tiled import Tiled, cut, merge_neighbours, placed
@@ -111,7 +112,7 @@ class Distributed(Tiled):
         cloud = (self.left, self.right)[side][indices[0]].rechunk(-1).persist()
         return replace(self, left=cloud) if side == ROWS else replace(self, right=cloud)
 
-    def within(self, side: int, indices: Array) -> "Distributed | None":
+    def own_costs(self, side: int, indices: Array) -> "Distributed | None":
         if callable(self.metric.kind):
             return None
         own = (self.left, self.right)[side]

@@ -2,9 +2,10 @@
 
 from .._backend.dispatch import Array, is_distributed, is_fused, is_numpy, is_scipy_sparse
 from .._backend.sizes import sizes_for
-from .base import COLUMNS, ROWS, FullGeometry
+from .base import COLUMNS, ROWS
 from .clouds import CompiledCloud, PointCloud, sparse_cloud
 from .dense import DenseCost
+from .full import FullGeometry
 from .metrics import EUCLIDEAN, Metric
 from .tree import TreeCloud
 from .tuning import FEWEST_IN_TREE

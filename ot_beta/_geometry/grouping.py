@@ -10,7 +10,8 @@ from .._backend.dispatch import rounding
 from .._backend.ops import ratio, spans
 from .._backend.ordering import arg_segment_min
 from .._backend.sizes import sizes_for
-from .base import COLUMNS, ROWS, SIDES, FullGeometry
+from .base import COLUMNS, ROWS, SIDES
+from .full import FullGeometry
 from .tuning import CELL_POINTS, COARSEST_LEVEL, EMBEDDING_POINTS, UNRESOLVED_SHARE
 
 
@@ -63,16 +64,16 @@ def grids(points: np.ndarray) -> Iterator[np.ndarray]:
 
     Cells are halved in space and not by their points, since a plan's blur is even in space too.
     """
-    within = np.ascontiguousarray((points - points.min(axis=0)).T, float)
-    widths = within.max(axis=1)
+    offsets = np.ascontiguousarray((points - points.min(axis=0)).T, float)
+    widths = offsets.max(axis=1)
     cells, occupied = np.zeros(len(points), np.intp), 1
-    finest = widths.max() * rounding(within)
+    finest = widths.max() * rounding(offsets)
     yield cells
     while occupied < len(points) and widths.max() > finest:
         axis = widths.argmax()
         widths[axis] /= 2
-        upper = within[axis] > widths[axis]
-        within[axis] -= upper * widths[axis]
+        upper = offsets[axis] > widths[axis]
+        offsets[axis] -= upper * widths[axis]
         halves = 2 * cells + upper
         numbers = np.cumsum(np.bincount(halves) > 0)
         if numbers[-1] > occupied:

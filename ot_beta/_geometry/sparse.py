@@ -5,23 +5,25 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
 
-from .._backend.dispatch import Array, any_tracked, is_numpy, namespace
+from .._backend.dispatch import Array, any_needs_gradient, is_numpy, namespace
 from .._backend.ops import clip_min, find, gather, scatter, segment_max, segment_sum, spans
 from .._backend.sizes import sizes_for
 from .._backend.threads import threaded_map
 from .._backend.transforms import checkpoint
-from .base import ROWS, Duals, FixedGeometry, Outputs, PairFn, Vectors, merge
+from .base import ROWS, Duals, Geometry, Outputs, PairFn, Vectors, merge
 from .tuning import FEWEST_THREADED
 
 
 @dataclass(frozen=True, eq=False)
-class SparseCost(FixedGeometry):
+class SparseCost(Geometry):
     """`rows` and `columns` count through the whole batch, so it is one block-diagonal problem."""
 
     rows: Array
     columns: Array
     costs: Array
     shape: tuple[int, int, int]
+
+    is_stored = False
 
     def __len__(self) -> int:
         return self.costs.shape[0]
@@ -64,10 +66,13 @@ class SparseCost(FixedGeometry):
     def as_sparse(self) -> "SparseCost":
         return self
 
-    def fill(self, pair_fn: PairFn, duals: Duals) -> Array:
-        return self.dense(*pair_fn(self.heights(duals), self.costs))
+    def repeated(self, count: int) -> None:
+        return None
 
-    def heights(self, duals: Duals) -> Array:
+    def fill(self, pair_fn: PairFn, duals: Duals) -> Array:
+        return self.dense(*pair_fn(self.s_at(duals), self.costs))
+
+    def s_at(self, duals: Duals) -> Array:
         """Each pair's `s`."""
         lift = clip_min(self.lift(duals.u, duals.v), 0.0)
         return lift * self.spread(duals.scale, ROWS)
@@ -81,7 +86,7 @@ class SparseCost(FixedGeometry):
         columns: Vectors = (),
     ) -> Vectors:
         arguments = pair_fn, outputs, duals, rows, columns
-        if any_tracked(self.costs, *duals):
+        if any_needs_gradient(self.costs, *duals):
             return checkpoint(_map_reduce, self, *arguments)
         parts = self.parts()
         each = threaded_map if len(parts) >= FEWEST_THREADED and is_numpy(self.costs) else map
@@ -120,7 +125,7 @@ def _map_reduce(
     columns: Vectors,
 ) -> Vectors:
     spread = [pairs.spread(x, side) for side, group in enumerate((rows, columns)) for x in group]
-    terms = pair_fn(pairs.heights(duals), pairs.costs, *spread)
+    terms = pair_fn(pairs.s_at(duals), pairs.costs, *spread)
     return tuple(pairs.collect(x, *output) for x, output in zip(terms, outputs, strict=True))
 
 

@@ -9,7 +9,8 @@ from .._backend.conversion import convert
 from .._backend.dispatch import Array, namespace
 from .._backend.ops import arange, clip_max, full, largest, least, total
 from .._backend.ordering import running_total, search_rows
-from .base import COLUMNS, ROWS, FullGeometry, Neighbours
+from .base import COLUMNS, ROWS
+from .full import FullGeometry, Neighbours
 from .tuning import BIG_M_KINDS, BIG_M_RATIO, EVEN_SHARE, REPEATED_RATIO, SAMPLE_SIZE
 
 

@@ -11,7 +11,7 @@ from .._backend import progress
 from .._backend.buffers import TileBuffers, buffered, less
 from .._backend.dispatch import (
     Array,
-    any_tracked,
+    any_needs_gradient,
     device,
     is_mutable,
     is_numpy,
@@ -25,18 +25,8 @@ from .._backend.power_sums import has_kernel, lifted, power_sums
 from .._backend.sizes import sizes_for
 from .._backend.threads import threaded_map
 from .._backend.transforms import checkpoint
-from .base import (
-    COLUMNS,
-    ROWS,
-    Duals,
-    FullGeometry,
-    Neighbours,
-    Outputs,
-    PairFn,
-    Vectors,
-    merge,
-    power_outputs,
-)
+from .base import COLUMNS, ROWS, Duals, Outputs, PairFn, Vectors, merge, power_outputs
+from .full import FullGeometry, Neighbours
 from .sparse import SparseCost, join
 from .tuning import (
     FEWEST_THREADED,
@@ -97,8 +87,8 @@ class Tiled(FullGeometry):
     def pairs_below(self, u: Array, v: Array, limit: float = math.inf) -> SparseCost | None:
         return self.select(below, (u,), (v,), limit)
 
-    def pairs_within(self, rows: Array, columns: Array, limit: float) -> SparseCost | None:
-        return self.select(within, (rows,), (columns,), limit)
+    def pairs_under_either(self, rows: Array, columns: Array, limit: float) -> SparseCost | None:
+        return self.select(under_either, (rows,), (columns,), limit)
 
     def scan(
         self,
@@ -151,7 +141,7 @@ class Tiled(FullGeometry):
         if (
             not is_mutable(self.like)
             or self.has_parameters
-            or any_tracked(self.like, *rows, *columns)
+            or any_needs_gradient(self.like, *rows, *columns)
         ):
             strips = groupby(tiles, key=lambda tile: tile[0][ROWS])
             return _concat([_concat([x for _, (x,) in strip], 2) for _, strip in strips], 1)
@@ -202,7 +192,7 @@ class Tiled(FullGeometry):
             return (r.start, c.start), call(operands, vectors)
 
         call: Callable[..., Any] = apply
-        if self.has_parameters or any_tracked(self.like, *rows, *columns):
+        if self.has_parameters or any_needs_gradient(self.like, *rows, *columns):
             call = partial(checkpoint, apply, has_parameters=self.has_parameters)
         cells = self.cells(factor * sizes_for(self.like).tile)
         if reuse and len(cells) > 1 and is_numpy(self.like):
@@ -218,7 +208,7 @@ def below(costs: Array, u: Array, v: Array) -> Array:
     return less(buffered("subtract", costs, u), v)
 
 
-def within(costs: Array, rows: Array, columns: Array) -> Array:
+def under_either(costs: Array, rows: Array, columns: Array) -> Array:
     near = less(costs, rows)
     near |= less(costs, columns)
     return near

@@ -21,8 +21,9 @@ from .._backend.ops import find, full, ratio, spans, total
 from .._backend.ordering import arg_segment_min
 from .._backend.sizes import sizes_for
 from .._backend.threads import thread_count, threaded_map
-from .base import COLUMNS, ROWS, FullGeometry, Neighbours, Vectors
+from .base import COLUMNS, ROWS, Vectors
 from .clouds import PointCloud
+from .full import FullGeometry, Neighbours
 from .grouping import first_copies
 from .sparse import SparseCost, join
 from .tuning import (
@@ -243,7 +244,7 @@ class TreeCloud(PointCloud):
                 return None
         return join(parts)
 
-    def pairs_within(self, rows: Array, columns: Array, limit: float) -> SparseCost | None:
+    def pairs_under_either(self, rows: Array, columns: Array, limit: float) -> SparseCost | None:
         by_row = self.pairs_below(rows, np.zeros_like(columns), limit)
         by_column = self.pairs_below(np.zeros_like(rows), columns, limit)
         if by_row is None or by_column is None:

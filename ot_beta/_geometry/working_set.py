@@ -21,20 +21,10 @@ from .._backend.ops import arange, find, gather
 from .._backend.ordering import sort
 from .._backend.power_sums import has_kernel
 from .._backend.sizes import sizes_for
-from .base import (
-    COLUMNS,
-    ROWS,
-    SIDES,
-    Duals,
-    FixedGeometry,
-    FullGeometry,
-    Geometry,
-    Outputs,
-    PairFn,
-    Vectors,
-)
+from .base import COLUMNS, ROWS, SIDES, Duals, Geometry, Outputs, PairFn, Vectors
+from .full import FixedGeometry, FullGeometry
 from .sparse import SparseCost, join
-from .tiled import below, within
+from .tiled import below, under_either
 from .tuning import (
     EXPECTED_FILL,
     GRID_FACTOR,
@@ -107,9 +97,11 @@ class WorkingSet(Geometry):
         return self._covering(duals).power_sums(p, duals, side)
 
     def support(self, duals: Duals) -> FixedGeometry:
+        """The least costly geometry that has every pair that carries mass at `duals`."""
         return self._covering(duals).support(duals)
 
     def history(self) -> SparseCost | None:
+        """A list of every pair that has carried mass in any call so far, if one was kept."""
         return self.pairs if self.keeps_history else None
 
     def around(self, duals: Duals, margin: Array = 0.0) -> FixedGeometry:
@@ -141,9 +133,9 @@ class WorkingSet(Geometry):
         reach = sort(xp.reshape(excess, (batch, -1)))[:, : rank + 1][:, -1:]
         reach = xp.maximum(xp.where(xp.isfinite(reach), reach, 0.0), self.margin * eps)
         rows, columns = (xp.minimum(x + reach, outlier_cost) for x in nearest)
-        if grid.estimate(within, rows, columns) > EXPECTED_FILL * self.limit:
+        if grid.estimate(under_either, rows, columns) > EXPECTED_FILL * self.limit:
             return
-        if (pairs := self.geom.pairs_within(rows, columns, self.limit)) is None:
+        if (pairs := self.geom.pairs_under_either(rows, columns, self.limit)) is None:
             return
         pilot = _Pilot(pairs, self._would_fit)
         self.margin = PILOT_MARGIN * reach / eps
@@ -225,9 +217,6 @@ class _Pilot(Geometry):
         if self.passes % RETRY_AFTER == 0 and not self.would_fit(duals.u, duals.v):
             raise _OutgrownError
         return self.pairs.map_reduce(pair_fn, outputs, duals, *vectors)
-
-    def support(self, duals: Duals) -> SparseCost:
-        return self.pairs.support(duals)
 
     def note(self, duals: Duals) -> Duals:
         u, v, _ = self.highest or duals

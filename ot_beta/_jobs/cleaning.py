@@ -1,5 +1,7 @@
 """Choose an outer loop's points once, before it starts."""
 
+from collections.abc import Sequence
+
 from .._api.diagnosis import verdict_warning
 from .._backend.dispatch import Array
 from .._backend.ops import normalized
@@ -8,10 +10,9 @@ from .._engine.inputs import Inputs
 from .._engine.placement import solve_fixed
 from .._engine.settings import Settings
 from .._engine.transport import checked_survey, reject
-from .._solvers.problem import Pair
 
 
-def whole_outliers(fixed: Inputs, settings: Settings, like: Array | None = None) -> Pair:
+def whole_outliers(fixed: Inputs, settings: Settings, like: Array | None = None) -> Sequence[Array]:
     """The points to leave out. Only a given share needs a solve to find them."""
     if settings.contamination is not None:
         return solve_fixed(fixed, settings, None, like)[1].rejection.outliers

@@ -26,7 +26,8 @@ from .._engine.placement import as_solver_sees
 from .._engine.routes import choose_route
 from .._engine.settings import SOLVE_NAMES, Settings, Share, Side
 from .._engine.transport import transport
-from .._geometry.base import COLUMNS, ROWS, FullGeometry, Vectors
+from .._geometry.base import COLUMNS, ROWS, Vectors
+from .._geometry.full import FullGeometry
 from .._geometry.metrics import MetricKind, MetricLike
 from .._solvers.solution import Plan, Solution
 from .cleaning import whole_outliers
@@ -185,7 +186,9 @@ def _split_costs(
         geom = pooled.subset(rows, ROWS).subset(columns, COLUMNS)
         geom = geom if geom.on_a_line() else geom.compact()
         warm = None if start is None else (gather(start, rows, 1), gather(start, columns, 1))
-        return transport(geom, *weights, settings._replace(reg=reg), warm).solution
+        return transport(
+            geom, weights[ROWS], weights[COLUMNS], settings._replace(reg=reg), warm
+        ).solution
 
     reg = start = None
     if not is_exact:

@@ -15,27 +15,16 @@ import numpy as np
 from .._backend.dispatch import Array, may_be_set, namespace
 from .._backend.host import on_host
 from .._backend.ops import clip_min
-from .._geometry.base import COLUMNS, ROWS, SIDES, FullGeometry, Neighbours
+from .._geometry.base import COLUMNS, ROWS, SIDES
+from .._geometry.full import FullGeometry, Neighbours
 from .._geometry.survey import Survey
 from .._solvers.problem import Pair
+from . import tuning
 from .far import Side, describe_sides, distances_of, far_cut, first_copies
 from .near import Finding, beyond_gaps, sparse_parts, spikes
 from .scores import even_sample, sample_size, score_sides, squares_between_profiles
 from .shared import Closeup, Suspects, is_compact, real_and_coded, shared_groups, without_real
-from .tuning import (
-    FEW_POINTS,
-    LANDMARKS,
-    LARGE_SHARE,
-    LEAST_DIMENSION,
-    NEAR,
-    NEIGHBOURS,
-    SEPARATION,
-    SPIKE,
-)
 from .verdicts import Doubts, Limits, Rejection, bounded, keep_all
-
-MODE_SHARE = LARGE_SHARE / 2 * (1 - 1e-5)
-"""A compact group of this share may be a real mode. Weights round."""
 
 
 class Far(NamedTuple):
@@ -59,11 +48,8 @@ def reject_automatically(
     geom: FullGeometry, survey: Survey, weights: Pair, limits: Limits
 ) -> Rejection:
     """The survey must have each point's `NEIGHBOURS`."""
-    sides, lowest, undecided = (
-        describe_sides(geom, survey, weights),
-        survey.lowest,
-        keep_all(survey, weights),
-    )
+    sides = describe_sides(geom, survey, weights)
+    lowest, undecided = survey.lowest, keep_all(survey, weights)
     far_like, suspects_like = zip(*map(_templates, sides, undecided.outliers), strict=True)
     flag = lowest > 0
 
@@ -71,7 +57,7 @@ def reject_automatically(
 
     across = [Neighbours(side.partners, side.costs) for side in sides]
     if may_be_set(is_stale):
-        found = geom.neighbours(NEIGHBOURS, SIDES, (far[ROWS].rest, far[COLUMNS].rest))
+        found = geom.neighbours(tuning.NEIGHBOURS, SIDES, (far[ROWS].rest, far[COLUMNS].rest))
         across = [Neighbours(x.indices, x.costs - lowest[:, :, None]) for x in found]
     within = [_squares_within(geom, far[k], k) for k in SIDES]
     suspects, unsure, needs_closeup = on_host(
@@ -119,15 +105,15 @@ def _find_suspects(
     is_far = []
     for k, side in enumerate(sides):
         # A point whose only near partners were far is far too.
-        alone = far[1 - k].is_far[side.partners[:, 0]] & (across[k].costs[:, 0] >= cut / SEPARATION)
-        is_far.append(
-            far[k].is_far | (alone[far[k].firsts] & (side.weights > 0) & limits.judged[k])
+        alone = far[1 - k].is_far[side.partners[:, 0]] & (
+            across[k].costs[:, 0] >= cut / tuning.SEPARATION
         )
+        is_alone = alone[far[k].firsts] & (side.weights > 0) & limits.judged[k]
+        is_far.append(far[k].is_far | is_alone)
 
     rest = [np.where(is_far[k], 0, far[k].rest) for k in SIDES]
-    sparse, near = _near_groups(
-        limits, sides, rest, [x.sample[x.sample >= 0] for x in far], across, within
-    )
+    samples = [x.sample[x.sample >= 0] for x in far]
+    sparse, near = _near_groups(limits, sides, rest, samples, across, within)
     dropped = []
     for k, side in enumerate(sides):
         both = is_far[k] | near.outliers[k][far[k].firsts]
@@ -138,10 +124,10 @@ def _find_suspects(
     groups = shared_groups(sides, in_question, [x.usual for x in far])
     suspects, needs_closeup = [], False
     for k, side in enumerate(sides):
-        sample = even_sample(dropped[k] | (groups[k] >= 0), far[k].usual, LANDMARKS)
+        sample = even_sample(dropped[k] | (groups[k] >= 0), far[k].usual, tuning.LANDMARKS)
         is_sparse = sparse[k][far[k].firsts] & dropped[k]
         suspects.append(Suspects(dropped[k], is_far[k], is_sparse, groups[k], sample))
-        needs_closeup |= groups[k].max() >= 0 or side.weights[dropped[k]].sum() >= MODE_SHARE
+        needs_closeup |= groups[k].max() >= 0 or side.weights[dropped[k]].sum() >= tuning.MODE_SHARE
     return suspects, np.array(near.unsure), needs_closeup
 
 
@@ -155,15 +141,15 @@ def _near_groups(
 ) -> tuple[Sequence[np.ndarray], Finding]:
     """Among the points with `weights`: the sparse parts, and all that the tests find."""
     nothing = Finding([np.zeros(len(w), bool) for w in weights])
-    if min(map(len, samples)) < FEW_POINTS:
+    if min(map(len, samples)) < tuning.FEW_POINTS:
         return nothing.outliers, nothing
     if from_matrix := within[ROWS] is None:
         within = [squares_between_profiles(sides[k].profiles, samples[k]) for k in SIDES]
     scores = score_sides(weights, across, within, samples)
-    if min(np.count_nonzero(x.counted) for x in scores) < FEW_POINTS:
+    if min(np.count_nonzero(x.counted) for x in scores) < tuning.FEW_POINTS:
         return nothing.outliers, nothing
     # In few dimensions, a mere shift gives many good points high raw scores.
-    is_high_dimensional = max(x.own.dimension for x in scores) > LEAST_DIMENSION[from_matrix]
+    is_high_dimensional = max(x.own.dimension for x in scores) > tuning.LEAST_DIMENSION[from_matrix]
 
     sparse = sparse_parts([x.own for x in scores], limits)
     kept = [scores[k].counted & ~sparse.outliers[k] for k in SIDES]
@@ -196,22 +182,21 @@ def _decide(
     scores = [_reported_scores(sides[k], far[k], dropped[k], gross[k]) for k in SIDES]
 
     doubts, weights = Doubts(unsure, *np.zeros((3, 2))), [side.weights for side in sides]
-    for k in SIDES if closeup else ():
+    for k in SIDES:
         doubts.shared[k] = weights[k][dropped[k] & (suspects[k].groups >= 0)].sum()
-        if (share := weights[k][dropped[k]].sum()) >= MODE_SHARE:
-            doubts.compact[k] = share * is_compact(
-                sides[k], suspects[k], closeup.points[k], dropped[k]
-            )
-    doubts.shared[:] *= doubts.shared.min() > 0 and doubts.shared.max() > SPIKE
+        if closeup and (share := weights[k][dropped[k]].sum()) >= tuning.MODE_SHARE:
+            points = closeup.points[k]
+            doubts.compact[k] = share * is_compact(sides[k], suspects[k], points, dropped[k])
+    doubts.shared[:] *= doubts.shared.min() > 0 and doubts.shared.max() > tuning.SPIKE
     farthest = max(far[k].distances[~dropped[k] & (weights[k] > 0)].max(initial=0) for k in SIDES)
-    cost = cut if farthest < cut < math.inf else SEPARATION**2 * farthest or math.inf
+    cost = cut if farthest < cut < math.inf else tuning.SEPARATION**2 * farthest or math.inf
     rejection = Rejection(dropped, scores, cost, doubts)
     return bounded(limits.bounds, rejection, weights, gross) if limits.bounds else rejection
 
 
 def _reported_scores(side: Side, far: Far, dropped: np.ndarray, is_far: np.ndarray) -> np.ndarray:
     """The log of each least cost, with the outliers above the rest and the far ones on top."""
-    unit = np.sort(far.usual[side.landmarks])[LANDMARKS // 2]
+    unit = np.sort(far.usual[side.landmarks])[tuning.LANDMARKS // 2]
     unit = unit if 0 < unit < math.inf else 1
     costs = np.where(is_far, np.maximum(far.distances, unit), side.costs[:, 0])
     costs[side.weights == 0] = 0
@@ -222,9 +207,9 @@ def _reported_scores(side: Side, far: Far, dropped: np.ndarray, is_far: np.ndarr
 
 def _squares_within(geom: FullGeometry, far: Far, side: int) -> Array | None:
     """Each point's least squared distances to the sample of its side, if the points are known."""
-    if (within := geom.within(side, clip_min(far.sample, 0))) is None:
+    if (within := geom.own_costs(side, clip_min(far.sample, 0))) is None:
         return None
-    return within.least_costs(NEAR + 1, far.sample >= 0) ** (2 // geom.degree)
+    return within.least_costs(tuning.NEAR + 1, far.sample >= 0) ** (2 // geom.degree)
 
 
 def _closeup(

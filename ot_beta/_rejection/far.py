@@ -13,21 +13,13 @@ import numpy as np
 from .._backend.conversion import convert
 from .._backend.dispatch import Array, namespace
 from .._backend.ordering import distribution, even_levels, take_along
-from .._geometry.base import COLUMNS, ROWS, SIDES, FullGeometry, Neighbours
+from .._geometry.base import COLUMNS, ROWS, SIDES
+from .._geometry.full import FullGeometry, Neighbours
 from .._geometry.survey import Survey, without_big_m
 from .._solvers.problem import Pair
-from .tuning import (
-    FEW_POINTS,
-    GAP_MASS,
-    LANDMARKS,
-    LARGE_SHARE,
-    NEAR,
-    NEIGHBOURS,
-    ORDINARY_LEVEL,
-    SEPARATION,
-)
+from . import tuning
 
-_MIXING = 2 + np.sin(np.arange(2.0 * (LANDMARKS + NEIGHBOURS)) ** 2).reshape(-1, 2)
+_MIXING = 2 + np.sin(np.arange(2.0 * (tuning.LANDMARKS + tuning.NEIGHBOURS)) ** 2).reshape(-1, 2)
 """Irrational factors, by which sums of unlike costs do not tie."""
 
 
@@ -45,14 +37,12 @@ class Side(NamedTuple):
     """Each point's costs to the other side's landmarks."""
 
 
-def describe_sides(geom: FullGeometry, survey: Survey, weights: Pair) -> tuple[Side, Side]:
+def describe_sides(geom: FullGeometry, survey: Survey, weights: Pair) -> list[Side]:
     """On the device. Landmarks are drawn in the order of the costs, so row order has no effect."""
     xp, lowest = namespace(survey.lowest), survey.lowest[:, :, None]
     lists = survey.neighbours or [Neighbours(None, x[:, :, None]) for x in survey.nearest]
-    mixing, levels = (
-        convert(_MIXING[: lists[ROWS].costs.shape[2], 0], lowest),
-        even_levels(LANDMARKS, lowest),
-    )
+    mixing = convert(_MIXING[: lists[ROWS].costs.shape[2], 0], lowest)
+    levels = even_levels(tuning.LANDMARKS, lowest)
     keys = [xp.where(weights[k] > 0, xp.sum(lists[k].costs * mixing, axis=2), 0.0) for k in SIDES]
 
     def costs_to(chosen: Array, side: int) -> Array:
@@ -65,21 +55,19 @@ def describe_sides(geom: FullGeometry, survey: Survey, weights: Pair) -> tuple[S
         anchor = costs_to(xp.argmax(keys[1 - k], axis=1, keepdims=True), 1 - k)[:, :, 0]
         ranked = distribution(keys[k] + 1e-5 * xp.where(anchor < math.inf, anchor, 0.0), weights[k])
         landmarks.append(take_along(ranked.order, ranked.ranks(levels)))
-    rows, columns = (
-        Side(
-            weights[k], x.indices, x.costs - lowest, landmarks[k], costs_to(landmarks[1 - k], 1 - k)
-        )
-        for k, x in enumerate(lists)
-    )
-    return rows, columns
+    sides = []
+    for k, (partners, costs) in enumerate(lists):
+        profiles = costs_to(landmarks[1 - k], 1 - k)
+        sides.append(Side(weights[k], partners, costs - lowest, landmarks[k], profiles))
+    return sides
 
 
 def distances_of(side: Side) -> tuple[np.ndarray, np.ndarray]:
     """Each point's distance, and its usual cost: the median of those to the other side."""
     rising = np.sort(side.profiles, axis=1)
-    nearest = rising[:, :NEAR]
+    nearest = rising[:, : tuning.NEAR]
     distances = np.max(nearest, axis=1, where=nearest < math.inf, initial=0)
-    return np.maximum(distances, side.costs[:, 0]), rising[:, LANDMARKS // 2].copy()
+    return np.maximum(distances, side.costs[:, 0]), rising[:, tuning.LANDMARKS // 2].copy()
 
 
 def first_copies(side: Side) -> np.ndarray:
@@ -112,14 +100,17 @@ def far_cut(
     order = pooled.argsort()
     cuts, beyond = pooled[order], weights[order][::-1].cumsum(dtype=float)[::-1]
     beyond = beyond[cuts.searchsorted(cuts)]  # Tied points go together.
-    in_gap = beyond[cuts.searchsorted(cuts / SEPARATION)] - beyond
-    candidates = cuts[(in_gap <= GAP_MASS * beyond) & (cuts > 0) & (beyond < sum(most))]
+    in_gap = beyond[cuts.searchsorted(cuts / tuning.SEPARATION)] - beyond
+    candidates = cuts[(in_gap <= tuning.GAP_MASS * beyond) & (cuts > 0) & (beyond < sum(most))]
     while len(candidates):
         cut = candidates[0]
         shares = [sides[k].weights[distances[k] >= cut].sum() for k in SIDES]
         needed = least_far_cost(sides, distances, cut)
         # Constant data has no ordinary costs, and then only a few stray values may go.
-        are_few = np.count_nonzero(weights[pooled >= cut]) <= NEAR and sum(shares) < LARGE_SHARE / 2
+        are_few = (
+            np.count_nonzero(weights[pooled >= cut]) <= tuning.NEAR
+            and sum(shares) < tuning.LARGE_SHARE / 2
+        )
         is_far = cut > needed if needed > 0 else are_few
         if is_far and all(shares[k] < most[k] - 1e-6 for k in SIDES):
             return float(cut)
@@ -134,8 +125,8 @@ def least_far_cost(sides: Sequence[Side], distances: Sequence[np.ndarray], cut: 
         return 0.0
     # A few distinct points say little about which costs are ordinary, so they need a wider margin.
     count = sum(np.count_nonzero(sides[k].weights[distances[k] < cut]) for k in SIDES)
-    margin = SEPARATION * (1 + (2 * FEW_POINTS / (count + 1)) ** 2)
-    return margin * float(costs[int(ORDINARY_LEVEL * len(costs))])
+    margin = tuning.SEPARATION * (1 + (2 * tuning.FEW_POINTS / (count + 1)) ** 2)
+    return margin * float(costs[int(tuning.ORDINARY_LEVEL * len(costs))])
 
 
 def ordinary_costs(sides: Sequence[Side], distances: Sequence[np.ndarray], cut: float) -> Array:

@@ -10,25 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._geometry.base import SIDES
+from . import tuning
 from .scores import OwnScores, Scores, local_scores, quantile
-from .tuning import (
-    CLUTTER_RATIO,
-    DOUBT,
-    EVIDENCE,
-    FENCE,
-    FEW_POINTS,
-    LARGE_SHARE,
-    MOST_EVIDENT,
-    MOST_SLOPE,
-    NEAR,
-    SEPARATION,
-    SPIKE,
-    VARIATION,
-)
 from .verdicts import Limits
 
-_APART = math.log(SEPARATION)  # Scores are logarithms.
-_PLAIN_EVIDENCE = 2 * DOUBT  # Drift can make a gap or a valley in the raw scores.
+_APART = math.log(tuning.SEPARATION)  # Scores are logarithms.
+_PLAIN_EVIDENCE = 2 * tuning.DOUBT  # Drift can make a gap or a valley in the raw scores.
 _BINS = 32
 _STARTS = np.tile(np.arange(_BINS), (4, 1))
 _ENDS = np.minimum(_STARTS + np.array([[1], [2], [4], [8]]), _BINS)
@@ -43,42 +30,43 @@ class Finding(NamedTuple):
 
 
 def sparse_parts(
-    own: Sequence[OwnScores], limits: Limits, largest_clutter: float = LARGE_SHARE
+    own: Sequence[OwnScores], limits: Limits, largest_clutter: float = tuning.LARGE_SHARE
 ) -> Finding:
     """The points whose `own` scores lie beyond a valley, or in a bump above a fence.
 
     Weak evidence on one side is enough if the other side has strong evidence.
     """
     rising = [np.sort(x.values[x.sampled]) for x in own]
-    if min(map(len, rising)) < FEW_POINTS:
+    if min(map(len, rising)) < tuning.FEW_POINTS:
         return Finding([np.zeros_like(x.sampled) for x in own])
     # Both sides get the fence of the wider one, so that neither is judged by a narrow sample.
-    fence = max(FENCE * max(map(_deviation, rising)), _APART)
+    fence = max(tuning.FENCE * max(map(_deviation, rising)), _APART)
     excess = [x - (quantile(x, 0.5) + fence) for x in rising]
-    variations, tails = (
-        [bump_test(x[x > 0], fence, len(x)) for x in excess],
-        [np.mean(x > 0) for x in excess],
-    )
+    variations = [bump_test(x[x > 0], fence, len(x)) for x in excess]
+    tails = [np.count_nonzero(x > 0) / len(x) for x in excess]
     cuts, shares, is_strong = [math.inf, math.inf], [0.0, 0.0], False
     for k in SIDES:
         # A bump is chance on a line, or if the other side has an ordinary tail of about its size.
-        is_matched = variations[1 - k] >= VARIATION[1] and 2 * tails[1 - k] > tails[k]
+        is_matched = variations[1 - k] >= tuning.VARIATION[1] and 2 * tails[1 - k] > tails[k]
         is_line = own[k].dimension < 1.3
-        is_chance = is_matched or is_line
-        valley, variation = (
-            valley_test(rising[k], limits.most[k]),
-            math.inf if is_chance else variations[k],
+        is_bump = variations[k] < tuning.VARIATION[1] and not (is_matched or is_line)
+        is_lone = _surplus(tails[k], tails[1 - k], rising) > tuning.EVIDENCE
+        valley = valley_test(rising[k], limits.most[k])
+        cut = (
+            valley.cut
+            if valley.evidence > (tuning.EVIDENCE if is_line else tuning.DOUBT)
+            else math.inf
         )
-        cut = valley.cut if valley.evidence > (EVIDENCE if is_line else DOUBT) else math.inf
-        if variation < VARIATION[1]:
+        if is_bump:
             cut = min(cut, quantile(rising[k], 0.5) + fence)
         if (share := np.count_nonzero(rising[k] > cut) / len(rising[k])) < limits.most_near[k]:
-            is_strong |= valley.evidence > EVIDENCE or variation < VARIATION[0]
+            is_strong |= valley.evidence > tuning.EVIDENCE
+            is_strong |= is_bump and (is_lone or variations[k] < tuning.VARIATION[0])
             cuts[k], shares[k] = (cut, share) if limits.judged[k] else (math.inf, 0.0)
     if max(shares) < 2 * min(shares):
         # Both sides have a sparse part. Clutter is a small one, and is very sparse.
         lead = min(quantile(rising[k], 1 - shares[k] / 2) - quantile(rising[k], 0.5) for k in SIDES)
-        if lead < math.log(CLUTTER_RATIO) or min(shares) > largest_clutter:
+        if lead < math.log(tuning.CLUTTER_RATIO) or min(shares) > largest_clutter:
             cuts, shares = [math.inf, math.inf], [0.0, 0.0]
     outliers = [(own[k].values > cuts[k]) & is_strong for k in SIDES]
     return Finding(outliers) if is_strong else Finding(outliers, shares)
@@ -93,10 +81,14 @@ def beyond_gaps(
     outliers = []
     for k, side in enumerate(scores):
         # The group must lie beyond the other side's scores too.
-        floor = quantile(np.sort(scores[1 - k].raw[kept[1 - k]]), 1 - SPIKE)
+        floor = quantile(np.sort(scores[1 - k].raw[kept[1 - k]]), 1 - tuning.SPIKE)
         cut = gap_test(side, floor, limits.most[k], is_high_dimensional)
         beyond = (side.raw > cut) & (side.least > floor)
-        if valleys and valleys[k].evidence > _PLAIN_EVIDENCE and valleys[1 - k].evidence < EVIDENCE:
+        if (
+            valleys
+            and valleys[k].evidence > _PLAIN_EVIDENCE
+            and valleys[1 - k].evidence < tuning.EVIDENCE
+        ):
             beyond |= side.least > valleys[k].cut
         outliers.append(beyond & side.counted & limits.judged[k])
     return Finding(outliers)
@@ -105,7 +97,7 @@ def beyond_gaps(
 def spikes(scores: Sequence[Scores], kept: Sequence[np.ndarray], limits: Limits) -> Finding:
     """The rank test on the raw or the local scores of the `kept`, whichever has more evidence."""
     outliers, unsure = [np.zeros_like(x) for x in kept], [0.0, 0.0]
-    if min(map(np.count_nonzero, kept)) < NEAR:
+    if min(map(np.count_nonzero, kept)) < tuning.NEAR:
         return Finding(outliers)
     raw, local = [x.raw for x in scores], local_scores(scores, kept)
     rising_raw, rising_local = ([np.sort(x[k][kept[k]]) for k in SIDES] for x in (raw, local))
@@ -113,13 +105,15 @@ def spikes(scores: Sequence[Scores], kept: Sequence[np.ndarray], limits: Limits)
         by_raw, by_local = (rank_test(x[k], x[1 - k]) for x in (rising_raw, rising_local))
         best, values = (by_local, local) if by_local.evidence > by_raw.evidence else (by_raw, raw)
         is_small = max(by_raw.share, by_local.share) < limits.most_near[k]
-        agree = min(by_raw.evidence, by_local.evidence) > -DOUBT
-        if not (limits.judged[k] and is_small and agree and best.slope < MOST_SLOPE):
+        agree = min(by_raw.evidence, by_local.evidence) > -tuning.DOUBT
+        if not (limits.judged[k] and is_small and agree and best.slope < tuning.MOST_SLOPE):
             continue
-        both_are_flat = by_raw.slope * by_local.slope < MOST_SLOPE**2
-        if both_are_flat and best.evidence > (EVIDENCE if all(limits.judged) else DOUBT):
+        both_are_flat = by_raw.slope * by_local.slope < tuning.MOST_SLOPE**2
+        if both_are_flat and best.evidence > (
+            tuning.EVIDENCE if all(limits.judged) else tuning.DOUBT
+        ):
             outliers[k] = kept[k] & (values[k] > best.cut)
-        elif best.evidence > DOUBT:
+        elif best.evidence > tuning.DOUBT:
             unsure[k] = best.share
     return Finding(outliers, unsure)
 
@@ -128,6 +122,12 @@ def _deviation(rising: np.ndarray) -> float:
     """The bulk's standard deviation, from below or from above: either may have a second mode."""
     middle = quantile(rising, 0.5)
     return min(middle - quantile(rising, 0.16), (quantile(rising, 0.75) - middle) / 0.67)
+
+
+def _surplus(share: float, other: float, samples: Sequence[np.ndarray]) -> float:
+    """By how many standard errors one sample's `share` exceeds the `other`, after the arcsine."""
+    variance = sum(1 / min(len(x), tuning.MOST_EVIDENT) for x in samples)
+    return 2 * (math.asin(math.sqrt(share)) - math.asin(math.sqrt(other))) / math.sqrt(variance)
 
 
 def bump_test(excess: np.ndarray, fence: float, size: int) -> float:
@@ -204,16 +204,16 @@ class Spike(NamedTuple):
 def rank_test(rising: np.ndarray, others: np.ndarray) -> Spike:
     """A score's p-value is the share of the `others` that are higher.
 
-    Junk makes a spike at 0 over a flat rest, and drift makes a slope (Bates et al., 2023). The
-    evidence compares two shares, each after the arcsine transform.
+    Junk makes a spike at 0 over a flat rest, and drift makes a slope (Bates et al., 2023).
     """
-    thresholds = [quantile(others, 1 - p) for p in (SPIKE, 0.25, 0.75)]
+    thresholds = [quantile(others, 1 - p) for p in (tuning.SPIKE, 0.25, 0.75)]
     spike, quarter, most = (1 - rising.searchsorted(thresholds, "right") / len(rising)).tolist()
-    variance, other_variance = (1 / min(len(x), MOST_EVIDENT) for x in (rising, others))
-    excess = 2 * (math.asin(math.sqrt(spike)) - math.asin(math.sqrt(SPIKE)))
     # A few points are added, so that a small sample does not look flat by chance.
-    shoulder = (quarter - spike + NEAR * variance) / (0.25 - SPIKE)
+    shoulder = (quarter - spike + tuning.NEAR / min(len(rising), tuning.MOST_EVIDENT)) / (
+        0.25 - tuning.SPIKE
+    )
     slope = shoulder / (2 * (most - quarter)) if most > quarter else math.inf
-    share = max((spike - SPIKE) / (1 - SPIKE), (quarter - 0.25) / 0.75, 0)
-    evidence = excess / math.sqrt(variance + other_variance)
-    return Spike(evidence, slope, share, quantile(rising, 1 - share))
+    share = max((spike - tuning.SPIKE) / (1 - tuning.SPIKE), (quarter - 0.25) / 0.75, 0)
+    return Spike(
+        _surplus(spike, tuning.SPIKE, (rising, others)), slope, share, quantile(rising, 1 - share)
+    )

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backend.dispatch import Array
-from .._geometry.base import SIDES, Neighbours
+from .._geometry.base import SIDES
 from .._geometry.from_points import geometry_of_points
+from .._geometry.full import Neighbours
 from .._geometry.metrics import Metric
 from .._geometry.survey import without_big_m
 from .tuning import CROWDING, LOCAL_SHARE, NEAR, NEIGHBOURS, OWN_SAMPLE
@@ -92,13 +93,12 @@ def score_sides(
     near = [np.log(x.costs[:, 1:NEAR].sum(axis=1) / (NEAR - 1)) for x in across]
     wide = [np.log(x.costs[:, NEAR:].sum(axis=1) / (NEIGHBOURS - NEAR)) for x in across]
     counted = [(weights[k] > 0) & np.isfinite(near[k] + wide[k]) for k in SIDES]
-    counts, scores = [max(1, np.count_nonzero(x)) for x in counted], []
+    counts, scores = [int(np.count_nonzero(x)) or 1 for x in counted], []
     for k in SIDES:
         # Against a larger side a point has nearer neighbours. Its costs grow as a power of their
         # rank, so they are extended to the rank that holds the same share of the points.
-        extension = math.log(
-            max(counts[1 - k] / counts[k], 1), (NEAR + NEIGHBOURS + 1) / (NEAR + 2)
-        )
+        larger = max(counts[1 - k] / counts[k], 1)
+        extension = math.log(larger, (NEAR + NEIGHBOURS + 1) / (NEAR + 2))
         raw = np.where(counted[k], near[k] + (wide[k] - near[k]) * extension, 0)
         least, own = np.log(across[k].costs[:, 0]), own_scores(within[k], samples[k])
         shares = weights[k] / weights[k].sum()
@@ -119,8 +119,8 @@ def local_scores(scores: Sequence[Scores], kept: Sequence[np.ndarray]) -> list[n
         local.append(scores[k].raw - LOCAL_SHARE * theirs)
 
         degrees = np.bincount(partners[kept[k]].ravel(), minlength=len(others))
-        degrees = degrees * (np.count_nonzero(others) / np.count_nonzero(kept[k]))
-        crowding.append(np.log(degrees + NEIGHBOURS / 3)[partners].sum(axis=1) / NEIGHBOURS)
+        relative = degrees * (np.count_nonzero(others) / np.count_nonzero(kept[k]))
+        crowding.append(np.log(relative + NEIGHBOURS / 3)[partners].sum(axis=1) / NEIGHBOURS)
 
         rising = np.sort(local[k][kept[k]])  # Of a normal law, these are one deviation apart.
         deviations.append(quantile(rising, 0.5) - quantile(rising, 0.16))

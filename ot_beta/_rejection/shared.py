@@ -82,9 +82,8 @@ def shared_groups(
 
 def is_twin(least_costs: np.ndarray, usual: np.ndarray) -> np.ndarray:
     """Whether the other side has the very same point, but for rounding."""
-    return least_costs <= (1e-11 + 64 * np.finfo(usual.dtype).eps) * np.where(
-        usual < math.inf, usual, 0
-    )
+    noise = (1e-11 + 64 * np.finfo(usual.dtype).eps) * np.where(usual < math.inf, usual, 0)
+    return least_costs <= noise
 
 
 def real_and_coded(
@@ -99,9 +98,8 @@ def real_and_coded(
 
     def median_among(chosen: Sequence[np.ndarray]) -> float:
         """The median cost between the chosen points of the two sides, over their usual costs."""
-        costs = relative[chosen[ROWS][rows] & (rows >= 0)][
-            :, chosen[COLUMNS][columns] & (columns >= 0)
-        ]
+        down, across = chosen[ROWS][rows] & (rows >= 0), chosen[COLUMNS][columns] & (columns >= 0)
+        costs = relative[down][:, across]
         return np.median(costs) if costs.size else math.nan
 
     # Clutter encloses the data: its points lie farther from each other than from the rest.

@@ -13,6 +13,8 @@ from .._geometry.survey import Survey
 from .._solvers.problem import Pair
 from .tuning import LARGE_SHARE
 
+_ROUNDED = 1 + 1e-5  # Weights that add up to a bound may exceed it by rounding.
+
 
 class Limits(NamedTuple):
     """What the caller has said of each side."""
@@ -51,8 +53,8 @@ class Doubts(NamedTuple):
 
 
 class Rejection(NamedTuple):
-    outliers: Pair
-    scores: Pair
+    outliers: Sequence[Array]
+    scores: Sequence[Array]
     """Higher for the more outlying, and inf for a point that has no allowed pair."""
     outlier_cost: Array
     """The cost from which a point is sure to be rejected."""
@@ -87,7 +89,10 @@ def without(weights: Pair, masks: Sequence[Array]) -> Pair:
 
 
 def bounded(
-    bounds: Sequence[float], rejection: Rejection, weights: Pair, gross: Sequence[Array] = ()
+    bounds: Sequence[float],
+    rejection: Rejection,
+    weights: Sequence[Array],
+    gross: Sequence[Array] = (),
 ) -> Rejection:
     """On the host, with only the most outlying points rejected, up to the shares `bounds`.
 
@@ -96,11 +101,9 @@ def bounded(
     outliers, over_bound = [], np.zeros(2)
     for k, (mask, scores) in enumerate(zip(rejection.outliers, rejection.scores, strict=True)):
         worst_first = np.flatnonzero(mask)[np.argsort(-scores[mask], kind="stable")]
-        fits = weights[k][worst_first].cumsum(dtype=float) <= bounds[k] * (
-            1 + 1e-5
-        )  # Weights round.
+        fits = weights[k][worst_first].cumsum(dtype=float) <= bounds[k] * _ROUNDED
         outliers.append(mask & (scores == math.inf))  # No mass can reach these, whatever the bound.
         outliers[k][worst_first[fits]] = True
         over_bound[k] = weights[k][(gross or rejection.outliers)[k] & ~outliers[k]].sum()
     doubts = rejection.doubts._replace(over_bound=over_bound)
-    return rejection._replace(outliers=(outliers[ROWS], outliers[COLUMNS]), doubts=doubts)
+    return rejection._replace(outliers=outliers, doubts=doubts)

@@ -49,7 +49,7 @@ class CostScales(NamedTuple):
     """A lower bound on the value."""
     least_positive: Array
     highest: Array
-    beyond_jump: Array
+    longest_move: Array
     """The highest cost that mass may have to pay in one move, as between far clusters.
 
     It is inf if some costs are big-M or forbidden, so that the two are solved alike.
@@ -172,7 +172,7 @@ def _wanted_eps(
     value = summary.value - scales.lowest * summary.mass
     # Lowering each u by its peak makes the potentials feasible for exact transport, so this bounds
     # how much of the value is due to the regularization.
-    gap = eps * (summary.peaks - summary.height)
+    gap = eps * (summary.peaks - summary.penalty)
     gap = xp.minimum(gap, value - (scales.least_value if problem.bounds is None else 0.0))
     allowed = _allowed_gap(value, scales)
     wanted = xp.where(gap > allowed, eps * GAP_AIM * ratio(allowed, gap), eps)
@@ -212,10 +212,10 @@ def _judge_marginals(
     )
     # The marginal residual would still have to be moved. Along a chain of short moves that costs
     # little for each unit of mass, but a move between far clusters costs in full.
-    unit_cost = xp.maximum(xp.sqrt(value) * xp.sqrt(scales.highest), scales.beyond_jump)
+    unit_cost = xp.maximum(xp.sqrt(value) * xp.sqrt(scales.highest), scales.longest_move)
     harmless = ratio(value, unit_cost)
     # Newton's method bridges a gap between clusters only while eps is still wide.
-    bridged = (scales.beyond_jump == 0) | (error < clip_min(xp.maximum(harmless, floor), BRIDGED))
+    bridged = (scales.longest_move == 0) | (error < clip_min(xp.maximum(harmless, floor), BRIDGED))
     # Towards beta = 2 a light point is easily left empty, so eps waits for a smaller error.
     smoothness = min(1.0, problem.regularizer.p / SMOOTH_POWER) ** 2
     settled = bridged & (error < SETTLED_ERROR * smoothness)
@@ -263,7 +263,7 @@ def _ending(
     xp = namespace(error)
     rounds = (error < floor) & (stalls >= ROUNDING_PATIENCE)
     # Where forbidden pairs leave no coupling, the potentials grow until they round too.
-    may_be_infeasible = (criteria.scales.beyond_jump == math.inf) & (error > criteria.tolerance)
+    may_be_infeasible = (criteria.scales.longest_move == math.inf) & (error > criteria.tolerance)
     reasons = (
         (spent, Ending.OUT_OF_ITERATIONS),
         (stalls >= PATIENCE, Ending.STALLED),

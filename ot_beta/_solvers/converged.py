@@ -9,7 +9,8 @@ from .._backend.conversion import adopted, numbers_to_device, numbers_to_host
 from .._backend.dispatch import Array, any_set, is_traced, may_be_set, namespace, rounding
 from .._backend.ops import find, largest, total
 from .._backend.transforms import repeat_while
-from .._geometry.base import COLUMNS, ROWS, SIDES, FixedGeometry, FullGeometry
+from .._geometry.base import COLUMNS, ROWS, SIDES
+from .._geometry.full import FixedGeometry, FullGeometry
 from .._geometry.sparse import SparseCost, join
 from .._geometry.working_set import WorkingSet, stays_sparse
 from .control import Decision, Progress, StoppingCriteria, decide, first_progress

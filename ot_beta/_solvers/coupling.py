@@ -8,7 +8,8 @@ from .._backend.dispatch import Array, any_set, is_numpy, namespace
 from .._backend.ops import full, normalized, total
 from .._backend.pytrees import map_arrays
 from .._backend.sizes import sizes_for
-from .._geometry.base import COLUMNS, ROWS, FullGeometry
+from .._geometry.base import COLUMNS, ROWS
+from .._geometry.full import FullGeometry
 from .._geometry.survey import Survey
 from .control import StoppingCriteria
 from .converged import converge

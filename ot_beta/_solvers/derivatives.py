@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from scipy.sparse import coo_array
 
 from .._backend.conversion import convert
-from .._backend.dispatch import Array, is_tracked, may_be_set, namespace, rounding
+from .._backend.dispatch import Array, may_be_set, namespace, needs_gradient, rounding
 from .._backend.ops import (
     absent,
     arange,
@@ -22,7 +22,8 @@ from .._backend.ops import (
     total,
 )
 from .._backend.transforms import detach, implicit_zero
-from .._geometry.base import COLUMNS, ROWS, Duals, FixedGeometry, FullGeometry, Vectors
+from .._geometry.base import COLUMNS, ROWS, Duals, Vectors
+from .._geometry.full import FixedGeometry, FullGeometry
 from .._geometry.metrics import fit_metric
 from .early_stop import early_stop
 from .hessian import hessian, least_damping, solve_newton
@@ -126,7 +127,7 @@ def cost_derivative(solution: Solution, sensitivity: Sensitivity) -> SparsePlan 
     if (pairs := plan.geom.as_sparse()) is not None:
         shifts = [pairs.spread(x, side) for side, x in enumerate(sensitivity.shifts)]
         return SparsePlan(
-            pairs, sensitivity.per_pair(plan.regularizer, pairs.heights(plan.duals), *shifts)
+            pairs, sensitivity.per_pair(plan.regularizer, pairs.s_at(plan.duals), *shifts)
         )
     if not plan.geom.is_stored:
         return None
@@ -163,7 +164,7 @@ def through_squared_distances(
     xp, value, metric = namespace(fixed[ROWS]), 0.0, fit_metric("sqeuclidean", fixed)
     clouds = [x if x.ndim == 3 else x[None, ...] for x in map(metric.centred, fixed)]
     for side, points in enumerate(tracked):
-        if not is_tracked(points):
+        if not needs_gradient(points):
             continue
         own, other = clouds[side], clouds[1 - side]
         if isinstance(derivative, SparsePlan):

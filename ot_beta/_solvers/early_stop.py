@@ -8,7 +8,8 @@ from .._backend import progress
 from .._backend.dispatch import Array, is_traced, namespace, rounding
 from .._backend.ops import absent, clip_max, clip_min, finite, largest, power, total
 from .._backend.transforms import repeat
-from .._geometry.base import COLUMNS, ROWS, Duals, FixedGeometry, FullGeometry, Geometry, Vectors
+from .._geometry.base import COLUMNS, ROWS, Duals, Geometry, Vectors
+from .._geometry.full import FixedGeometry, FullGeometry
 from .._geometry.survey import Survey
 from .._geometry.tuning import RETRY_AFTER, RISING_SHARE
 from .._geometry.working_set import WorkingSet, worth_screening
@@ -31,9 +32,9 @@ def capped_newton_step(marginal: Marginal, mass: Array, slope: Array, peak: Arra
 def iterate(geom: Geometry, problem: Problem, duals: Duals, active: Array) -> Duals:
     """One iteration, rows and then columns, for the problems of the batch that are `active`."""
     sums, (u, v, eps) = problem.regularizer.sums, duals
-    stride = namespace(u).where(active, eps, 0.0)
-    u = u + stride * capped_newton_step(problem.a, *sums(geom, Duals(u, v, eps), ROWS))
-    v = v + stride * capped_newton_step(problem.b, *sums(geom, Duals(u, v, eps), COLUMNS))
+    unit = namespace(u).where(active, eps, 0.0)
+    u = u + unit * capped_newton_step(problem.a, *sums(geom, Duals(u, v, eps), ROWS))
+    v = v + unit * capped_newton_step(problem.b, *sums(geom, Duals(u, v, eps), COLUMNS))
     progress.advance()
     return Duals(u, v, eps)
 
@@ -114,7 +115,7 @@ def solve_early_stop(
     run = partial(
         early_stop, problem=problem, lowest=lowest, eps=eps, counts=counts, longest=longest
     )
-    working: Geometry = geom
+    working: FullGeometry | WorkingSet = geom
     if worth_screening(geom, longest):
         working_set = WorkingSet(geom, rise(problem), RETRY_AFTER, RISING_SHARE)
         with progress.stage("screening", longest):
@@ -138,7 +139,7 @@ def solve_early_stop(
         namespace(eps).where(eps > 0, 0 * counts, float(Ending.NOT_A_NUMBER)),
         (marginal_error(masses, (a, b)),),
         schedule=schedule,
-        working_set=working.history(),
+        working_set=working.history() if isinstance(working, WorkingSet) else None,
     )
 
 

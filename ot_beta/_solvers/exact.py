@@ -6,7 +6,8 @@ import numpy as np
 
 from .._backend.conversion import widened
 from .._backend.ops import find, normalized
-from .._geometry.base import COLUMNS, ROWS, FullGeometry
+from .._geometry.base import COLUMNS, ROWS
+from .._geometry.full import FullGeometry
 from .._geometry.sparse import SparseCost
 from .._geometry.survey import Survey
 from .coupling import solve_converged

@@ -21,7 +21,8 @@ from .._backend.ops import (
 )
 from .._backend.sizes import sizes_for
 from .._backend.transforms import repeat_while
-from .._geometry.base import COLUMNS, ROWS, SIDES, Duals, FixedGeometry, Geometry, Vectors
+from .._geometry.base import COLUMNS, ROWS, SIDES, Duals, Geometry, Vectors
+from .._geometry.full import FixedGeometry
 from .._geometry.sparse import SparseCost
 from .problem import BetaRegularizer, Pair, Problem, joined, parted
 from .sparse_system import SparseSystem, compressed
@@ -105,7 +106,7 @@ def _slope(regularizer: BetaRegularizer, s: Array, costs: Array, *factors: Array
 
 def _pair_slopes(problem: Problem, duals: Duals, pairs: SparseCost) -> Array:
     copies = [pairs.spread(x, side) for side, group in enumerate(problem.copies) for x in group]
-    return _slope(problem.regularizer, pairs.heights(duals), pairs.costs, *copies)[0]
+    return _slope(problem.regularizer, pairs.s_at(duals), pairs.costs, *copies)[0]
 
 
 def _sparse_times(pairs: SparseCost, kernel: Array, x: Array, side: int) -> Array:
@@ -134,12 +135,19 @@ def _factorized(kernel: Array, free: Array, diagonal: Array, right: Array, *_: A
     kernel = kernel * rows[:, :, None]
     kernel *= columns[:, None, :]
     kernel = without_underflow(kernel)
-    kernel, order = (kernel, 1) if m >= n else (kernel.mT, -1)
-    first, second = sides[::order]
-    identity = xp.eye(min(m, n), dtype=kernel.dtype, device=device(kernel))
+    if m >= n:
+        x, y = _eliminate_rows(kernel, sides[ROWS], sides[COLUMNS])
+    else:
+        y, x = _eliminate_rows(kernel.mT, sides[COLUMNS], sides[ROWS])
+    return scale * joined((x, y))
+
+
+def _eliminate_rows(kernel: Array, first: Array, second: Array) -> Pair:
+    """Solve ``x + K y = first`` and ``Kᵀ x + y = second``."""
+    identity = namespace(kernel).eye(kernel.shape[2], dtype=kernel.dtype, device=device(kernel))
     reduced = identity - matmul(kernel.mT, kernel)
     y = solve_linear(reduced, second - _dense_times(kernel, first, COLUMNS))
-    return scale * joined((first - _dense_times(kernel, y, ROWS), y)[::order])
+    return first - _dense_times(kernel, y, ROWS), y
 
 
 def _iterated(

@@ -8,7 +8,8 @@ import numpy as np
 
 from .._backend.dispatch import Array
 from .._backend.ops import find, scatter
-from .._geometry.base import COLUMNS, ROWS, Duals, FixedGeometry, FullGeometry
+from .._geometry.base import COLUMNS, ROWS, Duals
+from .._geometry.full import FixedGeometry, FullGeometry
 from .._geometry.grouping import grid_of
 from .._geometry.sparse import SparseCost
 from .._geometry.tuning import FEWEST_DUPLICATES, LEAF_SIZE
@@ -36,11 +37,8 @@ class Merged(NamedTuple):
 
     def expanded(self, solution: Solution) -> Solution:
         assert isinstance(solution.plan, DualPlan)
-        support, regularizer, duals = (
-            solution.plan.geom,
-            solution.plan.regularizer,
-            solution.plan.duals,
-        )
+        plan = solution.plan
+        support, regularizer, duals = plan.geom, plan.regularizer, plan.duals
         counts = [x[0] if x else 1 for x in self.problem.copies]
         masses = [x / count for x, count in zip(solution.marginals, counts, strict=True)]
         spread = Duals(*self.spread(duals[:2], -math.inf), duals.eps)

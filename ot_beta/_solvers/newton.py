@@ -17,16 +17,8 @@ from .._backend.conversion import convert
 from .._backend.dispatch import Array, any_set, is_numpy, may_be_set, namespace
 from .._backend.ops import as_counts, clip_min, find, finite, power, ratio, scatter, total, totals
 from .._backend.transforms import repeat_while
-from .._geometry.base import (
-    COLUMNS,
-    ROWS,
-    SIDES,
-    Duals,
-    FixedGeometry,
-    FullGeometry,
-    Vectors,
-    power_terms,
-)
+from .._geometry.base import COLUMNS, ROWS, SIDES, Duals, Vectors, power_terms
+from .._geometry.full import FixedGeometry, FullGeometry
 from .hessian import hessian, least_damping, solve_newton
 from .problem import BetaRegularizer, Iterate, Joint, Marginal, Problem, joined, parted, usual_peak
 from .tuning import CG_PRECISION, MOST_CUTS, NEWTON_CG_STEPS, STEP_CUT
@@ -57,7 +49,7 @@ def project(
         # with no mass moves. It starts low, since many of its pairs may gain mass at once.
         step = xp.where(peak > 0, 0.0, marginal.cap / x[1 - side].shape[1] ** regularizer.q)
     if problem.copies[side]:
-        step = xp.minimum(step, problem.stride(side))
+        step = xp.minimum(step, problem.pair_cap(side))
     empty = problem.under_bound((peak == 0) & (marginal.weights > 0), x, side)
     if may_be_set(empty) if local is geom else any_set(empty):
         # A point with no mass has no slope to tell how far it must rise.
@@ -95,8 +87,8 @@ class Summary(NamedTuple):
     """The L1 norm of the dual objective's gradient."""
     mass: Array
     value: Array
-    height: Array
-    """The sum of ``plan * s``."""
+    penalty: Array
+    """The sum of ``plan * s``, which is the regularizer but for a factor."""
     peaks: Array
     """The sum of each row's highest `s`, times its mass, or its weight if it is at its bound."""
     linear_term: Array
@@ -111,7 +103,7 @@ class Summary(NamedTuple):
     """How many pairs carry mass, if they were counted."""
 
     def dual(self, problem: Problem) -> Array:
-        return self.linear_term - self.eps * self.height / (problem.regularizer.p + 1)
+        return self.linear_term - self.eps * self.penalty / (problem.regularizer.p + 1)
 
 
 class PlanStats(NamedTuple):
@@ -140,24 +132,27 @@ def plan_stats(
     masses, slopes = joined(sums[:2]), problem.regularizer.p * joined(sums[2:4])
 
     residual, free, mass_residual = joint.weights - masses, joint.present, None
-    owed = sums[ROWS]
+    row_totals = sums[ROWS]  # A row at its bound also counts the weight that it leaves behind.
     if problem.bounds is not None:
         free = free & (joined((x.u < x.multiplier, x.v < 0)) | (residual < 0))
-        residual, owed = xp.where(free, residual, joint.zeros), xp.where(free[:, :m], owed, a)
+        residual, row_totals = (
+            xp.where(free, residual, joint.zeros),
+            xp.where(free[:, :m], row_totals, a),
+        )
     potentials = xp.where(joint.present, joined(x[:2]), joint.zeros)
     weighted = joint.weights * potentials
     error, linear, magnitude, residual_term = totals(
         xp.abs(residual), weighted, xp.abs(weighted), residual * potentials
     )
-    mass, row_term, peaks, value, height, *pairs = totals(
-        sums[ROWS], parted(weighted, m)[ROWS], owed * sums[4], *sums[5:]
+    mass, row_term, peaks, value, penalty, *pairs = totals(
+        sums[ROWS], parted(weighted, m)[ROWS], row_totals * sums[4], *sums[5:]
     )
     if problem.mass is not None:
         unmoved = problem.unmoved()
-        mass_residual = total(owed - sums[ROWS]) - unmoved
+        mass_residual = total(row_totals - sums[ROWS]) - unmoved
         error, linear = error + xp.abs(mass_residual), linear - unmoved * x.multiplier
     rest = linear, row_term, magnitude, residual_term, pairs[0] if count_pairs else None
-    summary = Summary(x.eps, error, mass, value, height, peaks, *rest)
+    summary = Summary(x.eps, error, mass, value, penalty, peaks, *rest)
     return PlanStats(masses, slopes, residual, free, mass_residual, summary)
 
 
@@ -165,17 +160,17 @@ def _stat_terms(
     regularizer: BetaRegularizer, count_pairs: bool, s: Array, costs: Array, *copies: Array
 ) -> Vectors:
     plan, lower, _ = power_terms(regularizer.p, s, costs, *copies)
-    value, height = buffered("multiply", plan, finite(costs)), buffered("multiply", plan, s)
-    terms = plan, plan, lower, lower, s, value, height
+    value, penalty = buffered("multiply", plan, finite(costs)), buffered("multiply", plan, s)
+    terms = plan, plan, lower, lower, s, value, penalty
     return (*terms, as_counts(s > 0, s)) if count_pairs else terms
 
 
-def plan_height(geom: FixedGeometry, problem: Problem, duals: Duals) -> Array:
-    terms = partial(_height_terms, problem.regularizer.p + 1)
+def plan_penalty(geom: FixedGeometry, problem: Problem, duals: Duals) -> Array:
+    terms = partial(_penalty_terms, problem.regularizer.p + 1)
     return total(geom.map_reduce(terms, (("sum", ROWS),), duals, *problem.copies)[0])
 
 
-def _height_terms(exponent: float, s: Array, costs: Array, *copies: Array) -> Vectors:
+def _penalty_terms(exponent: float, s: Array, costs: Array, *copies: Array) -> Vectors:
     return (reduce(operator.mul, copies, power(s, exponent)),)
 
 
@@ -218,7 +213,7 @@ def newton_step(
     system = hessian(local, problem, x.duals, stats.slopes)
     residual, error = stats.residual, stats.summary.error
     origin, right, mass_residual = x, residual, stats.mass_residual
-    linear, height = stats.summary.linear_term, stats.summary.height
+    linear, penalty = stats.summary.linear_term, stats.summary.penalty
     if narrows:
         # To keep each s as it is at a lower eps, the potentials must fall by a share of it.
         kept = aim.eps / x.eps
@@ -228,7 +223,7 @@ def newton_step(
         drop = x.eps * fall
         origin = Iterate(*parted(joined(x[:2]) + drop, m), aim.eps, x.multiplier)
         linear = linear + total(joint.weights * drop)
-        height = plan_height(local, problem, origin.duals)
+        penalty = plan_penalty(local, problem, origin.duals)
         mass_residual = None if mass_residual is None else kept * mass_residual
 
     # Levenberg-Marquardt damping bounds the steps of weakly connected parts of the support, and
@@ -249,9 +244,9 @@ def newton_step(
     direction = unit * moves, None if multiplier is None else unit * multiplier
 
     # A point with no mass took no part in the step, and must not shorten it. It is projected next.
-    hidden = xp.where(stats.free & (stats.masses == 0), -math.inf, joint.zeros)
-    moved, length = _line_search(local, problem, joint, origin, height, direction, hidden, aim)
-    return Step(moved, origin, linear - aim.eps * height / (p + 1), length)
+    left_out = xp.where(stats.free & (stats.masses == 0), -math.inf, joint.zeros)
+    moved, length = _line_search(local, problem, joint, origin, penalty, direction, left_out, aim)
+    return Step(moved, origin, linear - aim.eps * penalty / (p + 1), length)
 
 
 def _line_search(
@@ -259,13 +254,13 @@ def _line_search(
     problem: Problem,
     joint: Joint,
     origin: Iterate,
-    height: Array,
+    penalty: Array,
     direction: tuple[Array, Array | None],
-    hidden: Array,
+    left_out: Array,
     aim: Aim,
 ) -> tuple[Iterate, Array]:
     """The farthest point on the way at which the dual objective has not fallen, and how far."""
-    xp, m, start = namespace(height), origin.u.shape[1], joined(origin[:2])
+    xp, m, start = namespace(penalty), origin.u.shape[1], joined(origin[:2])
     moves, multiplier_move = direction
     unit = origin.eps / (problem.regularizer.p + 1)
 
@@ -282,10 +277,10 @@ def _line_search(
         gain = total(joint.weights * shift)
         if multiplier_move is not None:
             gain = gain - problem.unmoved() * (multiplier - origin.multiplier)
-        potentials = xp.reshape(start + hidden + shift, (-1, start.shape[1]))
+        potentials = xp.reshape(start + left_out + shift, (-1, start.shape[1]))
         eps = xp.reshape(xp.broadcast_to(origin.eps, gain.shape), (-1, 1))
-        heights = plan_height(geom, problem, Duals(*parted(potentials, m), eps))
-        return gain + aim.noise >= unit * (xp.reshape(heights, gain.shape) - height)
+        penalties = plan_penalty(geom, problem, Duals(*parted(potentials, m), eps))
+        return gain + aim.noise >= unit * (xp.reshape(penalties, gain.shape) - penalty)
 
     length = _longest(rises, local, aim.longest)
     # A direction that is not taken may hold a NaN.

@@ -104,12 +104,12 @@ class Problem(NamedTuple):
     def weights(self) -> Pair:
         return self.a.weights, self.b.weights
 
-    def stride(self, side: int) -> Array:
+    def pair_cap(self, side: int) -> Array:
         """The highest `s` at which no pair can carry more than its point's weight."""
-        stride = self.marginals[side].cap
+        cap = self.marginals[side].cap
         for own, other in zip(self.copies[side], self.copies[1 - side], strict=True):
-            stride = stride / (own * largest(other)) ** self.regularizer.q
-        return stride
+            cap = cap / (own * largest(other)) ** self.regularizer.q
+        return cap
 
     @property
     def mass(self) -> Any:
@@ -165,7 +165,7 @@ def chosen(flags: Array, first: Iterate, second: Iterate) -> Iterate:
 
 def usual_peak(problem: Problem) -> Array:
     """The usual peak of `s`, where a point shares its weight among a dozen or so pairs."""
-    usual = (total(w * problem.stride(side)) for side, w in enumerate(problem.weights))
+    usual = (total(w * problem.pair_cap(side)) for side, w in enumerate(problem.weights))
     return sum(usual) / 2 / TYPICAL_PARTNERS**problem.regularizer.q
 
 

@@ -11,7 +11,8 @@ from .._backend.conversion import widened
 from .._backend.dispatch import Array, rounding
 from .._backend.memory import available_bytes
 from .._backend.ops import find, gather
-from .._geometry.base import COLUMNS, ROWS, SIDES, FullGeometry
+from .._geometry.base import COLUMNS, ROWS, SIDES
+from .._geometry.full import FullGeometry
 from .problem import Pair, Problem
 from .solution import Ending
 from .tuning import DENSE_SIMPLEX, SIMPLEX_PARTNERS
@@ -96,7 +97,7 @@ def _partial_simplex(
 
 
 def _mass_slopes(a: Array, b: Array, rows: Array, columns: Array, masses: Array) -> Pair:
-    """Whether more weight on a point would move: its part of the plan has room on the other side."""
+    """Whether more weight on a point would move: its part of the plan has room across."""
     m, size = len(a), len(a) + len(b)
     count, parts = connected_components(
         csr_array((masses, (rows, m + columns)), (size, size)), directed=False
@@ -113,19 +114,20 @@ def dense_simplex(a: Array, b: Array, costs: Array, max_pivots: int | None) -> V
     costs = np.subtract(costs, lowest := float(costs.min()), dtype=float, order="C")
     highest = float(costs.max())
     if highest < math.inf:
-        plan, value, *rest = _emd(a, b, costs * (_HIGHEST / (highest or 1)), max_pivots)
+        plan, value, u, v, code = _emd(a, b, costs * (_HIGHEST / (highest or 1)), max_pivots)
         if highest == 0 or value > _RESOLVED * _HIGHEST:
-            return _vertex(plan, *rest, a.sum(), highest / _HIGHEST, lowest)
+            return _vertex(plan, u, v, code, a.sum(), highest / _HIGHEST, lowest)
     highest = costs.max(where=costs < math.inf, initial=0)
-    above = np.r_[costs[:: -(-len(a) // 256), :: -(-len(b) // 256)].ravel(), costs.min(axis=1)]
+    down, across = (math.ceil(size / 256) for size in costs.shape)
+    above = np.append(costs[::down, ::across], costs.min(axis=1))
     above = above[(above > 0) & (above < math.inf)]
     unit = float(np.quantile(above, 0.02, method="lower")) if above.size else float(highest or 1)
     while True:
         scaled = np.minimum(costs / unit, _HIGHEST)
-        plan, _, *rest = _emd(a, b, scaled, max_pivots)
+        plan, _, u, v, code = _emd(a, b, scaled, max_pivots)
         capped = scaled == _HIGHEST
         if plan[capped].sum() < _CRUMB:
-            return _vertex(np.where(capped, 0, plan), *rest, a.sum(), unit, lowest)
+            return _vertex(np.where(capped, 0, plan), u, v, code, a.sum(), unit, lowest)
         if _HIGHEST / sum(costs.shape) > highest / unit:
             raise InfeasibleError
         unit *= 1e3

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 
 from scipy.sparse import csr_array
 
-from .._backend.dispatch import Array, any_tracked, is_numpy, namespace
+from .._backend.dispatch import Array, any_needs_gradient, is_numpy, namespace
 from .._backend.ops import full, matmul, power, total
-from .._geometry.base import ROWS, Duals, FixedGeometry
+from .._geometry.base import ROWS, Duals
+from .._geometry.full import FixedGeometry
 from .._geometry.sparse import SparseCost
 from .problem import BetaRegularizer, Pair, Problem, WeightSlopes, joined
 
@@ -57,11 +58,11 @@ class DualPlan(Plan):
     duals: Duals
 
     def dense(self, totals: Array) -> Array:
-        if self.geom.as_sparse() is not None and not any_tracked(totals, *self.duals):
+        if self.geom.as_sparse() is not None and not any_needs_gradient(totals, *self.duals):
             plan = self.sparse(totals)  # Scaling the dense array would visit all of it.
             return plan.pairs.dense(plan.masses)
         dense = self.geom.run(_fill, self.regularizer, self.duals)
-        if any_tracked(dense, totals):
+        if any_needs_gradient(dense, totals):
             return dense * totals[:, :, None]
         dense *= totals[:, :, None]
         return dense
@@ -69,7 +70,7 @@ class DualPlan(Plan):
     def sparse(self, totals: Array | None = None) -> SparsePlan:
         pairs = self.geom.pairs_below(self.duals.u, self.duals.v)
         assert pairs is not None
-        masses = power(pairs.heights(self.duals), self.regularizer.p)
+        masses = power(pairs.s_at(self.duals), self.regularizer.p)
         return SparsePlan(pairs, masses).sparse(totals)
 
 

@@ -26,7 +26,8 @@ from .._backend.ordering import (
     take_along,
 )
 from .._backend.sizes import sizes_for
-from .._geometry.base import COLUMNS, ROWS, FullGeometry
+from .._geometry.base import COLUMNS, ROWS
+from .._geometry.full import FullGeometry
 from .._geometry.survey import opposite, sample_costs, without_big_m
 from .._geometry.working_set import stays_sparse
 from .control import CostScales

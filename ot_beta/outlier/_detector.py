@@ -19,9 +19,10 @@ from .._engine.cost_checks import least_costs
 from .._engine.errors import needs_extra, warn
 from .._engine.inputs import fitted_metric
 from .._engine.settings import SOLVE_NAMES, Settings
-from .._geometry.base import COLUMNS, ROWS, FullGeometry, Neighbours
+from .._geometry.base import COLUMNS, ROWS
 from .._geometry.clouds import SPARSE_METRICS, PointCloud, sparse_cloud
 from .._geometry.dense import DenseCost
+from .._geometry.full import FullGeometry, Neighbours
 from .._geometry.metrics import MetricLike
 from . import _scores as scores
 from ._discoveries import discovery_level, rows_for
@@ -323,7 +324,7 @@ class BetaOTDetector(OutlierMixin, BaseEstimator):
     def _name_columns(self, names: list[Any] | None) -> None:
         """scikit-learn's attribute holds text alone."""
         self.columns_ = names
-        vars(self).pop("feature_names_in_", None)
+        self.__dict__.pop("feature_names_in_", None)
         if names and all(isinstance(name, str) for name in names):
             self.feature_names_in_ = np.array(names, object)
 

@@ -10,7 +10,8 @@ from .._engine.cost_checks import least_costs
 from .._engine.errors import warn
 from .._engine.settings import Settings
 from .._engine.transport import transport
-from .._geometry.base import COLUMNS, FullGeometry, Neighbours
+from .._geometry.base import COLUMNS
+from .._geometry.full import FullGeometry, Neighbours
 from .._solvers.solution import DualPlan
 from . import _scores as scores
 from ._scores import among_others

@@ -11,7 +11,8 @@ import numpy as np
 
 from .._backend.ops import ignore_fp_errors
 from .._engine.cost_checks import least_costs
-from .._geometry.base import COLUMNS, ROWS, Duals, FullGeometry, Neighbours
+from .._geometry.base import COLUMNS, ROWS, Duals
+from .._geometry.full import FullGeometry, Neighbours
 from .._geometry.sparse import SparseCost
 from .._solvers.early_stop import iterate
 from .._solvers.newton import projection_step

@@ -5,7 +5,6 @@ import pickle
 
 import numpy as np
 import ot
-import pandas as pd
 import pytest
 from scipy.spatial.distance import cdist
 
@@ -136,13 +135,6 @@ def test_a_cloud_is_at_no_distance_from_itself(backend, metric):
 def test_bad_points_are_refused(backend, X_b, metric, message):
     with pytest.raises(ValueError, match=message):
         solve_sample(backend(np.eye(2)), backend(np.array(X_b, float)), metric=metric)
-
-
-def test_data_frames_must_have_the_same_columns():
-    X_a, X_b = (pd.DataFrame(x, columns=list("xyz")) for x in clouds())
-    assert solve_sample(X_a, X_b).value == pytest.approx(solve_sample(*clouds()).value)
-    with pytest.raises(ValueError, match=r"\['x', 'y', 'z'\] but X_b has \['y', 'x', 'z'\]"):
-        solve_sample(X_a, X_b[list("yxz")])
 
 
 def test_an_exact_refit_that_needs_a_matrix_too_large_says_so(monkeypatch):

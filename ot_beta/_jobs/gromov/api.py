@@ -16,9 +16,9 @@ from ..._backend.dispatch import (
     is_distributed,
     is_scipy_sparse,
     is_traced,
-    is_tracked,
     library,
     namespace,
+    needs_gradient,
 )
 from ..._backend.ops import ignore_fp_errors, normalized
 from ..._backend.pytrees import map_arrays
@@ -239,7 +239,7 @@ def _check_alpha(alpha: Any, is_fused: bool, like: Array) -> Any:
         raise ValueError(f"alpha must be a number from 0 to 1, not {number}.")
     if not is_fused:
         return 1.0
-    if is_tracked(alpha) and library(alpha) == library(like):
+    if needs_gradient(alpha) and library(alpha) == library(like):
         return namespace(like).reshape(convert(alpha, like), ())
     return number
 

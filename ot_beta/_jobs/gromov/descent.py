@@ -20,8 +20,9 @@ from ..._engine.cost_checks import explaining_simplex
 from ..._engine.routes import choose_route
 from ..._engine.settings import Settings
 from ..._engine.transport import transport
-from ..._geometry.base import COLUMNS, ROWS, SIDES, FullGeometry
+from ..._geometry.base import COLUMNS, ROWS, SIDES
 from ..._geometry.dense import DenseCost
+from ..._geometry.full import FullGeometry
 from ..._solvers.problem import Pair
 from ..._solvers.simplex import dense_simplex
 from ..._solvers.solution import Ending

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import lsqr
 
 from ..._api.held_plan import HeldPlan
 from ..._backend.conversion import adopted, convert
-from ..._backend.dispatch import Array, any_tracked, namespace
+from ..._backend.dispatch import Array, any_needs_gradient, namespace
 from ..._backend.ops import clip_min, normalized
 from ..._backend.pytrees import flatten
 from ..._backend.transforms import detach, gradient_only
@@ -39,7 +39,7 @@ def result_of(
     potentials = _potentials(fixed, plan, matching)
     linear, quadratic = _terms(spaces, fixed, plan, weights[ROWS])
     value = linear + quadratic
-    if any_tracked(*weights):
+    if any_needs_gradient(*weights):
         value = value + _through_weights(fixed, plan, potentials, weights, mass)
 
     marginals = plan.sum(axis=1)[None], plan.sum(axis=0)[None]
@@ -74,7 +74,7 @@ def _terms(spaces: Spaces, fixed: Spaces, plan: csr_array, a: Array) -> Pair:
     """The linear term grows with the total mass, and the quadratic term with its square."""
     linear, quadratic = (convert(x, a) for x in fixed.terms(plan))
     quadratic = clip_min(quadratic, 0.0)  # A difference of sums may round to under 0.
-    if any_tracked(*flatten(spaces)[0]):
+    if any_needs_gradient(*flatten(spaces)[0]):
         moving = [gradient_only(x, _FIRST_ORDER) for x in spaces.terms(plan)]
         linear, quadratic = linear + moving[0], quadratic + moving[1]
     mass = namespace(a).sum(a)

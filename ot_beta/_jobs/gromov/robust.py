@@ -19,14 +19,14 @@ from ..._backend.pytrees import map_arrays
 from ..._engine.inputs import read_points
 from ..._engine.settings import Settings
 from ..._engine.transport import checked_survey, reject, transport
-from ..._geometry.base import COLUMNS, ROWS, SIDES, FullGeometry
+from ..._geometry.base import COLUMNS, ROWS, SIDES
+from ..._geometry.full import FullGeometry
 from ..._geometry.survey import survey_costs
-from ..._rejection.automatic import MODE_SHARE
 from ..._rejection.far import describe_sides, distances_of, far_cut
 from ..._rejection.near import sparse_parts
 from ..._rejection.scores import OwnScores, even_sample, own_scores
 from ..._rejection.shared import Suspects, is_twin, shared_groups, without_real
-from ..._rejection.tuning import LANDMARKS, NEAR, NEIGHBOURS, TIGHT
+from ..._rejection.tuning import LANDMARKS, MODE_SHARE, NEAR, NEIGHBOURS, TIGHT
 from ..._rejection.verdicts import Doubts, Limits, Rejection, bounded, without
 from ..._solvers.problem import Pair
 from .descent import Descent, best_start, descend, placed_plan, profiles
@@ -107,10 +107,8 @@ def _before_any_plan(spaces: Spaces, weights: Pair, settings: Settings) -> Rejec
     )
     far = [(least[k] >= cut) & (rest[k][0] > 0) & limits.judged[k] for k in SIDES]
     dropped, usual = [sparse[k] | far[k] for k in SIDES], [distances_of(side)[1] for side in sides]
-    groups, doubts = (
-        shared_groups(sides, dropped, usual),
-        Doubts(np.array(unsure), *np.zeros((3, 2))),
-    )
+    groups = shared_groups(sides, dropped, usual)
+    doubts = Doubts(np.array(unsure), *np.zeros((3, 2)))
     for k, side in enumerate(sides):
         real = _real_points(spaces, k, side.weights, dropped[k], groups[k])
         real |= (groups[k] >= 0) & is_twin(side.costs[:, 0], usual[k])
@@ -179,5 +177,5 @@ def _by_costs(
     )
     if settings.max_contamination is None:
         return both
-    within = on_host(partial(bounded, settings.max_contamination), (both, weights), both)
-    return within._replace(doubts=both.doubts)
+    limited = on_host(partial(bounded, settings.max_contamination), (both, weights), both)
+    return limited._replace(doubts=both.doubts)

@@ -17,8 +17,9 @@ from ..._backend.conversion import convert
 from ..._backend.dispatch import Array, is_numpy, is_scipy_sparse, namespace
 from ..._backend.ops import finite, gather, matmul, total
 from ..._engine.inputs import read_points
-from ..._geometry.base import COLUMNS, ROWS, FullGeometry
+from ..._geometry.base import COLUMNS, ROWS
 from ..._geometry.dense import DenseCost
+from ..._geometry.full import FullGeometry
 from ..._solvers.problem import Pair
 
 

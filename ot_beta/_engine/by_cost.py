@@ -11,29 +11,26 @@ from .._backend.dispatch import Array, may_be_set, namespace
 from .._backend.host import on_host
 from .._backend.ops import absent
 from .._backend.ordering import take_along
-from .._geometry.base import COLUMNS, ROWS, SIDES, Duals, FullGeometry, Vectors
+from .._geometry.base import COLUMNS, ROWS, SIDES, Duals, Vectors
+from .._geometry.full import FullGeometry
 from .._geometry.survey import Survey
+from .._rejection.far import Side, describe_sides, distances_of, far_cut, ordinary_costs
+from .._rejection.tuning import SEPARATION
+from .._rejection.verdicts import Limits, Rejection, bounded, keep_reachable, without
 from .._solvers.early_stop import make_schedule, solve_early_stop
 from .._solvers.problem import Options, Pair, Problem
 from .._solvers.tuning import EARLY_STOP_REACH
-from .far import Side, describe_sides, distances_of, far_cut, ordinary_costs
-from .tuning import SEPARATION
-from .verdicts import Limits, Rejection, bounded, keep_reachable, without
 
 
 def reject_by_cost(
     geom: FullGeometry, problem: Problem, survey: Survey, outlier_cost: Any, limits: Limits
 ) -> Rejection:
     """The points that Algorithm 1 leaves empty, and the far groups that outweigh their partners."""
-    schedule, weights = (
-        make_schedule(problem, survey, Options(outlier_cost=outlier_cost)),
-        problem.weights,
-    )
+    weights = problem.weights
+    schedule = make_schedule(problem, survey, Options(outlier_cost=outlier_cost))
     empty, cost = solve_early_stop(geom, problem, survey, schedule).empty, schedule.outlier_cost
-    found, least = (
-        geom.run(_with_uncovered, survey, weights, empty, cost),
-        keep_reachable(survey, weights),
-    )
+    found = geom.run(_with_uncovered, survey, weights, empty, cost)
+    least = keep_reachable(survey, weights)
     rows, columns = (
         found[k] & (weights[k] > 0) if limits.judged[k] else least.outliers[k] for k in SIDES
     )
@@ -52,10 +49,8 @@ def _with_uncovered(
         return empty
     u, v = (absent(x) + cost / 2 for x in weights)
     duals, outputs = Duals(u, v, namespace(cost).ones_like(cost)), (("sum", ROWS), ("sum", COLUMNS))
-    supply, surplus = (
-        geom.map_reduce(_weight_in_reach, outputs, duals, weights[:1], weights[1:]),
-        [],
-    )
+    supply = geom.map_reduce(_weight_in_reach, outputs, duals, weights[:1], weights[1:])
+    surplus = []
     for k, nearest in enumerate(geom.neighbours(1, SIDES, weights)):
         # The weight of a point's own side round it is what its nearest partner has within reach.
         demand = take_along(supply[1 - k], nearest.indices[:, :, 0])
@@ -86,9 +81,7 @@ def _early_stop_costs(sides: Sequence[Side]) -> tuple[float, float]:
     """An early stop goes by least costs, and rejects points well short of its cost too."""
     least = [side.costs[:, 0] for side in sides]
     cut = far_cut(sides, least)
-    ordinary, farthest = (
-        ordinary_costs(sides, least, cut),
-        max(x[x < cut].max(initial=0) for x in least),
-    )
+    ordinary = ordinary_costs(sides, least, cut)
+    farthest = max(x[x < cut].max(initial=0) for x in least)
     median = np.median(ordinary) if len(ordinary) else 1.0
     return cut, min(cut, max(EARLY_STOP_REACH * median, SEPARATION * farthest))

@@ -1,0 +1,135 @@
+"""The simplex as a start for Newton's method, where that is slow. On the host.
+
+Newton's method is slow where mass must pass along long, weak chains of pairs, as in heavy tails.
+From the exact potentials it is not. So a slow run is rescued: the simplex finds them from the
+pairs that the run favours, and the run starts again from there.
+"""
+
+import math
+from contextlib import suppress
+
+import numpy as np
+
+from .._backend.dispatch import Array, is_numpy
+from .._backend.ops import total
+from .._geometry.base import ROWS
+from .._geometry.full import FullGeometry
+from .control import StoppingCriteria
+from .converged import converge
+from .problem import Iterate, Pair, Problem, usual_peak
+from .simplex import (
+    InfeasibleError,
+    MatrixTooLargeError,
+    dense_vertex,
+    has_sparse_simplex,
+    monotone_vertex,
+    sparse_simplex,
+)
+from .solution import Ending, Solution
+from .start import cold_start, warm_start
+from .tuning import (
+    CROWDED_START,
+    DENSE_SIMPLEX,
+    FINE_PARTNERS,
+    GAP_SHARE,
+    LARGEST_RESCUE,
+    NEGLIGIBLE,
+    RESCUE_SHARE,
+    SAMPLED_ROWS,
+    SLOW_ITERATIONS,
+)
+
+
+def converge_or_rescue(
+    geom: FullGeometry,
+    problem: Problem,
+    start: Iterate | None,
+    criteria: StoppingCriteria,
+    widest: Array,
+    is_hard: bool,
+) -> tuple[Solution, bool]:
+    """The solution, and whether it needed a rescue. If so, a finer level `is_hard`.
+
+    With no `start`, the simplex gives one at once.
+    """
+    errors: tuple[Array, ...] = ()
+    near = start and start[:2]
+    if start is not None and _is_crowded(geom, start, criteria):
+        start, is_hard = warm_start(geom, problem, start[:2], criteria.eps, widest), True
+    if start is not None and (patience := _patience(geom, problem, criteria, is_hard)) > 0:
+        solution = converge(geom, problem, start, criteria._replace(most_slow=patience))
+        errors, near = solution.errors, solution.potentials
+        criteria = criteria._replace(max_iterations=criteria.max_iterations - len(errors))
+        is_over = solution.ending.item() in (Ending.CONVERGED, Ending.NOT_A_NUMBER)
+        if is_over or criteria.max_iterations <= 0 or patience == math.inf:
+            return solution, False
+    solution = converge(
+        geom, problem, _from_simplex(geom, problem, near, criteria, widest), criteria
+    )
+    errors += solution.errors
+    solution = solution._replace(errors=errors, iterations=0 * solution.iterations + len(errors))
+    return solution, start is not None
+
+
+def _patience(
+    geom: FullGeometry, problem: Problem, criteria: StoppingCriteria, is_hard: bool
+) -> float:
+    """How many slow iterations to take before a rescue, whose cost grows faster than theirs."""
+    if not (_suits_sparse_simplex(geom, problem) or _suits_dense_simplex(geom)):
+        return math.inf
+    patience = RESCUE_SHARE * min(geom.shape[1:])
+    if criteria.most_pairs == math.inf or problem.bounds is not None:
+        return patience + SLOW_ITERATIONS[1]
+    return patience + (-1 if is_hard else 1) * SLOW_ITERATIONS[0]
+
+
+def is_sortable(geom: FullGeometry, problem: Problem) -> bool:
+    return geom.on_a_line() is not None and problem.bounds is None
+
+
+def _suits_dense_simplex(geom: FullGeometry) -> bool:
+    return math.prod(geom.shape) <= LARGEST_RESCUE and is_numpy(geom.like)
+
+
+def _suits_sparse_simplex(geom: FullGeometry, problem: Problem) -> bool:
+    large = math.prod(geom.shape) > DENSE_SIMPLEX and geom.on_a_line() is None
+    return large and problem.bounds is None and has_sparse_simplex()
+
+
+def _is_crowded(geom: FullGeometry, x: Iterate, criteria: StoppingCriteria) -> bool:
+    """Whether a start is far denser than an automatic `eps` aims at: its parent was too coarse."""
+    if criteria.eps.any() or criteria.most_pairs == math.inf:
+        return False
+    rows = np.arange(0, geom.shape[1], -(-geom.shape[1] // SAMPLED_ROWS))
+    limit = CROWDED_START * FINE_PARTNERS * max(geom.shape) * len(rows) / geom.shape[1]
+    return geom.subset(rows, ROWS).pairs_below(x.u[:, rows], x.v, limit) is None
+
+
+def _from_simplex(
+    geom: FullGeometry,
+    problem: Problem,
+    near: Pair | None,
+    criteria: StoppingCriteria,
+    widest: Array,
+) -> Iterate:
+    """Any potentials that are `near` the optimum save the simplex most of its work."""
+    wanted, vertex = criteria.eps, None
+    if near is not None and _suits_sparse_simplex(geom, problem):
+        vertex = sparse_simplex(geom, problem.a.weights[0], problem.b.weights[0], near)
+    if is_sortable(geom, problem):
+        vertex = monotone_vertex(geom, problem)
+    if vertex is None and _suits_dense_simplex(geom):
+        with suppress(InfeasibleError, MatrixTooLargeError):
+            vertex = dense_vertex(geom, problem)
+    if vertex is None:
+        return cold_start(geom, problem, 0 * problem.a.weights, np.maximum(wanted, widest))
+    costs = geom.costs_at(0 * vertex.rows, vertex.rows, vertex.columns) - criteria.scales.lowest
+    blurs_value = total(vertex.masses * costs) / usual_peak(problem)
+    if near is None and criteria.most_pairs == math.inf and not wanted.any():
+        # Among ties the count of partners says nothing, so eps is that which the value allows.
+        wanted = np.minimum(GAP_SHARE * blurs_value, widest)
+    if blurs_value > NEGLIGIBLE * widest:
+        # A wider blur would wipe out the small flows between close histograms.
+        widest = np.minimum(widest, blurs_value)
+    top = vertex.v.max()  # The largest v is made 0, as the bounds of partial transport ask.
+    return warm_start(geom, problem, (vertex.u[None] + top, vertex.v[None] - top), wanted, widest)
