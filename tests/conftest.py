@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from ot_beta._backend import dispatch, power_sums, sizes
+from ot_beta._solvers import multiscale
 
 # Only tests/backend runs without the development extras, for the sake of `pytest --device cuda`.
 if find_spec("hypothesis"):
@@ -124,3 +125,16 @@ def resize(monkeypatch):
 def small_tiles(resize):
     """Makes problems of 200 points a side span several tiles, and be screened, on every backend."""
     resize(tile=2**14, small_problem=2**15)
+
+
+@pytest.fixture
+def levels(monkeypatch):
+    """The number of rows at each level that the regularized solver takes, coarsest first."""
+    sizes, solve = [], multiscale.converge_or_rescue
+
+    def noting(geom, *arguments):
+        sizes.append(geom.shape[1])
+        return solve(geom, *arguments)
+
+    monkeypatch.setattr(multiscale, "converge_or_rescue", noting)
+    return sizes

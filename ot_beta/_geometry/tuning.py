@@ -9,31 +9,33 @@ PAIRED_BLOCK = 64  # Single pairs go to a callable metric in blocks of this many
 
 # The sample of costs. The tests' problems with huge costs chose the ratios.
 SAMPLE_SIZE = 1024
-BIG_M_RATIO = 1e3  # A cost this many times all the lesser ones is a big-M for a forbidden pair,
-REPEATED_RATIO = 20.0  # and so is one at this many, if it is a single value.
+BIG_M_RATIO = 1e3  # A cost this many times all the lesser ones is a big-M for a forbidden pair.
+REPEATED_RATIO = 20.0  # A single repeated value is a big-M from this many times the lesser ones.
 BIG_M_KINDS = 2  # Big-M costs may be of so many magnitudes.
-EVEN_SHARE = 0.02  # Of the sample, what is drawn evenly and not by weight.
+EVEN_SHARE = 0.02  # This share of the sample is drawn evenly, and not by weight.
 
 # Metrics.
 FEW_DIMENSIONS = 4  # Up to here, differences are as fast as a matrix product, and a tree prunes.
-CENTRE_SAMPLE = 32  # The rows of each cloud from which a centre is found,
-CENTRE_TRIM = 0.2  # and the share at each end that may be wild.
-OFF_CENTRE = 4.0  # Squared norms up to this multiple of the costs lose too little to need one.
+CENTRE_SAMPLE = 32  # A centre is found from so many rows of each cloud.
+CENTRE_TRIM = 0.2  # This share at each end of those rows may be wild.
+OFF_CENTRE = 4.0  # Squared norms up to this multiple of the costs need no centre.
 
 # The tree. Chosen on `benchmarks.low_dimension`.
-LEAF_SIZE = 16  # The most points in a block of the lowest level,
-BRANCHES = 4  # and the blocks that each higher one is made of.
-TOP_BLOCKS = 64  # The most blocks at the level where a search starts.
-BLOCK_PAIRS_AT_ONCE, LEAF_PAIRS_AT_ONCE = 2**14, 2**10  # What fits the cache.
-SCANNED_PAIRS = 2**21  # A c-transform over no more pairs than this is found by a scan,
-GUIDE_STEP = 8  # and otherwise from that of every eighth point.
+LEAF_SIZE = 16  # A block of the lowest level has at most so many points.
+BRANCHES = 4  # Each higher block is made of so many blocks.
+TOP_BLOCKS = 64  # A search starts at a level of at most so many blocks.
+BLOCK_PAIRS_AT_ONCE, LEAF_PAIRS_AT_ONCE = 2**14, 2**10  # So many fit the cache.
+SCANNED_PAIRS = 2**21  # A c-transform over no more pairs than this is found by a scan.
+GUIDE_STEP = 8  # A larger one starts from that of every eighth point.
 FEWEST_IN_TREE = 400  # A side with fewer points is scanned.
-LEVEL_GROWTH = 3.0  # Each level of a hierarchy has at least this many times the points of the last,
-COARSEST_LEVEL = 200  # and the first has about this many.
+
+# Coarse versions of a problem. Chosen on the same benchmark.
+LEVEL_GROWTH = 3.0  # Each level has at least this many times the points of the last.
+COARSEST_LEVEL = 200  # The first level has about so many points.
 FEWEST_DUPLICATES = 0.1  # A smaller share of duplicates is not worth merging.
-EMBEDDING_POINTS = 24  # A matrix is searched for coordinates through so many rows and columns,
-CELL_POINTS = 8  # and a coarse grid, with at least so many points to a cell,
-UNRESOLVED_SHARE = 0.16  # may leave this share of their variance. In 3-D it is 0.1, in images 0.2.
+EMBEDDING_POINTS = 24  # A matrix gets its coordinates from so many rows and columns.
+CELL_POINTS = 8  # A coarse grid has at least so many points to a cell.
+UNRESOLVED_SHARE = 0.16  # It may leave this share of the variance: 0.1 in 3-D, and 0.2 in images.
 
 # Dask's blocks must outweigh a task's overhead, yet be shared out: `benchmarks.scale workers`.
 SMALLEST_BLOCK = 1024
@@ -41,17 +43,16 @@ LARGEST_BLOCK = 32768
 BLOCKS_PER_SIDE = 4
 
 # The working set. Chosen on `benchmarks.speed` and `benchmarks.scale`.
-SMALLEST_SCREENED = 0.5  # In tiles. For fewer pairs, keeping a working set costs too much,
-SMALLEST_BESIDE_KERNEL = 16
-SHORTEST_SCREENED = 24  # and so it does for a run of fewer tiles times iterations.
-PAIRS_PER_POINT = 96  # The most that a working set holds, so that memory grows with m + n.
-MARGIN_SHARES = (1.0, 0.5, 0.25, 0.0)  # Of the margin, tried in turn until the set fits.
-RETRY_AFTER = 6  # Passes over tiles before a working set is tried again.
-PILOT_PAIRS_PER_POINT = 4
-PILOT_MARGIN = 0.3  # The share of the trial's reach by which the bounds exceed its potentials.
-PAIRS_FLOOR = 2**20  # A working set may always hold this many pairs,
-LARGEST_SHARE = 1 / 4  # but past this share of them all, tiles are faster.
-RISING_SHARE = 1 / 24  # For an early stop, which keeps repairing its set, they are so sooner.
-EXPECTED_FILL = 0.7  # A working set is sought only if it should fill under this share of its limit.
-GRID_FLOOR = 32  # The size is estimated on a grid of at least this many points a side,
-GRID_FACTOR = 3  # or of this multiple of the root of a side, on which dozens of its pairs fall.
+SMALLEST_SCREENED = 0.5  # On fewer tiles than this, keeping a working set costs too much.
+SMALLEST_BESIDE_KERNEL = 16  # Beside Numba's kernel, it needs so many tiles to pay.
+SHORTEST_SCREENED = 24  # A run needs so many tiles times iterations for it to pay.
+PAIRS_PER_POINT = 96  # It holds no more than this, so that memory grows with m + n.
+PAIRS_FLOOR = 2**20  # It may always hold so many pairs.
+LARGEST_SHARE = 1 / 4  # Past this share of all the pairs, tiles are faster.
+RISING_SHARE = 1 / 24  # An early stop keeps repairing its set, so tiles are faster from this share.
+RETRY_AFTER = 6  # A set that does not fit is tried again after so many passes.
+PILOT_PAIRS_PER_POINT = 4  # An early stop's trial run has so many pairs a point.
+PILOT_MARGIN = 0.3  # The bounds exceed the trial's potentials by this share of its reach.
+EXPECTED_FILL = 0.7  # A set is sought only if it should fill under this share of its limit.
+GRID_FLOOR = 32  # Its size is estimated on a grid of at least so many points a side.
+GRID_FACTOR = 3  # A grid of this many times the root of a side has dozens of the set's pairs.

@@ -30,7 +30,6 @@ from .tuning import (
     GRID_FACTOR,
     GRID_FLOOR,
     LARGEST_SHARE,
-    MARGIN_SHARES,
     PAIRS_FLOOR,
     PAIRS_PER_POINT,
     PILOT_MARGIN,
@@ -68,16 +67,12 @@ class WorkingSet(Geometry):
         margin: Array,
         retry: int = 0,
         share: float = LARGEST_SHARE,
-        room: int = 1,
     ) -> None:
-        """It holds at most that `share` of the pairs, and `room` times the usual number a point.
-
-        If no set fits, it waits for `retry` calls.
-        """
+        """It holds at most that `share` of the pairs. If no set fits, it waits `retry` calls."""
         batch, m, n = geom.shape
         self.geom, self.margin, self.retry = geom, margin, retry
         usual = max(PAIRS_FLOOR, PAIRS_PER_POINT * batch * (m + n))
-        self.limit = min(share * batch * m * n, room * usual)
+        self.limit = min(share * batch * m * n, usual)
         self.pairs: SparseCost | None = None
         self.bounds: list[Array] = []
         self.headroom, self.wait = margin, 0
@@ -172,7 +167,7 @@ class WorkingSet(Geometry):
 
     def _rebuild(self, duals: Duals) -> None:
         self.pairs, self.wait, self.keeps_history = None, self.retry, False
-        for share in MARGIN_SHARES:
+        for share in (1, 0):  # With no margin a set may still fit.
             self.headroom = share * self.margin * duals.eps
             u, v = self.bounds = [duals[k] + self.headroom for k in SIDES]
             if self._would_fit(u, v):

@@ -36,8 +36,6 @@ from .tuning import (
     SHARPEST_CUT,
     SHARPEST_GAP,
     SHIFTED,
-    SMOOTH_POWER,
-    SPARSITY_POWER,
 )
 
 
@@ -180,7 +178,7 @@ def _wanted_eps(
         crowded = (summary.pairs > criteria.most_pairs) & (gap > DEGENERATE_GAP * allowed)
         crowded = crowded & (SHARPEST_CUT * eps > least_eps)
         share = GAP_AIM * ratio(criteria.most_pairs + 0 * eps, summary.pairs)
-        sparser = xp.where(crowded, eps * share**SPARSITY_POWER, eps)
+        sparser = xp.where(crowded, eps * share, eps)
         if not criteria.is_final:
             return xp.maximum(sparser, xp.minimum(criteria.eps, eps))
         wanted = xp.minimum(wanted, sparser)
@@ -216,9 +214,7 @@ def _judge_marginals(
     harmless = ratio(value, unit_cost)
     # Newton's method bridges a gap between clusters only while eps is still wide.
     bridged = (scales.longest_move == 0) | (error < clip_min(xp.maximum(harmless, floor), BRIDGED))
-    # Towards beta = 2 a light point is easily left empty, so eps waits for a smaller error.
-    smoothness = min(1.0, problem.regularizer.p / SMOOTH_POWER) ** 2
-    settled = bridged & (error < SETTLED_ERROR * smoothness)
+    settled = bridged & (error < SETTLED_ERROR)
     # Between close histograms, the mass that is still misplaced can be most of the value.
     settled = settled & (error * scales.least_positive < value)
     if not criteria.is_final:

@@ -17,7 +17,7 @@ from .control import Decision, Progress, StoppingCriteria, decide, first_progres
 from .newton import PlanStats, Step, Summary, newton_step, plan_stats, project, trimmed
 from .problem import Iterate, Problem, chosen, joined, joint_of, parted, usual_peak
 from .solution import DualPlan, Ending, Solution
-from .tuning import DAMPING_FACTOR, MARGIN, NOISE_FACTOR, SPARSE_ROOM
+from .tuning import DAMPING_FACTOR, MARGIN, NOISE_FACTOR
 
 
 class _Run(NamedTuple):
@@ -30,8 +30,7 @@ def converge(
 ) -> Solution:
     xp, like, m = namespace(start.u), start.eps, geom.shape[1]
     peak, joint, is_sparse = usual_peak(problem), joint_of(problem), stays_sparse(geom)
-    room = SPARSE_ROOM if criteria.most_pairs < math.inf else 1
-    working, errors = WorkingSet(geom, peak, room=room), []
+    working, errors = WorkingSet(geom, peak), []
     blocking: list[SparseCost] = []  # The pairs that made the last step fail, if it did.
     on_host, peak_on_host, first_eps = numbers_to_host((criteria, peak, start.eps), like)
 

@@ -12,7 +12,6 @@ import numpy as np
 
 from .._backend.dispatch import Array, is_numpy
 from .._backend.ops import total
-from .._geometry.base import ROWS
 from .._geometry.full import FullGeometry
 from .control import StoppingCriteria
 from .converged import converge
@@ -28,14 +27,11 @@ from .simplex import (
 from .solution import Ending, Solution
 from .start import cold_start, warm_start
 from .tuning import (
-    CROWDED_START,
     DENSE_SIMPLEX,
-    FINE_PARTNERS,
     GAP_SHARE,
     LARGEST_RESCUE,
     NEGLIGIBLE,
     RESCUE_SHARE,
-    SAMPLED_ROWS,
     SLOW_ITERATIONS,
 )
 
@@ -54,8 +50,6 @@ def converge_or_rescue(
     """
     errors: tuple[Array, ...] = ()
     near = start and start[:2]
-    if start is not None and _is_crowded(geom, start, criteria):
-        start, is_hard = warm_start(geom, problem, start[:2], criteria.eps, widest), True
     if start is not None and (patience := _patience(geom, problem, criteria, is_hard)) > 0:
         solution = converge(geom, problem, start, criteria._replace(most_slow=patience))
         errors, near = solution.errors, solution.potentials
@@ -94,15 +88,6 @@ def _suits_dense_simplex(geom: FullGeometry) -> bool:
 def _suits_sparse_simplex(geom: FullGeometry, problem: Problem) -> bool:
     large = math.prod(geom.shape) > DENSE_SIMPLEX and geom.on_a_line() is None
     return large and problem.bounds is None and has_sparse_simplex()
-
-
-def _is_crowded(geom: FullGeometry, x: Iterate, criteria: StoppingCriteria) -> bool:
-    """Whether a start is far denser than an automatic `eps` aims at: its parent was too coarse."""
-    if criteria.eps.any() or criteria.most_pairs == math.inf:
-        return False
-    rows = np.arange(0, geom.shape[1], -(-geom.shape[1] // SAMPLED_ROWS))
-    limit = CROWDED_START * FINE_PARTNERS * max(geom.shape) * len(rows) / geom.shape[1]
-    return geom.subset(rows, ROWS).pairs_below(x.u[:, rows], x.v, limit) is None
 
 
 def _from_simplex(

@@ -25,7 +25,6 @@ from .._backend.ordering import (
     sort,
     take_along,
 )
-from .._backend.sizes import sizes_for
 from .._geometry.base import COLUMNS, ROWS
 from .._geometry.full import FullGeometry
 from .._geometry.survey import opposite, sample_costs, without_big_m
@@ -33,12 +32,10 @@ from .._geometry.working_set import stays_sparse
 from .control import CostScales
 from .problem import Iterate, Pair, Problem, usual_peak
 from .tuning import (
-    CAUTIOUS_PARTNERS,
     COST_JUMP,
     FIRST_PARTNERS,
     NARROWEST_START,
     SAMPLED_ROWS,
-    SMALL_SPAN,
     TIED_SHARE,
     WARM_PARTNERS,
 )
@@ -64,10 +61,8 @@ def cost_scales(
     drawn = without_big_m(drawn)
     ordered = sort(xp.where(drawn < math.inf, drawn, 0.0))
     lower, upper = ordered[:, :-1], ordered[:, 1:]
-    small = total(as_counts(a > 0, a)) * total(as_counts(b > 0, a)) <= SMALL_SPAN
-    jumps = small | (
-        (upper > COST_JUMP * lower) & (arange(lower.shape[1], a) > lower.shape[1] // 10)
-    )
+    is_above_the_lowest = arange(lower.shape[1], a) > lower.shape[1] // 10
+    jumps = (upper > COST_JUMP * lower) & is_above_the_lowest
     least_positive = least(xp.where(ordered > 0, ordered, math.inf))
 
     costs, swapped = drawn[:, : sample.costs.shape[1]], drawn[:, sample.costs.shape[1] :]
@@ -117,8 +112,7 @@ def first_eps(geom: FullGeometry, problem: Problem, nearest: Pair, widest: Array
     excess = geom.drawn(rows, ROWS).matrix() - absent(problem.b.weights)[:, None, :]
     excess -= xp.maximum(take_along(u, rows)[:, :, None], v[:, None, :])
     excess = xp.reshape(excess, (batch, -1))
-    partners = FIRST_PARTNERS if m * n <= sizes_for(excess).single_tile else CAUTIOUS_PARTNERS
-    count = SAMPLED_ROWS * partners * (m + n) // (2 * m)
+    count = SAMPLED_ROWS * FIRST_PARTNERS * (m + n) // (2 * m)
     reach = take_along(excess, arg_smallest(excess, count)[:, -1:])
     return xp.minimum(widest, xp.maximum(_eps_for(problem, reach), NARROWEST_START * widest))
 

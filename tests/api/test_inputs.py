@@ -226,9 +226,12 @@ def test_a_plan_too_large_for_memory_points_to_the_sparse_one(monkeypatch):
         beta_ot([], [], SMALL)
 
 
-def test_solving_imports_no_heavy_library():
+def test_the_papers_call_and_its_rule_import_no_heavy_library():
+    """The problem is large enough for tiles, a working set and each of the rule's tests."""
     script = (
-        "import sys, ot_beta; ot_beta.beta_ot([], [], [[0, 1], [1, 0]]);"
+        "import sys, numpy, ot_beta; x, y = numpy.random.default_rng(0).normal(size=(2, 1100, 9));"
+        "M = ((x[:, None] - y) ** 2).sum(2); ot_beta.beta_ot([], [], M, 0.2, 1.2, 50);"
+        "ot_beta.beta_ot([], [], M);"
         "print({'ot', 'torch', 'jax', 'sklearn', 'dask', 'matplotlib'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"

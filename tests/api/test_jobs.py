@@ -3,6 +3,7 @@
 import numpy as np
 import ot
 import pytest
+from scipy.stats import chisquare
 
 from ot_beta import divergence, drift_test, free_support_barycenter, solve_sample
 
@@ -46,9 +47,9 @@ def test_the_drift_test_tells_drift_from_junk(backend):
 
 
 def test_under_junk_alone_the_drift_tests_p_values_are_uniform():
-    samples = (clouds(20, 22, seed=seed) for seed in range(40))
+    samples = (clouds(20, 22, seed=seed) for seed in range(100))
     found = [drift_test(x, y - 0.5, n_resamples=9, random_state=0).pvalue for x, y in samples]
-    assert np.mean(found) == pytest.approx(0.55, abs=0.12)
+    assert chisquare(np.histogram(found, np.linspace(0.05, 1.05, 11))[0]).pvalue > 0.01
 
 
 def test_the_drift_test_shows_progress_on_request(capsys):

@@ -3,6 +3,7 @@
 import os
 from functools import partial
 
+import dask
 import dask.array as da
 import numpy as np
 import pytest
@@ -84,3 +85,13 @@ def test_losing_a_worker_midway_changes_nothing(client, tmp_path):
     result = solve_sample(*chunked(), metric=partial(metric, os.getpid()), **EARLY)
     assert before - set(client.run(os.getpid).values())
     assert l1(result.plan, solve_sample(X_A, X_B, **EARLY).plan) < 1e-8
+
+
+@pytest.mark.parametrize("reg", [None, "auto"])
+def test_a_plan_outlives_the_data_behind_its_arrays(reg):
+    stored = X_B[:60].copy()
+    lazy = da.from_delayed(dask.delayed(lambda: stored.copy())(), stored.shape, float)
+    with dask.config.set(scheduler="synchronous"):
+        result = solve_sample(X_A[:50], lazy, reg=reg)
+        stored += 1
+        assert l1(result.plan, solve_sample(X_A[:50], X_B[:60], reg=reg).plan) < 1e-8

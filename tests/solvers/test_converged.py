@@ -190,9 +190,12 @@ def test_sides_of_unlike_sizes_take_few_iterations_on_a_list(seed):
 
 @pytest.mark.parametrize("size", [200, 800], ids=["one level", "several"])
 @pytest.mark.parametrize("shape", CLIFFS)
-def test_a_shape_that_newtons_method_finds_hard_converges_in_few_iterations(shape, size):
+def test_a_shape_that_newtons_method_finds_hard_converges_in_few_iterations(shape, size, levels):
     X_a, X_b, metric = CLIFFS[shape](np.random.default_rng(0), size)
     result = solve_sample(X_a, X_b, metric=metric, method="converged")
+    # Points on a line are sorted, and where all plans cost about the same none need be sparse.
+    is_coarsened = size > 200 and shape not in ("Log-normal, 1-D", "Crossed lines")
+    assert (len(levels) > 1) == is_coarsened
     assert result.log["niter"] < 50
     assert result.value == pytest.approx(exact(cdist(X_a, X_b, metric)), rel=0.02)
 
@@ -222,3 +225,19 @@ def test_rows_that_are_drawn_with_replacement_keep_a_sparse_plan_and_their_gradi
     result.value.backward()
     assert host(x.grad).sum(axis=0) == pytest.approx(2 * (X_a - X_b).mean(axis=0), rel=0.01)
     assert result._held.entries is not None
+
+
+@pytest.mark.parametrize("draws", [10**4, 10**8])
+def test_close_histograms_have_their_small_value(draws):
+    a, b = np.random.default_rng(1).multinomial(draws, ot.unif(100), 2) / draws
+    x = np.arange(100.0)
+    assert beta_ot2(a, b, (x[:, None] - x) ** 2) == pytest.approx(
+        ot.emd2_1d(x, x, a, b), rel=0.025, abs=0
+    )
+
+
+@pytest.mark.parametrize("shift", [30, 1000])
+def test_a_shift_of_one_side_does_not_blur_the_plan(shift):
+    X_a, X_b = clouds(100, 100, 10, far=0)
+    plan, unshifted = beta_ot([], [], costs(X_a, X_b + shift)), costs(X_a, X_b)
+    assert (plan * unshifted).sum() == pytest.approx(exact(unshifted), rel=0.05)

@@ -72,10 +72,10 @@ def test_a_blob_that_fills_many_dimensions_has_no_coarse_version(decay):
 
 
 @pytest.mark.parametrize("draw", [clustered, heavy_tailed])
-def test_clusters_and_heavy_tails_in_many_dimensions_are_solved_from_coarse_versions(draw):
+def test_clusters_and_heavy_tails_in_many_dimensions_are_solved_from_coarse_versions(draw, levels):
     X_a, X_b = draw(np.random.default_rng(0), 800)
-    assert embedded(DenseCost(costs(X_a, X_b)[None])) is not None
-    result = solve_sample(X_a, X_b, method="converged")
+    result = solve_sample(X_a, X_b, reg="auto", method="converged")
+    assert levels[0] < 400 and levels[-1] == 800
     assert result.converged and result.log["niter"] < 50
     assert result.value == pytest.approx(exact(costs(X_a, X_b)), rel=0.02)
     assert l1(result.marginal_a, ot.unif(800)) + l1(result.marginal_b, ot.unif(800)) < 1e-3
