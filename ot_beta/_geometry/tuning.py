@@ -50,6 +50,7 @@ PAIRS_PER_POINT = 96  # It holds no more than this, so that memory grows with m 
 PAIRS_FLOOR = 2**20  # It may always hold so many pairs.
 LARGEST_SHARE = 1 / 4  # Past this share of all the pairs, tiles are faster.
 RISING_SHARE = 1 / 24  # An early stop keeps repairing its set, so tiles are faster from this share.
+MARGIN_SHARES = 1.0, 0.5, 0.25, 0.0  # These shares of the margin are tried until the set fits.
 RETRY_AFTER = 6  # A set that does not fit is tried again after so many passes.
 PILOT_PAIRS_PER_POINT = 4  # An early stop's trial run has so many pairs a point.
 PILOT_MARGIN = 0.3  # The bounds exceed the trial's potentials by this share of its reach.

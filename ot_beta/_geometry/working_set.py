@@ -30,6 +30,7 @@ from .tuning import (
     GRID_FACTOR,
     GRID_FLOOR,
     LARGEST_SHARE,
+    MARGIN_SHARES,
     PAIRS_FLOOR,
     PAIRS_PER_POINT,
     PILOT_MARGIN,
@@ -167,7 +168,7 @@ class WorkingSet(Geometry):
 
     def _rebuild(self, duals: Duals) -> None:
         self.pairs, self.wait, self.keeps_history = None, self.retry, False
-        for share in (1, 0):  # With no margin a set may still fit.
+        for share in MARGIN_SHARES:
             self.headroom = share * self.margin * duals.eps
             u, v = self.bounds = [duals[k] + self.headroom for k in SIDES]
             if self._would_fit(u, v):

@@ -23,7 +23,15 @@ from . import tuning
 from .far import Side, describe_sides, distances_of, far_cut, first_copies
 from .near import Finding, beyond_gaps, sparse_parts, spikes
 from .scores import even_sample, sample_size, score_sides, squares_between_profiles
-from .shared import Closeup, Suspects, is_compact, real_and_coded, shared_groups, without_real
+from .shared import (
+    Closeup,
+    Suspects,
+    is_compact,
+    is_twin,
+    real_and_coded,
+    shared_groups,
+    without_real,
+)
 from .verdicts import Doubts, Limits, Rejection, bounded, keep_all
 
 
@@ -128,7 +136,8 @@ def _find_suspects(
         is_sparse = sparse[k][far[k].firsts] & dropped[k]
         suspects.append(Suspects(dropped[k], is_far[k], is_sparse, groups[k], sample))
         needs_closeup |= groups[k].max() >= 0 or side.weights[dropped[k]].sum() >= tuning.MODE_SHARE
-    return suspects, np.array(near.unsure), needs_closeup
+    are_copies = all(is_twin(sides[k].costs[:, 0], far[k].usual).all() for k in SIDES)
+    return suspects, np.array(near.unsure) * (not are_copies), needs_closeup
 
 
 def _near_groups(

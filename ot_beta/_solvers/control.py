@@ -36,6 +36,7 @@ from .tuning import (
     SHARPEST_CUT,
     SHARPEST_GAP,
     SHIFTED,
+    SMOOTH_POWER,
 )
 
 
@@ -214,7 +215,9 @@ def _judge_marginals(
     harmless = ratio(value, unit_cost)
     # Newton's method bridges a gap between clusters only while eps is still wide.
     bridged = (scales.longest_move == 0) | (error < clip_min(xp.maximum(harmless, floor), BRIDGED))
-    settled = bridged & (error < SETTLED_ERROR)
+    # Towards beta = 2 a light point is easily left empty, so eps waits for a smaller error.
+    smoothness = min(1.0, problem.regularizer.p / SMOOTH_POWER) ** 2
+    settled = bridged & (error < SETTLED_ERROR * smoothness)
     # Between close histograms, the mass that is still misplaced can be most of the value.
     settled = settled & (error * scales.least_positive < value)
     if not criteria.is_final:

@@ -69,7 +69,7 @@ def _patience(
     geom: FullGeometry, problem: Problem, criteria: StoppingCriteria, is_hard: bool
 ) -> float:
     """How many slow iterations to take before a rescue, whose cost grows faster than theirs."""
-    if not (_suits_sparse_simplex(geom, problem) or _suits_dense_simplex(geom)):
+    if not (_suits_dense_simplex(geom) or _suits_sparse_simplex(geom, problem)):
         return math.inf
     patience = RESCUE_SHARE * min(geom.shape[1:])
     if criteria.most_pairs == math.inf or problem.bounds is not None:

@@ -22,6 +22,7 @@ NARROWEST_START = 0.01  # The first eps blurs over at least this share of the sp
 SAMPLED_ROWS = 64  # Pairs are counted in so many rows.
 TYPICAL_PARTNERS = 16  # A point usually shares its weight among so many pairs.
 SETTLED_ERROR = 0.15  # Eps is lowered once the marginal error is under this.
+SMOOTH_POWER = 5.0  # Under this p, it waits for a smaller error.
 BRIDGED = 1e-6  # Where mass may have to cross a gap, the error may have to be as low as this.
 SHARPEST_CUT = 0.3  # One iteration lowers eps by no more than this factor.
 GAP_AIM = 0.8  # A lower eps aims at this share of the allowed gap.
