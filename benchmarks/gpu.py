@@ -41,6 +41,7 @@ def torch_calls(n: int, device: str) -> Calls:
         "Default": lambda: beta_ot2([], [], M).item(),
         "ot.sinkhorn2": lambda: ot.sinkhorn2(even, even, M, **SINKHORN).item(),
         "Training step": partial(step, lambda z: solve_sample(z, y).value),
+        'The same with reg="auto"': partial(step, lambda z: solve_sample(z, y, reg="auto").value),
         "The same with ot.sinkhorn2": partial(
             step, lambda z: ot.sinkhorn2(even, even, ot.dist(z, y), **SINKHORN)
         ),

@@ -76,8 +76,8 @@ def speed(options: Namespace) -> None:
         options.inliers, options.outliers, 256, 256, 0, options.first_seed, np.float32
     )
     x, y = map(torch.from_numpy, images[:2])
-    races["refit_exact and sample_pairs, 256 images in Torch, over ot.dist and ot.emd"] = (
-        lambda: solve_sample(x, y, method="refit_exact").sample_pairs(256),
+    races["A plan and sample_pairs, 256 images in Torch, over ot.dist and ot.emd"] = (
+        lambda: solve_sample(x, y).sample_pairs(256),
         lambda: ot.emd([], [], ot.dist(x, y)),
     )
     rows = []
@@ -125,9 +125,11 @@ def barycenter(options: Namespace) -> None:
     table("Four outlines of 2,000 points", header, rows)
 
 
-def registered(X: np.ndarray, Y: np.ndarray, couple: Callable[..., np.ndarray]) -> Rotation:
+def registered(
+    X: np.ndarray, Y: np.ndarray, couple: Callable[..., np.ndarray], steps: int = 15
+) -> Rotation:
     rotation, shift = Rotation.identity(), np.zeros(3)
-    for _ in range(15):
+    for _ in range(steps):
         plan = couple(rotation.apply(X) + shift, Y)
         from_mean, to_mean = plan.sum(axis=1) @ X, plan.sum(axis=0) @ Y
         i, j = plan.nonzero()
@@ -163,6 +165,36 @@ def registration(options: Namespace) -> None:
     )
 
 
+def trimmed_icp(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Each of the 60% of the points that have the nearest partners goes to its own."""
+    M, plan = ot.dist(x, y), np.zeros((len(x), len(y)))
+    rows = np.argsort(M.min(axis=1))[: round(0.6 * len(x))]
+    plan[rows, M[rows].argmin(axis=1)] = 1 / len(rows)
+    return plan
+
+
+def overlap(options: Namespace) -> None:
+    couplings = {
+        "No settings": lambda x, y: solve_sample(x, y).plan,
+        "contamination=0.4": lambda x, y: solve_sample(x, y, contamination=0.4).plan,
+        "Trimmed ICP": trimmed_icp,
+    }
+    errors: dict[str, list[str]] = {name: [] for name in couplings}
+    for generator in map(np.random.default_rng, range(options.first_seed, options.first_seed + 5)):
+        t = generator.uniform([[0], [0.25]], [[0.75], [1]], (2, 400))
+        curves = np.stack([2 * t * np.cos(7 * t), np.sin(7 * t), 3 * t - 1.5], axis=2)
+        X, Y = generator.normal(curves, 0.03)
+        axis = generator.normal(size=3)
+        turn = Rotation.from_rotvec(np.radians(15) * axis / np.linalg.norm(axis))
+        for name, couple in couplings.items():
+            with warnings.catch_warnings(action="ignore"):
+                miss = registered(X, turn.apply(Y), couple, steps=40) * turn.inv()
+            errors[name].append(f"{np.degrees(miss.magnitude()):.1f}")
+    rows = [(name, *degrees) for name, degrees in errors.items()]
+    title = "Scans of a spiral that share two thirds, turned by 15°: the error in degrees"
+    table(title, ("Draw", *range(1, 6)), rows)
+
+
 def labels(options: Namespace) -> None:
     X, y = load_digits(return_X_y=True)
     generator, caught, lost = np.random.default_rng(options.first_seed), [], []
@@ -183,4 +215,4 @@ def labels(options: Namespace) -> None:
 
 
 if __name__ == "__main__":
-    command_line(__doc__, [drift, speed, barycenter, registration, labels])
+    command_line(__doc__, [drift, speed, barycenter, registration, overlap, labels])

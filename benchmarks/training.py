@@ -78,6 +78,7 @@ def contenders(n: int) -> dict[str, tuple[Callable[..., Step], list[dict[str, An
     """Each library with the settings to try, from loose to tight stopping rules for all."""
     # Ours keeps its outlier rule, and the peers have none.
     fast = grid(reg=[3, 5, 8], tol=[0.3, 0.1], grad=["envelope"], max_contamination=[0.1])
+    fast += grid(max_contamination=[0.1])
     pot = grid(
         reg=[1.5, 2], stopThr=[round(x / n**0.5, 4) for x in (0.1, 0.02)], method=["sinkhorn_log"]
     )

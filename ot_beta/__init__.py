@@ -16,7 +16,7 @@ from ._jobs.gromov.api import solve_gromov, solve_gromov_sample
 if TYPE_CHECKING:
     from ._api.result import BetaOTResult
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "BetaOTResult",
     "BetaOTWarning",

@@ -27,7 +27,7 @@ for ax, bound in zip(axes, (None, 0.1), strict=True):
     with warnings.catch_warnings(action="ignore", category=BetaOTWarning):
         for _ in range(150):
             points = generator(torch.randn(128, 2))
-            loss = solve_sample(points, data, max_contamination=bound, trusted="a", tol=0.05).value
+            loss = solve_sample(points, data, max_contamination=bound, trusted="a").value
             optimizer.zero_grad()
             loss.backward()
             optimizer.step()

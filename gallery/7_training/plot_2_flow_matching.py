@@ -30,7 +30,7 @@ def plain_pairs(noise, batch):
 
 
 def robust_pairs(noise, batch):
-    result = solve_sample(noise, batch, method="refit_exact", trusted="a", max_contamination=0.3)
+    result = solve_sample(noise, batch, trusted="a", max_contamination=0.3)
     return result.sample_pairs(len(batch), generator)
 
 

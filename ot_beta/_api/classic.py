@@ -40,22 +40,23 @@ def beta_ot(
             + \frac{\lambda}{\beta (\beta - 1)} \sum_{i,j} (P_{ij}^\beta - \beta P_{ij})
         \quad \text{subject to} \quad P \mathbf{1} = a, \ P^\top \mathbf{1} = b.
 
-    Give `numItermax` or `outlier_cost` and you get the paper's plan: Algorithm 1, stopped before
-    it reaches far points. Give neither, and the automatic rule finds the outliers from `M`, and
-    the problem is solved between the other points.
+    Give `numItermax`, or `reg` with `outlier_cost`, and you get the paper's plan: Algorithm 1,
+    stopped before it reaches far points. Otherwise the outliers are rejected first, and the problem
+    is solved between the other points.
 
     Parameters
     ----------
     a : array-like of shape (m,) or (B, m), or None
         The weights of the rows. None or ``[]`` means uniform. A point of weight 0 is absent.
     b : array-like of shape (n,) or (B, n), or None
-        The weights of the columns, whose total must be within 1% of that of `a`.
+        The weights of the columns, whose total must be within 1% of that of `a` unless the method
+        is ``"partial"``.
     M : array-like of shape (m, n) or (B, m, n)
         The costs, or a batch of them, as a NumPy, Torch or JAX array. ``inf`` forbids a pair.
-    reg : float, optional
-        The regularization :math:`\lambda`, in units of cost. By default an early stop takes the
-        one that fits `numItermax` under `outlier_cost`, and the converged solver one that brings
-        the value within 2% of exact transport. ``"refit_exact"`` has no use for it.
+    reg : float or "auto", optional
+        The regularization :math:`\lambda`, in units of cost. With None or ``"auto"``, an early stop
+        takes the one that fits `numItermax` under `outlier_cost`, and the converged solver one that
+        brings the value within 2% of exact transport. ``"refit_exact"`` has no use for it.
     beta : float, default 1.2
         The exponent :math:`\beta > 1`. Near 1 the problem is Sinkhorn's; at 2 it is quadratic.
     numItermax : int, optional
@@ -70,7 +71,7 @@ def beta_ot(
         their weights scaled up to the same total. ``"refit_exact"`` does that with
         :func:`ot.emd`. ``"partial"`` treats the marginals as upper bounds, needs `outlier_cost` or
         `contamination`, and is not renormalized. The default is ``"early_stop"`` if `numItermax`
-        or `outlier_cost` is given, and ``"refit"`` otherwise.
+        is given, or `reg` with `outlier_cost`, and ``"refit"`` otherwise.
     stopThr : float, default 1e-4
         The converged solver stops when the L1 error of the marginals is below this share of the
         total. An early stop ignores it.
@@ -92,6 +93,7 @@ def beta_ot(
         `outlier_cost` nor `max_contamination`, nor with an early stop.
     max_contamination : float or (float, float), optional
         The most that a refit may drop of each side's weight. The most outlying points go first.
+        0 skips the automatic rule.
 
     Returns
     -------
@@ -114,7 +116,7 @@ def beta_ot(
         ``rejected_a``, ``rejected_b``
             The share of each side's weight that was dropped.
         ``doubt_a``, ``doubt_b``
-            The share about which the automatic rule is unsure, or 0. It survives :func:`jax.jit`.
+            The share whose verdict the automatic rule doubts, or 0. It survives :func:`jax.jit`.
         ``scores_a``, ``scores_b``
             A number for each point, higher for the more outlying: its least cost, or under partial
             transport its c-transform. The automatic rule takes logarithms, and puts its outliers
@@ -128,8 +130,8 @@ def beta_ot(
     Warns
     -----
     BetaOTWarning
-        If the solver did not converge, if the automatic rule is unsure or dropped over a fifth of
-        a side, or if an early stop moved too little, too much or too far.
+        If the solver did not converge, if the automatic rule doubts what it kept or dropped, or if
+        an early stop is far from a coupling or has reached outliers.
 
     See Also
     --------

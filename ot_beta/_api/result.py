@@ -52,7 +52,7 @@ class BetaOTResult(OTResult):
     rejected_a, rejected_b : float
         The share of each side's weight that was dropped.
     doubt_a, doubt_b : float
-        The share of each side about which the automatic rule is unsure, or 0.
+        The share of each side whose verdict the automatic rule doubts, or 0.
     scores_a, scores_b : array
         A number for each point, higher for the more outlying. See :func:`beta_ot`.
     mass : float

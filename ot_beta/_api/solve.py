@@ -39,12 +39,16 @@ def solve(
     ----------
     M, a, b, beta, outlier_cost, verbose, trusted, contamination, max_contamination
         As in :func:`beta_ot`.
-    reg : float, optional
-        As in :func:`beta_ot`, but here 0 asks for unregularized transport, as in POT.
+    reg : float or "auto", optional
+        None is exact transport, as in POT, while that is the fastest route: for up to about a
+        million pairs, or for points on a line. Beyond that it is ``"auto"``, the smooth plan of
+        :func:`beta_ot`, within 2% of exact. 0 is exact at any size. ``log["reg"]`` is 0 if the plan
+        is exact. Such a plan has no gradient, though its value has.
     method : {"refit", "refit_exact", "partial", "early_stop", "converged"}, default "refit"
         As in :func:`beta_ot`, but here None and the default are the refit whatever else is given.
     max_iter, tol, potentials_init
         What :func:`beta_ot` calls `numItermax`, `stopThr` and `warmstart`. None is the default.
+        They are for the smooth solvers, but `max_iter` also limits the simplex under ``reg=0``.
     grad : {"autodiff", "envelope", "detach"}, default "autodiff"
         As in :func:`beta_ot2`.
 
@@ -111,7 +115,7 @@ def solve_sample(
     Parameters
     ----------
     X_a, X_b : array-like of shapes (m, d) and (n, d)
-        The points, as NumPy, Torch, JAX or Dask arrays, data frames or SciPy sparse
+        The points, as NumPy, Torch, JAX or Dask arrays, tables or SciPy sparse
         matrices. A vector is so many points on a line. An array of shape (B, m, d) is a batch of
         clouds, whose costs are all held; the other side may be one cloud that all share.
     a, b : array-like of shapes (m,) and (n,), optional

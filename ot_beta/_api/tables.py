@@ -18,7 +18,7 @@ class Table(NamedTuple):
 
 def check_container(name: str, x: Any) -> None:
     """NumPy would unpack some containers for ever, since each item is another container."""
-    if hasattr(x, "obsm"):
+    if hasattr(x, "obsm") and not hasattr(x, "columns"):
         raise TypeError(
             f'{name} is an {type(x).__name__} object, not an array. Pass its .X or .obsm["X_pca"].'
         )
@@ -36,7 +36,7 @@ def read_table(name: str, x: Any) -> Table | None:
         return x
     if library(x) or isinstance(x, list | tuple):
         return None
-    if hasattr(x, "coords") and hasattr(x, "dims"):  # A labelled array of xarray.
+    if _is_labelled(x):
         has_names = x.ndim > 1 and x.dims[-1] in x.coords
         return Table(x.to_numpy(), x.coords[x.dims[-1]].values.tolist() if has_names else None)
     if nw.dependencies.is_pandas_dataframe(x) and x.columns.has_duplicates:
@@ -52,6 +52,11 @@ def read_table(name: str, x: Any) -> Table | None:
     if isinstance(table, nw.DataFrame):
         return Table(_numbers(name, table, table.columns), table.columns)
     return None
+
+
+def _is_labelled(x: Any) -> bool:
+    """Whether it is an array of xarray. A data frame may have columns of these names."""
+    return hasattr(type(x), "dims") and hasattr(type(x), "coords")
 
 
 def _numbers(name: str, frame: nw.DataFrame[Any], names: Sequence[Any]) -> np.ndarray:
@@ -78,7 +83,7 @@ def in_one_order(clouds: dict[str, Any]) -> dict[str, Any]:
     """The clouds, with each table as a `Table` whose columns are in the order of the first."""
     axes, first, ordered = None, None, {}
     for name, x in clouds.items():
-        if hasattr(x, "dims"):
+        if _is_labelled(x):
             axes = axes or x.dims
             x = x.transpose(*axes) if set(x.dims) == set(axes) else x
         if (table := read_table(name, x)) is not None:

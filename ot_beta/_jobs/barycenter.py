@@ -31,7 +31,7 @@ from .._solvers.problem import Pair
 from .._solvers.solution import Ending, Solution
 from .cleaning import whole_outliers
 
-# Chosen on `benchmarks.jobs`.
+# Chosen on `benchmarks.jobs barycenter`.
 BARYCENTER_TOLERANCE = 1e-2  # Each point goes to a mean, which a closer fit would hardly move.
 START_NUDGE = 1e-3  # Rows of the start within this share of a cloud's spread count as equal.
 LEAST_GAIN = 1e-4  # It has settled when its objective falls by less than this share.

@@ -44,7 +44,7 @@ def divergence(
 
     All three terms are converged values at one `reg`, between the points that `method` keeps. So
     the divergence of a sample from itself is 0 at any `reg`, and a model that is trained at a
-    large `reg` does not shrink towards its mean.
+    large `reg` does not shrink towards its mean. An exact value has no such bias.
 
     Parameters
     ----------
