@@ -37,6 +37,7 @@ from .tuning import (
     SHARPEST_GAP,
     SHIFTED,
     SMOOTH_POWER,
+    SPARSITY_POWER,
 )
 
 
@@ -179,7 +180,7 @@ def _wanted_eps(
         crowded = (summary.pairs > criteria.most_pairs) & (gap > DEGENERATE_GAP * allowed)
         crowded = crowded & (SHARPEST_CUT * eps > least_eps)
         share = GAP_AIM * ratio(criteria.most_pairs + 0 * eps, summary.pairs)
-        sparser = xp.where(crowded, eps * share, eps)
+        sparser = xp.where(crowded, eps * share**SPARSITY_POWER, eps)
         if not criteria.is_final:
             return xp.maximum(sparser, xp.minimum(criteria.eps, eps))
         wanted = xp.minimum(wanted, sparser)

@@ -63,6 +63,7 @@ COARSE_ERROR = 0.01  # A coarse level ends with a marginal error under this.
 FINE_PARTNERS = 40.0  # With no reg given, the last level ends with no more pairs a point than this.
 DEGENERATE_GAP = 1e-3  # Under this share of the allowed gap, as with ties, it may have more.
 TIED_SHARE = 0.25  # No plan is sparse if so many swaps cost nothing. On a line, a third do.
+SPARSITY_POWER = 1.5  # Eps falls by this power of the factor by which the pairs are too many.
 COARSE_ITERATIONS = 200
 
 # The simplex. Chosen on `benchmarks.low_dimension` and `benchmarks.hard`.
