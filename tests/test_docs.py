@@ -9,12 +9,13 @@ ROOT = Path(__file__).parents[1]
 
 
 def test_the_readme_example_rejects_outliers():
-    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)
     names = {}
-    exec(code, names)
+    exec("".join(blocks), names)
     rejected = names["result"].outliers_a
     assert rejected.sum() == 10
     assert not names["plan"][rejected].any()
+    assert names["entropic"][rejected].sum() == pytest.approx(10 / 510)
 
 
 @pytest.mark.parametrize("page", sorted(ROOT.glob("docs/*.rst")), ids=lambda page: page.stem)

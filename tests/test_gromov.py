@@ -6,6 +6,8 @@ import networkx as nx
 import numpy as np
 import ot
 import pytest
+import torch
+from jax.experimental.sparse import BCOO
 from scipy.sparse import coo_matrix, csr_array
 from scipy.sparse.csgraph import shortest_path
 from scipy.spatial.distance import cdist
@@ -185,6 +187,8 @@ def test_a_graph_is_matched_with_its_copy_in_any_unit(unit):
 def test_sparse_adjacency_matrices_are_their_dense_ones():
     sparse = solve_gromov(csr_array(KARATE), coo_matrix(KARATE[SHUFFLE].astype(int)))
     assert l1(sparse.plan, solve_gromov(KARATE, KARATE[SHUFFLE]).plan) == 0
+    for form in lambda x: torch.tensor(x).to_sparse(), BCOO.fromdense:
+        assert l1(solve_gromov(form(KARATE), form(KARATE[SHUFFLE])).plan, sparse.plan) == 0
 
 
 @pytest.mark.parametrize("written", [np.asarray, np.nan_to_num])

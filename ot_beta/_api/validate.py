@@ -7,7 +7,14 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from .._backend.conversion import as_floating, convert, has_host_view, outgrows_float32, to_host
+from .._backend.conversion import (
+    as_floating,
+    convert,
+    has_float64,
+    has_host_view,
+    outgrows_float32,
+    to_host,
+)
 from .._backend.dispatch import (
     Array,
     any_set,
@@ -81,7 +88,7 @@ def as_numbers(name: str, x: Any, like: Array | None = None) -> Array:
         raise TypeError(f"{name} must be a rectangular array of real numbers: {cause}.") from None
     if like is None or is_numpy(like):
         return x
-    return convert(x, as_floating(like))
+    return convert(x, as_floating(like), keep_dtype=outgrows_float32(x) and has_float64(like))
 
 
 def check_costs(M: Any, like: Array | None) -> Array:

@@ -37,7 +37,7 @@ def as_floating(x: Array) -> Array:
     if xp.isdtype(x.dtype, "real floating"):
         return xp.astype(x, xp.float32 if xp.finfo(x.dtype).bits <= 32 else xp.float64)
     usual = xp.astype(x, xp.asarray(0.0).dtype)
-    if _is_wide_integer(x) and _has_float64(x) and (is_traced(x) or outgrows_float32(usual)):
+    if _is_wide_integer(x) and has_float64(x) and (is_traced(x) or outgrows_float32(usual)):
         return xp.astype(x, xp.float64)
     return usual
 
@@ -47,7 +47,7 @@ def outgrows_float32(x: Array) -> bool:
     return any_set(namespace(x).abs(x) >= 2**24)
 
 
-def _has_float64(x: Array) -> bool:
+def has_float64(x: Array) -> bool:
     if library(x) == "JAX":
         return sys.modules["jax"].dtypes.canonicalize_dtype(np.float64) == np.float64
     return library(x) != "Torch" or x.device.type != "mps"
@@ -55,7 +55,7 @@ def _has_float64(x: Array) -> bool:
 
 def near_origin(*clouds: Any) -> Sequence[Any]:
     """Clouds of wide integers less their median point, where there is no float64 to hold them."""
-    if not all(_is_wide_integer(x) and not _has_float64(x) and x.ndim for x in clouds):
+    if not all(_is_wide_integer(x) and not has_float64(x) and x.ndim for x in clouds):
         return clouds
     if len({x.shape[-1] if x.ndim > 1 else 0 for x in clouds}) > 1 or 0 in clouds[0].shape:
         return clouds  # The caller's checks will refuse them.
@@ -97,6 +97,13 @@ def convert(x: Any, like: Array, keep_dtype: bool = False) -> Array:
     if library(like) == "JAX" and not hasattr(where, "platform"):
         where = None  # The sharding of `like` need not fit the shape of `x`.
     return xp.asarray(x, dtype=None if keep_dtype else like.dtype, device=where)
+
+
+def densified(x: Any) -> Any:
+    """A sparse array of Torch or JAX as a dense one. Anything else is left as it is."""
+    if library(x) == "Torch":
+        return x.to_dense()
+    return x.todense() if type(x).__module__.startswith("jax.experimental.sparse") else x
 
 
 def to_host(x: Any) -> Any:

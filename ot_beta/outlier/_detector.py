@@ -283,6 +283,10 @@ class BetaOTDetector(OutlierMixin, BaseEstimator):
             X = with_columns("X", table, None if fitting else self._columns()).numbers
         if fitting:
             self._name_columns(None if table is None or precomputed else table.names)
+        if is_numpy(X) and X.dtype.kind in "mM":  # scikit-learn would read their ticks.
+            raise TypeError(
+                f"X holds dates or durations ({X.dtype}). Encode them as numbers first."
+            )
         X = check_array(
             X if is_numpy(X) else to_host(X),
             estimator=self,

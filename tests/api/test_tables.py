@@ -142,6 +142,15 @@ def test_unix_times_stay_apart(library):
 def test_large_integers_keep_their_digits_beside_float32():
     times = np.arange(50) * 256 + 2**30
     assert solve_sample(times.astype(np.float32), times + 3).value == pytest.approx(9)
+    tensor = converter("torch")(times.astype(np.float32))
+    assert solve_sample(tensor, (times + 3).tolist()).value == pytest.approx(9)
+
+
+@each_entry_point
+def test_an_array_of_dates_is_refused(call):
+    days = np.arange(60).reshape(30, 2).astype("datetime64[D]")
+    with pytest.raises(TypeError, match="datetime64"):
+        call(days, days)
 
 
 def test_a_metric_that_is_a_dataclass_keeps_its_state(backend):

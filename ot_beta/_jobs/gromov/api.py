@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 from ..._api.diagnosis import status_of, verdict_warning
 from ..._api.settings import check_choice, check_number, check_settings
 from ..._api.validate import as_numbers, check_points, check_weights, common_array, present_points
-from ..._backend.conversion import convert, near_origin
+from ..._backend.conversion import convert, densified, near_origin
 from ..._backend.dispatch import (
     Array,
     is_distributed,
@@ -122,6 +122,7 @@ def solve_gromov(
     check_choice("loss", loss.upper() if isinstance(loss, str) else loss, _LOSSES)
     if symmetric not in (None, True, False):
         raise ValueError(f"symmetric must be True, False or None, not {symmetric!r}.")
+    Ca, Cb = densified(Ca), densified(Cb)
     like = common_array(Ca=Ca, Cb=Cb, M=M, a=a, b=b, sparse=("Ca", "Cb"))
     Ca, Cb, M = as_matrices(Ca, Cb, M, like)
     weights = check_weights(a, b, (Ca.shape[0], Cb.shape[0]), Ca)
