@@ -39,7 +39,7 @@ WITHOUT = {
     "The rank test": {"tuning.MOST_SLOPE": 0},
     "Its limit on the dimension": {"tuning.LEAST_DIMENSION": (0, 0)},
     "The local score": {"scores.LOCAL_SHARE": 0, "scores.CROWDING": 0},
-    "Step 4": {"automatic.without_real": lambda suspects, _: suspects.dropped},
+    "Step 4": {"shared.without_real": lambda suspects, _: suspects.dropped},
 }
 GROUPS = "clean", "shared modes", "gross", "near", "clutter"
 

@@ -16,10 +16,16 @@ from .._geometry.full import FullGeometry
 from .._geometry.survey import Survey
 from .._rejection.far import Side, describe_sides, distances_of, far_cut, ordinary_costs
 from .._rejection.tuning import SEPARATION
-from .._rejection.verdicts import Limits, Rejection, bounded, keep_reachable, without
+from .._rejection.verdicts import Limits, Rejection, bounded, keep_all, without
 from .._solvers.early_stop import make_schedule, solve_early_stop
 from .._solvers.problem import Options, Pair, Problem
 from .._solvers.tuning import EARLY_STOP_REACH
+
+
+def keep_reachable(survey: Survey, weights: Pair) -> Rejection:
+    """Only the points that have no allowed pair go."""
+    rejection = keep_all(survey, weights)
+    return rejection._replace(outliers=tuple(x == math.inf for x in rejection.scores))
 
 
 def reject_by_cost(

@@ -13,13 +13,13 @@ from .._geometry.full import FullGeometry
 from .._geometry.survey import Survey, survey_costs
 from .._rejection.automatic import reject_automatically
 from .._rejection.tuning import NEIGHBOURS
-from .._rejection.verdicts import Rejection, keep_all, keep_reachable
+from .._rejection.verdicts import Rejection, keep_all
 from .._solvers.coupling import solve_converged
 from .._solvers.early_stop import make_schedule, solve_early_stop
 from .._solvers.exact import by_column_generation, by_simplex, by_sorting
 from .._solvers.problem import Options, Pair, Problem, beta_regularizer, make_problem
 from .._solvers.solution import Solution
-from .by_cost import early_stop_costs, reject_by_cost
+from .by_cost import early_stop_costs, keep_reachable, reject_by_cost
 from .cost_checks import (
     check_outlier_cost,
     check_reachable,

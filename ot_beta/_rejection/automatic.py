@@ -19,19 +19,11 @@ from .._geometry.base import COLUMNS, ROWS, SIDES
 from .._geometry.full import FullGeometry, Neighbours
 from .._geometry.survey import Survey
 from .._solvers.problem import Pair
-from . import tuning
+from . import shared, tuning
 from .far import Side, describe_sides, distances_of, far_cut, first_copies
 from .near import Finding, beyond_gaps, sparse_parts, spikes
 from .scores import even_sample, sample_size, score_sides, squares_between_profiles
-from .shared import (
-    Closeup,
-    Suspects,
-    is_compact,
-    is_twin,
-    real_and_coded,
-    shared_groups,
-    without_real,
-)
+from .shared import Closeup, Suspects
 from .verdicts import Doubts, Limits, Rejection, bounded, keep_all
 
 
@@ -113,9 +105,8 @@ def _find_suspects(
     is_far = []
     for k, side in enumerate(sides):
         # A point whose only near partners were far is far too.
-        alone = far[1 - k].is_far[side.partners[:, 0]] & (
-            across[k].costs[:, 0] >= cut / tuning.SEPARATION
-        )
+        is_distant = across[k].costs[:, 0] >= cut / tuning.SEPARATION
+        alone = far[1 - k].is_far[side.partners[:, 0]] & is_distant
         is_alone = alone[far[k].firsts] & (side.weights > 0) & limits.judged[k]
         is_far.append(far[k].is_far | is_alone)
 
@@ -129,14 +120,14 @@ def _find_suspects(
 
     # A code may be too common on both sides to be far, so the remote points are looked at too.
     in_question = [dropped[k] | far[k].is_remote for k in SIDES]
-    groups = shared_groups(sides, in_question, [x.usual for x in far])
+    groups = shared.shared_groups(sides, in_question, [x.usual for x in far])
     suspects, needs_closeup = [], False
     for k, side in enumerate(sides):
         sample = even_sample(dropped[k] | (groups[k] >= 0), far[k].usual, tuning.LANDMARKS)
         is_sparse = sparse[k][far[k].firsts] & dropped[k]
         suspects.append(Suspects(dropped[k], is_far[k], is_sparse, groups[k], sample))
         needs_closeup |= groups[k].max() >= 0 or side.weights[dropped[k]].sum() >= tuning.MODE_SHARE
-    are_copies = all(is_twin(sides[k].costs[:, 0], far[k].usual).all() for k in SIDES)
+    are_copies = all(shared.is_twin(sides[k].costs[:, 0], far[k].usual).all() for k in SIDES)
     return suspects, np.array(near.unsure) * (not are_copies), needs_closeup
 
 
@@ -183,10 +174,10 @@ def _decide(
     real = [x.groups >= 0 for x in suspects]  # What a trusted side has is real.
     codes = [np.zeros_like(x) for x in real]
     if closeup is not None and all(limits.judged):
-        real, codes = real_and_coded(sides, suspects, [x.usual for x in far], closeup)
+        real, codes = shared.real_and_coded(sides, suspects, [x.usual for x in far], closeup)
 
     coded = [codes[k] & (far[k].is_remote | suspects[k].dropped) for k in SIDES]
-    dropped = [without_real(suspects[k], real[k]) | coded[k] for k in SIDES]
+    dropped = [shared.without_real(suspects[k], real[k]) | coded[k] for k in SIDES]
     gross = [dropped[k] & suspects[k].is_far | coded[k] for k in SIDES]
     scores = [_reported_scores(sides[k], far[k], dropped[k], gross[k]) for k in SIDES]
 
@@ -194,8 +185,8 @@ def _decide(
     for k in SIDES:
         doubts.shared[k] = weights[k][dropped[k] & (suspects[k].groups >= 0)].sum()
         if closeup and (share := weights[k][dropped[k]].sum()) >= tuning.MODE_SHARE:
-            points = closeup.points[k]
-            doubts.compact[k] = share * is_compact(sides[k], suspects[k], points, dropped[k])
+            known = closeup.points[k]
+            doubts.compact[k] = share * shared.is_compact(sides[k], suspects[k], known, dropped[k])
     doubts.shared[:] *= doubts.shared.min() > 0 and doubts.shared.max() > tuning.SPIKE
     farthest = max(far[k].distances[~dropped[k] & (weights[k] > 0)].max(initial=0) for k in SIDES)
     cost = cut if farthest < cut < math.inf else tuning.SEPARATION**2 * farthest or math.inf

@@ -105,28 +105,19 @@ def far_cut(
     while len(candidates):
         cut = candidates[0]
         shares = [sides[k].weights[distances[k] >= cut].sum() for k in SIDES]
-        needed = least_far_cost(sides, distances, cut)
+        costs = ordinary_costs(sides, distances, cut)
+        ordinary = float(costs[int(tuning.ORDINARY_LEVEL * len(costs))]) if len(costs) else 0.0
+        # A few distinct points say little about which costs are ordinary, so they need a margin.
+        count = np.count_nonzero(weights[pooled < cut])
+        needed = tuning.SEPARATION * (1 + (2 * tuning.FEW_POINTS / (count + 1)) ** 2) * ordinary
         # Constant data has no ordinary costs, and then only a few stray values may go.
-        are_few = (
-            np.count_nonzero(weights[pooled >= cut]) <= tuning.NEAR
-            and sum(shares) < tuning.LARGE_SHARE / 2
-        )
+        strays = np.count_nonzero(weights[pooled >= cut])
+        are_few = strays <= tuning.NEAR and sum(shares) < tuning.LARGE_SHARE / 2
         is_far = cut > needed if needed > 0 else are_few
         if is_far and all(shares[k] < most[k] - 1e-6 for k in SIDES):
             return float(cut)
         candidates = candidates[candidates > max(cut, needed)]
     return math.inf
-
-
-def least_far_cost(sides: Sequence[Side], distances: Sequence[np.ndarray], cut: float) -> float:
-    """A multiple of the ordinary costs between the points under `cut`, or 0 if all are 0."""
-    costs = ordinary_costs(sides, distances, cut)
-    if not len(costs):
-        return 0.0
-    # A few distinct points say little about which costs are ordinary, so they need a wider margin.
-    count = sum(np.count_nonzero(sides[k].weights[distances[k] < cut]) for k in SIDES)
-    margin = tuning.SEPARATION * (1 + (2 * tuning.FEW_POINTS / (count + 1)) ** 2)
-    return margin * float(costs[int(tuning.ORDINARY_LEVEL * len(costs))])
 
 
 def ordinary_costs(sides: Sequence[Side], distances: Sequence[np.ndarray], cut: float) -> Array:

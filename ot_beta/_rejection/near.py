@@ -52,11 +52,8 @@ def sparse_parts(
         is_bump = variations[k] < tuning.VARIATION[1] and not (is_matched or is_line)
         is_lone = _surplus(tails[k], tails[1 - k], rising) > tuning.EVIDENCE
         valley = valley_test(rising[k], limits.most[k])
-        cut = (
-            valley.cut
-            if valley.evidence > (tuning.EVIDENCE if is_line else tuning.DOUBT)
-            else math.inf
-        )
+        needed = tuning.EVIDENCE if is_line else tuning.DOUBT
+        cut = valley.cut if valley.evidence > needed else math.inf
         if is_bump:
             cut = min(cut, quantile(rising[k], 0.5) + fence)
         if (share := np.count_nonzero(rising[k] > cut) / len(rising[k])) < limits.most_near[k]:
@@ -84,11 +81,8 @@ def beyond_gaps(
         floor = quantile(np.sort(scores[1 - k].raw[kept[1 - k]]), 1 - tuning.SPIKE)
         cut = gap_test(side, floor, limits.most[k], is_high_dimensional)
         beyond = (side.raw > cut) & (side.least > floor)
-        if (
-            valleys
-            and valleys[k].evidence > _PLAIN_EVIDENCE
-            and valleys[1 - k].evidence < tuning.EVIDENCE
-        ):
+        has_valley = is_high_dimensional and valleys[k].evidence > _PLAIN_EVIDENCE
+        if has_valley and valleys[1 - k].evidence < tuning.EVIDENCE:
             beyond |= side.least > valleys[k].cut
         outliers.append(beyond & side.counted & limits.judged[k])
     return Finding(outliers)
@@ -109,9 +103,8 @@ def spikes(scores: Sequence[Scores], kept: Sequence[np.ndarray], limits: Limits)
         if not (limits.judged[k] and is_small and agree and best.slope < tuning.MOST_SLOPE):
             continue
         both_are_flat = by_raw.slope * by_local.slope < tuning.MOST_SLOPE**2
-        if both_are_flat and best.evidence > (
-            tuning.EVIDENCE if all(limits.judged) else tuning.DOUBT
-        ):
+        needed = tuning.EVIDENCE if all(limits.judged) else tuning.DOUBT
+        if both_are_flat and best.evidence > needed:
             outliers[k] = kept[k] & (values[k] > best.cut)
         elif best.evidence > tuning.DOUBT:
             unsure[k] = best.share
@@ -209,11 +202,9 @@ def rank_test(rising: np.ndarray, others: np.ndarray) -> Spike:
     thresholds = [quantile(others, 1 - p) for p in (tuning.SPIKE, 0.25, 0.75)]
     spike, quarter, most = (1 - rising.searchsorted(thresholds, "right") / len(rising)).tolist()
     # A few points are added, so that a small sample does not look flat by chance.
-    shoulder = (quarter - spike + tuning.NEAR / min(len(rising), tuning.MOST_EVIDENT)) / (
-        0.25 - tuning.SPIKE
-    )
+    added = tuning.NEAR / min(len(rising), tuning.MOST_EVIDENT)
+    shoulder = (quarter - spike + added) / (0.25 - tuning.SPIKE)
     slope = shoulder / (2 * (most - quarter)) if most > quarter else math.inf
     share = max((spike - tuning.SPIKE) / (1 - tuning.SPIKE), (quarter - 0.25) / 0.75, 0)
-    return Spike(
-        _surplus(spike, tuning.SPIKE, (rising, others)), slope, share, quantile(rising, 1 - share)
-    )
+    evidence = _surplus(spike, tuning.SPIKE, (rising, others))
+    return Spike(evidence, slope, share, quantile(rising, 1 - share))

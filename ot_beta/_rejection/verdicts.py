@@ -77,12 +77,6 @@ def keep_all(survey: Survey, weights: Pair) -> Rejection:
     return Rejection((a < 0, b < 0), scores, no_cost, Doubts(none, none, none, none))
 
 
-def keep_reachable(survey: Survey, weights: Pair) -> Rejection:
-    """Only the points that have no allowed pair go."""
-    rejection = keep_all(survey, weights)
-    return rejection._replace(outliers=tuple(x == math.inf for x in rejection.scores))
-
-
 def without(weights: Pair, masks: Sequence[Array]) -> Pair:
     (a, b), xp = weights, namespace(weights[ROWS])
     return xp.where(masks[ROWS], 0.0, a), xp.where(masks[COLUMNS], 0.0, b)

@@ -135,10 +135,8 @@ def plan_stats(
     row_totals = sums[ROWS]  # A row at its bound also counts the weight that it leaves behind.
     if problem.bounds is not None:
         free = free & (joined((x.u < x.multiplier, x.v < 0)) | (residual < 0))
-        residual, row_totals = (
-            xp.where(free, residual, joint.zeros),
-            xp.where(free[:, :m], row_totals, a),
-        )
+        residual = xp.where(free, residual, joint.zeros)
+        row_totals = xp.where(free[:, :m], row_totals, a)
     potentials = xp.where(joint.present, joined(x[:2]), joint.zeros)
     weighted = joint.weights * potentials
     error, linear, magnitude, residual_term = totals(

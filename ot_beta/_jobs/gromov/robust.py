@@ -5,6 +5,7 @@ verdicts need no plan, and the linearized costs are consulted only once a descen
 """
 
 import math
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -22,7 +23,7 @@ from ..._engine.transport import checked_survey, reject, transport
 from ..._geometry.base import COLUMNS, ROWS, SIDES
 from ..._geometry.full import FullGeometry
 from ..._geometry.survey import survey_costs
-from ..._rejection.far import describe_sides, distances_of, far_cut
+from ..._rejection.far import Side, describe_sides, distances_of, far_cut
 from ..._rejection.near import sparse_parts
 from ..._rejection.scores import OwnScores, even_sample, own_scores
 from ..._rejection.shared import Suspects, is_twin, shared_groups, without_real
@@ -96,19 +97,39 @@ def _before_any_plan(spaces: Spaces, weights: Pair, settings: Settings) -> Rejec
     own = [_own_scores(spaces, k, weights[k]) for k in SIDES]
     sparse, unsure = sparse_parts(own, limits, largest_clutter=0.5)
     sparse = [sparse[k] & (weights[k][0] > 0) for k in SIDES]
-    rest = without(weights, sparse)
+    sides, far = _far_profiles(spaces, weights, without(weights, sparse), limits)
+    dropped, doubts = _without_shared(spaces, sides, sparse, far)
+
+    # Scores are ranks here, since only their order is used.
+    scores = [np.argsort(np.argsort(own[k].values)) / len(far[k]) + far[k] for k in SIDES]
+    doubts = doubts._replace(unsure=np.array(unsure))
+    rejection = Rejection(dropped, scores, np.full(1, math.inf), doubts)
+    if limits.bounds is not None:
+        gross = [dropped[k] & far[k] & (settings.contamination is None) for k in SIDES]
+        rejection = bounded(limits.bounds, rejection, [side.weights for side in sides], gross)
+    return map_arrays(lambda x: x[None], rejection)
+
+
+def _far_profiles(
+    spaces: Spaces, weights: Pair, rest: Pair, limits: Limits
+) -> tuple[list[Side], list[Array]]:
+    """The sides as their profiles show them, and which points of the `rest` are then far."""
     geom = read_points("sqeuclidean", *(profiles(spaces, k, rest[k][0]) for k in SIDES))
     described = describe_sides(geom, survey_costs(geom, *weights, NEIGHBOURS), weights)
     sides = map_arrays(lambda x: x[0], described)
-
     least = [x[0] for x in geom.nearest(*rest)]
-    cut = far_cut(
-        [sides[k]._replace(weights=normalized(rest[k])[0]) for k in SIDES], least, limits.most
-    )
-    far = [(least[k] >= cut) & (rest[k][0] > 0) & limits.judged[k] for k in SIDES]
-    dropped, usual = [sparse[k] | far[k] for k in SIDES], [distances_of(side)[1] for side in sides]
-    groups = shared_groups(sides, dropped, usual)
-    doubts = Doubts(np.array(unsure), *np.zeros((3, 2)))
+    of_rest = [sides[k]._replace(weights=normalized(rest[k])[0]) for k in SIDES]
+    cut = far_cut(of_rest, least, limits.most)
+    return sides, [(least[k] >= cut) & (rest[k][0] > 0) & limits.judged[k] for k in SIDES]
+
+
+def _without_shared(
+    spaces: Spaces, sides: list[Side], sparse: Sequence[Array], far: Sequence[Array]
+) -> tuple[list[Array], Doubts]:
+    """The `sparse` and `far` points, less the groups that both sides have."""
+    dropped = [sparse[k] | far[k] for k in SIDES]
+    usual = [distances_of(side)[1] for side in sides]
+    groups, doubts = shared_groups(sides, dropped, usual), Doubts(*np.zeros((4, 2)))
     for k, side in enumerate(sides):
         real = _real_points(spaces, k, side.weights, dropped[k], groups[k])
         real |= (groups[k] >= 0) & is_twin(side.costs[:, 0], usual[k])
@@ -117,14 +138,7 @@ def _before_any_plan(spaces: Spaces, weights: Pair, settings: Settings) -> Rejec
         if (share := side.weights[dropped[k]].sum()) >= MODE_SHARE:
             doubts.compact[k] = share * (_spread(spaces, k, side.weights, dropped[k]) < 0.5)
     doubts.shared[:] *= doubts.shared.min() > 0
-
-    # Scores are ranks here, since only their order is used.
-    scores = [np.argsort(np.argsort(own[k].values)) / len(far[k]) + far[k] for k in SIDES]
-    rejection = Rejection(dropped, scores, np.full(1, math.inf), doubts)
-    if limits.bounds is not None:
-        gross = [dropped[k] & far[k] & (settings.contamination is None) for k in SIDES]
-        rejection = bounded(limits.bounds, rejection, [side.weights for side in sides], gross)
-    return map_arrays(lambda x: x[None], rejection)
+    return dropped, doubts
 
 
 def _own_scores(spaces: Spaces, side: int, weights: Array) -> OwnScores:

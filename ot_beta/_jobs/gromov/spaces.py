@@ -183,10 +183,8 @@ class Points:
         norms, across = (total(X * X), total(Y * Y)), X.T @ (plan @ Y)
         if balanced:
             U, S, Vt = np.linalg.svd(across, full_matrices=False)
-            left, right = (
-                np.c_[2 * X @ U * S**0.5, norms[ROWS]],
-                np.c_[2 * Y @ Vt.T * S**0.5, norms[COLUMNS]],
-            )
+            left = np.c_[2 * X @ U * S**0.5, norms[ROWS]]
+            right = np.c_[2 * Y @ Vt.T * S**0.5, norms[COLUMNS]]
         else:
             # Over the plan's pairs, each point's costs combine the functions 1, x, y and
             # |x|² - |y|². Their Gram matrix turns those combinations into coordinates.
