@@ -30,7 +30,9 @@ def nothing(sides: Sequence[np.ndarray]) -> Finding:
 
 WITHOUT = {
     "Nothing": {},
-    "Steps 2 and 3": {"automatic._near_groups": lambda *x: (nothing(x[2]).outliers, nothing(x[2]))},
+    "Steps 2 and 3": {
+        "automatic._near_groups": lambda *x: (nothing(x[2]), *[nothing(x[2]).outliers] * 2)
+    },
     "The valley and the bump": {
         "automatic.sparse_parts": lambda own, _: nothing([x.values for x in own])
     },

@@ -89,7 +89,7 @@ def test_it_is_cross_validated_for_regression():
 
 
 def test_its_settings_are_searched_for_classes():
-    X, y, domain, target, truth = domains("source and target", classes=True)
+    X, y, domain, target, truth = domains("source", classes=True)
     scaler = StandardScaler().set_fit_request(sample_weight=True)
     search = GridSearchCV(
         make_da_pipeline(BetaOTMappingAdapter(), scaler, weighted(LogisticRegression())),
@@ -98,5 +98,5 @@ def test_its_settings_are_searched_for_classes():
         scoring=PredictionEntropyScorer(),
         error_score="raise",
     ).fit(X, y, sample_domain=domain)
-    assert len(set(search.cv_results_["mean_test_score"])) == 2
+    assert np.ptp(search.cv_results_["mean_test_score"]) > 0
     assert np.mean(search.predict(target) == truth) > 0.85

@@ -112,14 +112,15 @@ def _find_suspects(
 
     rest = [np.where(is_far[k], 0, far[k].rest) for k in SIDES]
     samples = [x.sample[x.sample >= 0] for x in far]
-    sparse, near = _near_groups(limits, sides, rest, samples, across, within)
+    near, sparse, ranked = _near_groups(limits, sides, rest, samples, across, within)
     dropped = []
     for k, side in enumerate(sides):
         both = is_far[k] | near.outliers[k][far[k].firsts]
         dropped.append(both if side.weights[both].sum() < limits.most[k] else is_far[k])
 
     # A code may be too common on both sides to be far, so the remote points are looked at too.
-    in_question = [dropped[k] | far[k].is_remote for k in SIDES]
+    # The rank test has already counted what the other side has.
+    in_question = [dropped[k] & ~ranked[k][far[k].firsts] | far[k].is_remote for k in SIDES]
     groups = shared.shared_groups(sides, in_question, [x.usual for x in far])
     suspects, needs_closeup = [], False
     for k, side in enumerate(sides):
@@ -138,16 +139,16 @@ def _near_groups(
     samples: Sequence[np.ndarray],
     across: Sequence[Neighbours],
     within: Sequence[Array],
-) -> tuple[Sequence[np.ndarray], Finding]:
-    """Among the points with `weights`: the sparse parts, and all that the tests find."""
+) -> tuple[Finding, Sequence[np.ndarray], Sequence[np.ndarray]]:
+    """Among the points with `weights`: all that is found, the sparse parts, and the spikes."""
     nothing = Finding([np.zeros(len(w), bool) for w in weights])
     if min(map(len, samples)) < tuning.FEW_POINTS:
-        return nothing.outliers, nothing
+        return nothing, nothing.outliers, nothing.outliers
     if from_matrix := within[ROWS] is None:
         within = [squares_between_profiles(sides[k].profiles, samples[k]) for k in SIDES]
     scores = score_sides(weights, across, within, samples)
     if min(np.count_nonzero(x.counted) for x in scores) < tuning.FEW_POINTS:
-        return nothing.outliers, nothing
+        return nothing, nothing.outliers, nothing.outliers
     # In few dimensions, a mere shift gives many good points high raw scores.
     is_high_dimensional = max(x.own.dimension for x in scores) > tuning.LEAST_DIMENSION[from_matrix]
 
@@ -158,7 +159,7 @@ def _near_groups(
     spike = spikes(scores, kept, limits) if is_high_dimensional else nothing
     outliers = [scores[k].counted & (~kept[k] | spike.outliers[k]) for k in SIDES]
     is_sparse = [sparse.outliers[k] & scores[k].counted for k in SIDES]
-    return is_sparse, Finding(outliers, list(map(max, sparse.unsure, spike.unsure)))
+    return Finding(outliers, list(map(max, sparse.unsure, spike.unsure))), is_sparse, spike.outliers
 
 
 def _decide(
