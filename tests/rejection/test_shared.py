@@ -14,7 +14,7 @@ from benchmarks.polluted import mixture
 from ot_beta import BetaOTWarning, drift_test, solve, solve_gromov, solve_sample
 from ot_beta.da import BetaTransport
 
-from ..problems import clouds, costs, exact
+from ..problems import clouds, costs, digit_halves, exact
 
 LAWS = {
     "normal": lambda g, shape: g.normal(size=shape),
@@ -122,3 +122,8 @@ def test_a_bound_of_zero_skips_the_rule(monkeypatch):
     monkeypatch.setattr("ot_beta._engine.transport.reject_automatically", None)
     X, Y = clouds()
     assert solve_sample(X, Y, max_contamination=0).value == pytest.approx(exact(costs(X, Y)))
+
+
+def test_a_class_among_the_others_does_not_come_back_for_its_mutual_neighbours():
+    Xs, Xt, ys, yt = digit_halves(850, seed=2)
+    assert solve_sample(Xs[ys != 1], Xt, trusted="a").outliers_b[yt == 1].mean() > 0.45

@@ -109,3 +109,11 @@ def test_a_plan_outlives_changes_to_its_costs_or_its_metric():
     scale *= 2
     for result in results:
         assert (result.plan * M).sum() == pytest.approx(result.value)
+
+
+@pytest.mark.parametrize("release", ["ffcb24e", "6ff2c1a", "14b8121"])
+def test_a_stored_detector_has_the_newer_parameters_at_their_defaults(release):
+    stored = pickle.loads((Path(__file__).parent / release / "detector_score.pickle").read_bytes())
+    assert stored.get_params() == type(stored)(random_state=0).get_params()
+    stored.set_params(false_discovery_rate=0.2)
+    assert (stored.predict(X_A + 50) == -1).all()
