@@ -133,7 +133,7 @@ def test_series_and_repeated_names_go_by_position():
 @pytest.mark.parametrize("library", ["numpy", "torch", "jax", "jax without float64"])
 def test_unix_times_stay_apart(library):
     convert = converter(library.split()[0])
-    with (getattr(jax, "enable_x64", None) or jax.experimental.enable_x64)(library == "jax"):
+    with (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64(library == "jax"):
         times = convert(np.arange(50, dtype=np.int32) + 1_700_000_000)
         assert float(solve_sample(times, times + 3).value) == pytest.approx(9)
         assert float(solve_gromov_sample(times, times + 3).value) == pytest.approx(0, abs=1e-3)
