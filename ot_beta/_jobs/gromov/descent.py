@@ -18,7 +18,7 @@ from ..._backend.ordering import even_levels
 from ..._backend.sizes import sizes_for
 from ..._engine.cost_checks import explaining_simplex
 from ..._engine.routes import choose_route
-from ..._engine.settings import Settings
+from ..._engine.settings import Exact, Settings
 from ..._engine.transport import transport
 from ..._geometry.base import COLUMNS, ROWS, SIDES
 from ..._geometry.dense import DenseCost
@@ -120,11 +120,14 @@ def _line_search(
 
 def best_start(spaces: Spaces, weights: Pair) -> csr_array:
     """A plan between some of the points, from the best of many descents."""
-    settings, best, size = Settings("converged", tolerance=STEP_TOLERANCE), None, max(spaces.shape)
+    best, size = None, max(spaces.shape)
     sizes = [x for x in LEVELS[:-1] if 2 * x < size] + [min(size, LEVELS[-1])]
     if spaces.forbids_pairs or any(spaces.squared_distances(side) is None for side in SIDES):
         sizes = [size]  # No point can stand for its neighbours.
     for count in sizes:
+        # A smooth step shares mass among tied pairs, where an exact one would pick any of them.
+        exact: Exact = "if_fastest" if count <= LEVELS[0] else "never"
+        settings = Settings("converged", exact, tolerance=STEP_TOLERANCE)
         (rows, a), (columns, b) = (_summary(spaces, k, weights[k], count) for k in SIDES)
         coarse = spaces.subset(rows, columns).as_matrices().in_its_own_unit()
         unlike = cdist(*(profiles(coarse, k, w) for k, w in enumerate((a, b))), "sqeuclidean")
