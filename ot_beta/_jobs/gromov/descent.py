@@ -125,8 +125,9 @@ def best_start(spaces: Spaces, weights: Pair) -> csr_array:
     if spaces.forbids_pairs or any(spaces.squared_distances(side) is None for side in SIDES):
         sizes = [size]  # No point can stand for its neighbours.
     for count in sizes:
-        # A smooth step shares mass among tied pairs, where an exact one would pick any of them.
-        exact: Exact = "if_fastest" if count <= LEVELS[0] else "never"
+        # A graph's costs tie. A smooth step shares mass among ties, and an exact one picks any.
+        may_tie = isinstance(spaces, Matrices) and count > LEVELS[0]
+        exact: Exact = "never" if may_tie else "if_fastest"
         settings = Settings("converged", exact, tolerance=STEP_TOLERANCE)
         (rows, a), (columns, b) = (_summary(spaces, k, weights[k], count) for k in SIDES)
         coarse = spaces.subset(rows, columns).as_matrices().in_its_own_unit()
