@@ -9,6 +9,7 @@ from ot.backend import get_backend
 from ot.da import BaseTransport
 from scipy.sparse import csr_array
 
+from ._api.calibrate import rows_of
 from ._api.diagnosis import verdict_warning
 from ._api.inputs import point_inputs
 from ._api.labels import class_numbers, is_continuous, read_labels, unlike_pairs
@@ -27,6 +28,7 @@ from ._backend.ops import (
     matmul,
     normalized,
     ratio,
+    scatter,
     spans,
     total,
 )
@@ -337,21 +339,17 @@ def _moved(points: Array, own: Array, images: Array, shares: Array, batch_size: 
     nearest = everyone if is_fitted else _nearest(points, own, batch_size)
     follows = gather(is_kept, nearest)
     if not bool(xp.all(follows)):
-        kept = find(is_kept)
-        stand_ins = gather(kept, _nearest(_rows(own, nearest), _rows(own, kept), batch_size))
-        nearest = xp.where(follows, nearest, stand_ins)
+        kept, strays = find(is_kept), find(~follows)
+        found = _nearest(rows_of(own, gather(nearest, strays)), rows_of(own, kept), batch_size)
+        nearest = xp.where(follows, nearest, scatter(gather(kept, found), strays, nearest.shape[0]))
     if is_fitted:
-        return _rows(images, nearest)
-    offsets = (points - _rows(own, nearest)) * as_counts(follows, shares)[:, None]
-    return _rows(images, nearest) + offsets
+        return rows_of(images, nearest)
+    offsets = (points - rows_of(own, nearest)) * as_counts(follows, shares)[:, None]
+    return rows_of(images, nearest) + offsets
 
 
 def _are_equal(x: Array, y: Array) -> bool:
     return (x != y).nnz == 0 if is_scipy_sparse(x) else bool(namespace(x).all(x == y))
-
-
-def _rows(x: Array, indices: Array) -> Array:
-    return x[indices] if is_scipy_sparse(x) else gather(x, indices)
 
 
 def _nearest(points: Array, among: Array, batch_size: int) -> Array:
