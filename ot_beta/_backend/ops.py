@@ -222,9 +222,8 @@ def least(x: Array) -> Array:
 def ratio(x: Array, y: Array) -> Array:
     """``x / y``, or 0 where `y` is not positive."""
     xp, positive = namespace(y), y > 0
-    if library(y) != "Torch" or any_needs_gradient(
-        x, y
-    ):  # Else dividing by 0 is silent and harmless.
+    # Without a gradient, Torch divides by 0 silently and harmlessly.
+    if library(y) != "Torch" or any_needs_gradient(x, y):
         y = xp.where(positive, y, 1.0)
     return xp.where(positive, x / y, 0.0)
 

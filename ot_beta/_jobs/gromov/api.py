@@ -28,7 +28,7 @@ from ..._engine.settings import SOLVE_NAMES, Reg, Settings, Share, Side
 from ..._geometry.base import COLUMNS, ROWS, SIDES
 from ..._solvers.problem import Pair
 from ..._solvers.solution import Ending
-from .graphs import as_matrices, on_host, reachable_part
+from .graphs import as_matrices, host_floats, reachable_part
 from .result import result_of
 from .robust import match
 from .spaces import Matrices, Points, Spaces
@@ -128,9 +128,9 @@ def solve_gromov(
     weights = check_weights(a, b, (Ca.shape[0], Cb.shape[0]), Ca)
     given = Matrices(Ca, Cb, M, _check_alpha(alpha, M is not None, Ca), is_symmetric=False)
     spaces, reachable = reachable_part(
-        given, (on_host(weights[ROWS])[0], on_host(weights[COLUMNS])[0])
+        given, (host_floats(weights[ROWS])[0], host_floats(weights[COLUMNS])[0])
     )
-    fixed = map_arrays(on_host, spaces)
+    fixed = map_arrays(host_floats, spaces)
     is_symmetric = all(np.allclose(C, C.T, 1e-9, 0) for C in (fixed.Ca, fixed.Cb))
     fixed = replace(fixed, is_symmetric=is_symmetric)
     return _solve(spaces, fixed, weights, reachable, settings, plan_init, verbose)
@@ -206,7 +206,7 @@ def solve_gromov_sample(
     X_a, X_b, F_a, F_b = arrays
     spaces = Points(X_a, X_b, F_a, F_b, _check_alpha(alpha, F_a.shape[1] > 0, X_a))
     everyone = np.ones(X_a.shape[0], bool), np.ones(X_b.shape[0], bool)
-    fixed = map_arrays(on_host, spaces)
+    fixed = map_arrays(host_floats, spaces)
     return _solve(spaces, fixed, weights, everyone, settings, plan_init, verbose)
 
 
@@ -246,7 +246,7 @@ def _check_alpha(alpha: Any, is_fused: bool, like: Array) -> Any:
 
 
 def _check_plan(plan: Any, shape: tuple[int, int]) -> csr_array:
-    plan = plan if is_scipy_sparse(plan) else on_host(as_numbers("plan_init", plan))
+    plan = plan if is_scipy_sparse(plan) else host_floats(as_numbers("plan_init", plan))
     if plan.shape != shape:
         raise ValueError(f"plan_init must have shape {shape}, not {plan.shape}.")
     plan = csr_array(plan, dtype=float)
@@ -266,7 +266,7 @@ def _solve(
     verbose: bool | None,
 ) -> "BetaOTResult":
     """`spaces` has the caller's arrays, and `fixed` the same on the host."""
-    shares = normalized(on_host(weights[ROWS])), normalized(on_host(weights[COLUMNS]))
+    shares = normalized(host_floats(weights[ROWS])), normalized(host_floats(weights[COLUMNS]))
     start = None if plan_init is None else _check_plan(plan_init, fixed.shape)
     matching = match(fixed, shares, reachable, settings, start, verbose)
     if (ending := matching.descent.ending) != Ending.CONVERGED:

@@ -50,7 +50,7 @@ def _dense(name: str, x: Any, like: Array | None) -> Array:
     return as_numbers(name, to_host(x) if is_distributed(x) else x, like)
 
 
-def on_host(x: Array) -> np.ndarray:
+def host_floats(x: Array) -> np.ndarray:
     x = detach(x)
     if is_traced(x):
         raise ValueError("Gromov–Wasserstein runs on the host, and so not under jit or vmap.")
@@ -65,7 +65,7 @@ def reachable_part(given: Matrices, weights: Pair) -> tuple[Matrices, Pair]:
     own = given.Ca, given.Cb
     counts = [_heaviest_component(f"C{'ab'[k]}", own[k], weights[k]) for k in SIDES]
     if given.M is not None:
-        M, between = on_host(given.M), np.outer(*counts)
+        M, between = host_floats(given.M), np.outer(*counts)
         _refuse("M", between & ~(M > -math.inf), "NaN or -inf. A forbidden pair is written inf")
         allowed = between & (M < math.inf)
         if not allowed.any():
@@ -89,7 +89,7 @@ def reachable_part(given: Matrices, weights: Pair) -> tuple[Matrices, Pair]:
 
 def _heaviest_component(name: str, given: Array, weights: np.ndarray) -> np.ndarray:
     """`numpy.nan_to_num` writes inf as the largest number, so that too parts two nodes."""
-    C, present = on_host(given), weights > 0
+    C, present = host_floats(given), weights > 0
     between = np.outer(present, present)
     _refuse(name, between & ~(C > -math.inf), "NaN or -inf. Nodes with no path are at inf")
     is_linked = between & (C < float(namespace(given).finfo(given.dtype).max))

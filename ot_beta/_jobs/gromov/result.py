@@ -17,7 +17,7 @@ from ..._geometry.base import ROWS
 from ..._solvers.problem import Pair, joined, parted
 from ..._solvers.solution import Ending
 from .descent import placed_plan
-from .graphs import on_host
+from .graphs import host_floats
 from .robust import Matching
 from .spaces import Spaces
 
@@ -34,7 +34,7 @@ def result_of(
     from ..._api.result import BetaOTResult  # It imports POT, which takes a while.
 
     descent, kept, rejection, iterations = matching
-    like, mass = detach(weights[ROWS]), float(on_host(weights[ROWS]).sum())
+    like, mass = detach(weights[ROWS]), float(host_floats(weights[ROWS]).sum())
     plan = placed_plan(descent.plan, kept, fixed.shape)
     potentials = _potentials(fixed, plan, matching)
     linear, quadratic = _terms(spaces, fixed, plan, weights[ROWS])
