@@ -21,6 +21,11 @@ def answers(stored):
     """All that a user can read from a stored object, as arrays."""
     if hasattr(stored, "score_samples"):
         found = {"scores": stored.score_samples(X_B), "verdicts": stored.predict(X_B)}
+    elif hasattr(stored, "pvalue"):
+        names = "statistic pvalue null_distribution outliers_a outliers_b by_column"
+        found = {name: getattr(stored, name) for name in names.split()}
+    elif hasattr(stored, "ot_transport_"):
+        found = answers(stored.ot_transport_)
     elif hasattr(stored, "transform"):
         found = {
             "moved": stored.transform(Xs=X_A + 0.1),
@@ -41,14 +46,20 @@ def answers(stored):
 def objects():
     import torch
 
-    from ot_beta import solve, solve_sample
+    from ot_beta import drift_test, solve, solve_gromov_sample, solve_sample
     from ot_beta._backend import sizes
     from ot_beta.da import BetaTransport
     from ot_beta.outlier import BetaOTDetector
+    from ot_beta.skada import BetaOTMappingAdapter
 
     for rule in ("score", "zero_mass"):
         yield f"detector_{rule}", BetaOTDetector(rule=rule, random_state=0).fit(X_A)
     yield "transport", BetaTransport().fit(Xs=X_A, Xt=X_B)
+    domains = np.repeat([1, -1], [len(X_A), len(X_B)])
+    yield "adapter", BetaOTMappingAdapter().fit(np.r_[X_A, X_B], sample_domain=domains)
+    yield "detector_copies", BetaOTDetector(random_state=0).fit(np.r_[X_A, X_A[:8], X_B[:2]])
+    yield "drift", drift_test(X_A, X_B, n_resamples=9, random_state=0)
+    yield "gromov", solve_gromov_sample(X_A, X_B)
     for method in ("early_stop", "converged", "refit", "refit_exact"):
         yield f"matrix_{method}", solve(M, [2] * 24, method=method)
         yield f"points_{method}", solve_sample(X_A, X_B, method=method)

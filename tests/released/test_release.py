@@ -26,7 +26,7 @@ def nearest_kept(transport, images):
 
 
 def assert_gives_its_answers(stored, file):
-    found = answers(stored)
+    found, stored = answers(stored), getattr(stored, "ot_transport_", stored)
     with np.load(file.with_suffix(".npz")) as wanted:
         for name, x in wanted.items():
             if name == "back":  # A rejected point now goes where its nearest kept point goes.
@@ -44,7 +44,7 @@ def test_a_stored_object_gives_the_answers_that_it_gave(file):
     assert_gives_its_answers(pickle.loads(file.read_bytes()), file)
 
 
-@pytest.mark.parametrize("release", ["ffcb24e", "6ff2c1a", "14b8121"])
+@pytest.mark.parametrize("release", ["ffcb24e", "6ff2c1a", "14b8121", "abca081"])
 def test_released_arguments_keep_their_names_positions_and_defaults(release):
     released = json.loads((Path(__file__).parent / release / "signatures.json").read_text())
     current = public_api()
@@ -67,7 +67,8 @@ def test_released_names_and_log_keys_are_there(method):
 class PublicUnpickler(pickle.Unpickler):
     def find_class(self, module, name):
         assert module.split(".")[0] in ("numpy", "torch", "collections", "builtins") or (
-            module in ("ot_beta", "ot_beta.da", "ot_beta.outlier") and not name.startswith("_")
+            module in ("ot_beta", "ot_beta.da", "ot_beta.outlier", "ot_beta.skada")
+            and not name.startswith("_")
         ), (module, name)
         return super().find_class(module, name)
 
