@@ -1,30 +1,40 @@
-"""Count what a default solve would launch on an accelerator, and how often it would wait."""
+"""Count what a solve would launch on an accelerator, and how often it would wait.
 
-from collections.abc import Mapping, Sequence
+Triton's kernels run in its interpreter, and each call of one counts as a launch.
+"""
+
+import os
+import warnings
+from argparse import Namespace
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 from unittest import mock
 
 import numpy as np
 import torch
 from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 
-from ot_beta import beta_ot2
+from ot_beta import beta_ot, solve_sample
 from ot_beta._backend import dispatch
 
-from .harness import table
+from .harness import command_line, table
 
 _READS = {"_local_scalar_dense", "nonzero"}
 
 
 class Launches(TorchDispatchMode):
-    operations = reads = 0
+    operations = reads = written = 0
 
     def __torch_dispatch__(self, function: Any, _: Any, given: Any = (), named: Any = None) -> Any:
         name = function.overloadpacket.__name__
         self.reads += name in _READS
         self.operations += not (name in _READS or function.is_view or name == "_unsafe_view")
-        return function(*given, **(named or {}))
+        result = function(*given, **(named or {}))
+        if torch.is_tensor(result) and not function.is_view and "empty" not in name:
+            self.written += result.nbytes
+        return result
 
 
 class Transfers(TorchFunctionMode):
@@ -38,18 +48,58 @@ class Transfers(TorchFunctionMode):
         return function(*given, **(named or {}))
 
 
-def count(M: torch.Tensor) -> tuple[int, int]:
-    """The operations, copies to the device among them, and the reads."""
+def count(call: Callable[[], Any]) -> tuple[int, int, int]:
+    """The launches, copies to the device among them; the reads; and the bytes that are written."""
     emulated = mock.patch.object(dispatch, "EMULATE_ACCELERATOR", True)
     with emulated, Transfers() as transfers, Launches() as launches:
-        beta_ot2([], [], M)
-    return launches.operations + transfers.uploads, launches.reads + transfers.reads
+        call()
+    reads = launches.reads + transfers.reads
+    return launches.operations + transfers.uploads, reads, launches.written
 
 
-def report(problems: Mapping[str, Sequence[torch.Tensor]]) -> None:
-    rows = []
-    for name, matrices in problems.items():
-        counts = np.transpose([count(M) for M in matrices])
-        rows.append((name, *(f"{np.median(x):,.0f} ({x.min():,} to {x.max():,})" for x in counts)))
-    title = "A default solve at n = 256 on the accelerator's path: the median and the range"
-    table(title, ("Data", "Operations", "Host reads"), rows)
+def interpreted() -> Any:
+    """The kernels, on tiles so large that the interpreter gets through them."""
+    from ot_beta._backend import on_triton
+
+    def launch(*arguments: Any, real: Any = on_triton._launch, **constants: Any) -> None:
+        torch.empty(0).zero_()  # This is the launch that is counted.
+        with _disable_current_modes(), torch._C.DisableTorchFunction(), np.errstate(all="ignore"):
+            real(*arguments, **constants)
+
+    large = {"ALONG_MEMORY": (512, 2048), "ACROSS_MEMORY": (512, 2048), "PAIRED": 2**20}
+    return mock.patch.multiple(
+        on_triton, _launch=launch, TILE={"ROWS": 2048, "WIDTH": 512}, **large
+    )
+
+
+def clusters(n: int, d: int, seed: int) -> torch.Tensor:
+    """Two samples of ten classes, with 5% of junk in the second."""
+    generator = np.random.default_rng(seed)
+    centres = generator.normal(0, 1.5, (10, d))[generator.integers(10, size=(2, n))]
+    clouds = (centres + generator.normal(size=(2, n, d))) / np.sqrt(np.arange(1, d + 1))
+    clouds[1, : n // 20] = generator.normal(10, 6, (n // 20, d))
+    return torch.tensor(clouds, dtype=torch.float32)
+
+
+def launches(options: Namespace) -> None:
+    os.environ["TRITON_INTERPRET"] = "1"
+    seed, rows = options.first_seed, []
+    M = torch.cdist(*clusters(2000, 2, seed)) ** 2
+    calls = {"The paper's call, 2,000 points": (2000, partial(beta_ot, [], [], M, 2, 1.2, 50))}
+    for d in (64, 3):
+        call = partial(solve_sample, *clusters(10_000, d, seed))
+        calls[f"The default, 10,000 points in {d}-D"] = 10_000, call
+    for name, (n, call) in calls.items():
+        row = [name]
+        no_kernels = mock.patch("ot_beta._backend.kernels.triton_tools", lambda device: None)
+        for kernels in interpreted(), no_kernels:
+            with kernels, warnings.catch_warnings(action="ignore"):
+                operations, reads, written = count(call)
+            row.append(f"{operations:,}; {reads:,}; {written / (4 * n * n):.0f}")
+        rows.append(row)
+    title = "Launches; reads by the host; and bytes written, in cost matrices"
+    table(title, ("Call", "With the kernels", "Array code alone"), rows)
+
+
+if __name__ == "__main__":
+    command_line(__doc__, [launches])

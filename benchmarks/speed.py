@@ -86,7 +86,7 @@ def paper_call(options: Namespace) -> None:
             ot.sinkhorn, *uniform(M), M, M.max() / 200, numItermax=50, stopThr=0, warn=False
         )
         unit, fast = timed(sinkhorn, 15)[0], timed(ours, 15)[0]
-        with patch("ot_beta._backend.power_sums.numba_tools", lambda: None):
+        with patch("ot_beta._backend.kernels.numba_tools", lambda: None):
             plain = timed(ours, 15)[0]
         loop = timed(partial(plain_loop, M, REG, 50), 15)[0]
         in_logs = timed(partial(sinkhorn, method="sinkhorn_log"))[0]

@@ -25,7 +25,6 @@ from ot_beta import beta_ot2, solve_sample
 
 from .harness import command_line, fresh_seeds, megabytes, seconds, table, timed
 from .images import draw
-from .operations import report
 
 TURNS = 2
 LEAST_COSINE = 0.8  # A value alone is a weak standard: at loose settings its errors cancel.
@@ -219,18 +218,5 @@ def batch(options: Namespace) -> None:
     table(title, ("Call", "Batched", "Loop", "Speed-up"), rows)
 
 
-def operations(options: Namespace) -> None:
-    sets, seeds = (
-        (options.inliers, options.outliers),
-        range(options.first_seed, options.first_seed + 9),
-    )
-    clouds = {
-        "Clean images": [draw(*sets, 256, 256, 0, k)[::2] for k in seeds],
-        "Images, 5% of outliers": [draw(*sets, 256, 256, 0.05, k)[::2] for k in seeds],
-        "Gaussians in 3-D": [np.random.default_rng(k).normal(size=(2, 256, 3)) for k in seeds],
-    }
-    report({name: [torch.tensor(ot.dist(*x)).float() for x in xs] for name, xs in clouds.items()})
-
-
 if __name__ == "__main__":
-    command_line(__doc__, [minibatches, memory, batch, operations])
+    command_line(__doc__, [minibatches, memory, batch])

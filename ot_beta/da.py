@@ -355,7 +355,7 @@ def _are_equal(x: Array, y: Array) -> bool:
 def _nearest(points: Array, among: Array, batch_size: int) -> Array:
     costs = read_points("sqeuclidean", points, among)
     xp, rows = namespace(costs.like), arange(points.shape[0], costs.like)
-    tiles = (costs.subset(rows[k], ROWS).matrix()[0, ...] for k in spans(rows.shape[0], batch_size))
+    tiles = (costs.subset(rows[k], ROWS).fill()[0, ...] for k in spans(rows.shape[0], batch_size))
     return xp.concat([xp.argmin(x, axis=1) for x in tiles])
 
 
@@ -385,7 +385,7 @@ def _couple(
     inputs = inputs._replace(counted=tuple(adopted(x, inputs.a) for x in fixed.counted))
     geom, xp = inputs.read(), namespace(inputs.a)
     least_costs(geom)  # Raises if the metric gives a NaN.
-    costs, a, b, rejection = _normalized(geom.matrix()[0, ...], norm), inputs.a, inputs.b, None
+    costs, a, b, rejection = _normalized(geom.fill()[0, ...], norm), inputs.a, inputs.b, None
 
     if settings.rejects:
         # The rule judges the points themselves, and before costly pairs could hide an outlier.

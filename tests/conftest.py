@@ -5,7 +5,7 @@ from importlib.util import find_spec
 import numpy as np
 import pytest
 
-from ot_beta._backend import dispatch, power_sums, sizes
+from ot_beta._backend import dispatch, kernels, sizes
 from ot_beta._solvers import multiscale
 
 # Only tests/backend runs without the development extras, for the sake of `pytest --device cuda`.
@@ -37,6 +37,8 @@ def pytest_configure(config):
     # The workers inherit this. With a thread pool each, they would fight over the cores.
     if config.getoption("numprocesses", None):
         os.environ.setdefault("OMP_NUM_THREADS", "1")
+    if config.getoption("device") != "cuda":
+        os.environ["TRITON_INTERPRET"] = "1"  # Triton reads it once, when it is imported.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # Torch shares the device.
     os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")  # Deterministic products need it.
     if find_spec("jax"):
@@ -72,7 +74,14 @@ def converter(name, device="cpu"):
 def _without_numba(request, monkeypatch):
     """Compiling its kernel for every test's types would take minutes."""
     if "dense_pass" not in request.fixturenames and not request.config.getoption("numba"):
-        monkeypatch.setattr(power_sums, "numba_tools", lambda: None)
+        monkeypatch.setattr(kernels, "numba_tools", lambda: None)
+
+
+@pytest.fixture(autouse=True)
+def _without_the_interpreter(request, monkeypatch):
+    """Triton's interpreter is slow, so only the tests of its kernels get it."""
+    if "fused" not in request.fixturenames and request.config.getoption("device") != "cuda":
+        monkeypatch.setattr(kernels, "triton_tools", lambda device: None)
 
 
 @pytest.fixture(params=["array API", "Numba"])
@@ -80,8 +89,8 @@ def dense_pass(request, monkeypatch):
     if request.param == "Numba":
         pytest.importorskip("numba")
     else:
-        monkeypatch.setattr(power_sums, "numba_tools", lambda: None)
-    assert power_sums.has_kernel(np.empty(0)) == (request.param == "Numba")
+        monkeypatch.setattr(kernels, "numba_tools", lambda: None)
+    assert kernels.has_kernel(np.empty(0)) == (request.param == "Numba")
 
 
 @pytest.fixture(params=["numpy", "torch", "jax"])

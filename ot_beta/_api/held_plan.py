@@ -125,7 +125,7 @@ def hold(solved: Solved) -> HeldPlan:
     held = HeldPlan(solved.like, inputs.b.shape[1], inputs.batched, solved.total)
     # A callable's parameters may change, and cannot be copied.
     is_repeatable = not callable(inputs.metric) or is_traced(solved.total)
-    if isinstance(plan, DualPlan) and plan.geom.as_sparse() is None and is_repeatable:
+    if isinstance(plan, DualPlan) and isinstance(plan.geom, FullGeometry) and is_repeatable:
         # So may the files behind a Dask array, and its cluster may close.
         data = tuple(to_host(x) if is_distributed(x) else x for x in inputs.data)
         held = replace(held, data=data, metric=inputs.metric, counted=inputs.counted)

@@ -1,4 +1,4 @@
-"""The files for Torch, JAX and Numba, which are imported only once they are needed."""
+"""The files for Torch, JAX, Numba and Triton, which are imported only once they are needed."""
 
 from functools import cache
 from typing import Any
@@ -26,3 +26,13 @@ def numba_tools() -> Any:
     except ImportError:
         return None
     return on_numba
+
+
+@cache
+def triton_tools(device: Any) -> Any:
+    """None without Triton, or on a device that it cannot serve."""
+    try:
+        from . import on_triton
+    except ImportError:
+        return None
+    return on_triton if on_triton.works_on(device) else None

@@ -1,4 +1,4 @@
-"""The kernel behind `power_sums`, which makes one pass over host memory and no temporary."""
+"""The kernel for `moments`, which makes one pass over host memory and no temporary."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -11,18 +11,18 @@ import numpy as np
 _ROWS_AT_ONCE = 4  # The columns' sums are written once for so many rows.
 
 
-def power_sums(
-    costs: np.ndarray, u: np.ndarray, scale: np.ndarray, v: np.ndarray, p: float, axis: int
-) -> tuple[np.ndarray, ...]:
+def moments(
+    costs: np.ndarray, u: np.ndarray, scale: np.ndarray, v: np.ndarray, p: float, side: int
+) -> np.ndarray:
+    """The first three of `Moment`, for each point of `side`."""
     if costs.strides[1] < costs.strides[2]:  # The kernel reads along memory.
-        return tuple(x.mT for x in power_sums(costs.mT, v.mT, scale, u.mT, p, 3 - axis))
-    dtype = np.result_type(costs, u, scale, v)
-    batch, m, n = costs.shape
-    sums = np.zeros((3, batch, m, 1) if axis == 2 else (3, batch, 1, n), dtype)
+        return moments(costs.mT, v, scale, u, p, 1 - side)
+    dtype, batch = np.result_type(costs, u, scale, v), len(costs)
+    sums = np.zeros((3, batch, costs.shape[1 + side]), dtype)
     vectors = (np.ascontiguousarray(x, dtype).reshape(batch, -1) for x in (u, scale, v))
-    kernel = _kernel(int(p) - 1 if p == int(p) else 0, dtype.itemsize, axis)
-    kernel(np.ascontiguousarray(costs), *vectors, p - 1, sums.reshape(3, batch, -1))
-    return tuple(sums)
+    kernel = _kernel(int(p) - 1 if p == int(p) else 0, dtype.itemsize, 2 - side)
+    kernel(np.ascontiguousarray(costs), *vectors, p - 1, sums)
+    return sums
 
 
 @numba.njit(fastmath=False)

@@ -189,3 +189,20 @@ def matmul(x: torch.Tensor, y: torch.Tensor) -> torch.Tensor:
     if casts or products.matmul.fp32_precision not in ("none", "ieee"):
         return (x.double() @ y.double()).to(x.dtype)
     return x @ y
+
+
+def sparse_product(
+    values: Array, rows: Array, columns: Array, height: int
+) -> Callable[[Array], Array]:
+    """A weighted bag of embeddings is a product in CSR form. Torch's own CSR tensors warn."""
+    rows, order = rows.sort(stable=True)
+    starts = torch.searchsorted(rows, torch.arange(height, device=rows.device))
+    columns, values = columns[order], values[order]
+
+    def multiply(x: Array) -> Array:
+        if is_transformed(x):  # `vmap` has no rule for bags.
+            return x.new_zeros(height).index_add(0, rows, values * x[columns])
+        bag = torch.nn.functional.embedding_bag
+        return bag(columns, x[:, None], starts, mode="sum", per_sample_weights=values)[:, 0]
+
+    return multiply

@@ -2,8 +2,7 @@
 
 import math
 import sys
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from .dispatch import (
     device,
     is_jax_tracer,
     is_on_accelerator,
+    is_traced,
     library,
     namespace,
     needs_gradient,
@@ -118,13 +118,8 @@ def reduce_each(terms: Sequence[Array], how: Sequence[tuple[str, int]]) -> tuple
     if is_jax_tracer(terms[0]) and min(terms[0].shape[1:]) > FUSED_RUN:
         return jax_tools().fused_reductions(tuple(terms), tuple(how))
     xp = namespace(terms[0])
-    return tuple(_reduced(xp, name, x, axis) for x, (name, axis) in zip(terms, how, strict=True))
-
-
-def _reduced(xp: Any, name: str, x: Array, axis: int) -> Array:
-    if x.shape[axis] == 1:
-        return x[:, 0, :] if axis == 1 else x[:, :, 0]
-    return getattr(xp, name)(x, axis=axis)
+    pairs = zip(terms, how, strict=True)
+    return tuple(getattr(xp, name)(x, axis=axis) for x, (name, axis) in pairs)
 
 
 def segment_sum(values: Array, segments: Array, count: int) -> Array:
@@ -228,6 +223,27 @@ def ratio(x: Array, y: Array) -> Array:
     return xp.where(positive, x / y, 0.0)
 
 
+def quotient(x: Array, y: Array) -> Array:
+    """``x / y``, or 0 where that is not finite. It takes Torch fewer launches than `ratio`."""
+    return (x / y).nan_to_num(0.0, 0.0, 0.0) if library(x) == "Torch" else ratio(x, y)
+
+
+def add_product(x: Array, y: Array, z: Array, sign: int = 1) -> Array:
+    """``x + sign * y * z``, in one launch on Torch."""
+    if library(x) == "Torch":
+        return x.addcmul(y, z, value=sign)
+    return x + y * z if sign > 0 else x - y * z
+
+
+def sparse_product(
+    values: Array, rows: Array, columns: Array, height: int
+) -> Callable[[Array], Array]:
+    """A function that multiplies a vector by the matrix that has these entries."""
+    if library(values) == "Torch" and not is_traced(values):
+        return torch_tools().sparse_product(values, rows, columns, height)
+    return lambda x: segment_sum(values * gather(x, columns), rows, height)
+
+
 def as_counts(flags: Array, like: Array) -> Array:
     return namespace(like).astype(flags, like.dtype)
 
@@ -243,14 +259,11 @@ def matmul(x: Array, y: Array) -> Array:
     return torch_tools().on_arrays(matmul, x, y) if goes_to_torch(x, y) else x @ y
 
 
-def dot_along(x: Array, y: Array, axis: int) -> Array:
-    """The sums of ``x * y`` along an `axis` of two stacks of matrices. The axis is kept."""
-    if type(x) is not np.ndarray:
-        return namespace(x).sum(x * y, axis=axis, keepdims=True)
+def dot_along(x: np.ndarray, y: np.ndarray, axis: int) -> np.ndarray:
+    """The sums of ``x * y`` along an `axis` of two stacks of matrices."""
     if x.strides[axis] == x.itemsize:
-        return namespace(x).vecdot(x, y, axis=axis, keepdims=True)
-    # Across memory, `vecdot` is slow.
-    return np.expand_dims(np.einsum("kij,kij->kj" if axis == 1 else "kij,kij->ki", x, y), axis)
+        return np.vecdot(x, y, axis=axis)
+    return np.einsum("kij,kij->kj" if axis == 1 else "kij,kij->ki", x, y)  # `vecdot` is slow here.
 
 
 def solve_linear(matrix: Array, right_side: Array) -> Array:

@@ -23,13 +23,20 @@ class Sizes:
     """With no more points than this on a side, Newton's system is solved by factorization."""
     stored_hessian: int = 2**24
     """With no more pairs than this, a dense Hessian is stored and not computed for each product."""
+    steps_between_reads: int = 1
+    """Conjugate gradients take so many steps before they ask whether they are done."""
 
 
 NUMPY = Sizes(tile=2**16)
 TORCH_CPU = Sizes(tile=2**18)
 JAX_CPU = Sizes(tile=2**22)
 ACCELERATOR = Sizes(
-    tile=2**24, single_tile=2**26, small_problem=2**24, direct_solve=2048, stored_hessian=2**27
+    tile=2**24,
+    single_tile=2**26,
+    small_problem=2**20,
+    direct_solve=2048,
+    stored_hessian=2**27,
+    steps_between_reads=4,
 )
 
 

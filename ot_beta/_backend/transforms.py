@@ -3,13 +3,13 @@
 import sys
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
-from functools import partial, wraps
+from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
 from .conversion import to_host
 from .dispatch import Array, any_set, is_jax_tracer, is_traced, library, may_be_set, needs_gradient
 from .lazy import jax_tools, torch_tools
-from .pytrees import call_flat, flatten
+from .pytrees import Nested, call_flat, flatten, unflatten
 
 
 def detach(x: Array) -> Array:
@@ -32,8 +32,8 @@ def gradient_only(x: Array, refusal: str | None = None) -> Array:
 
 
 def checkpoint(
-    function: Callable[..., tuple[Array, ...]], *arguments: Any, has_parameters: bool = False
-) -> tuple[Array, ...]:
+    function: Callable[..., Nested], *arguments: Any, has_parameters: bool = False
+) -> Nested:
     """Call `function`, keeping only its arguments for the backward pass, which runs it again.
 
     It `has_parameters` if it closes over arrays that need gradients too.
@@ -42,10 +42,18 @@ def checkpoint(
     tracked = [x for x in leaves if has_parameters or needs_gradient(x)]
     if not tracked:
         return function(*arguments)
-    call = partial(call_flat, function, outline)
+    outlines = []
+
+    def call(*leaves: Array) -> tuple[Array, ...]:
+        results, shape = flatten(call_flat(function, outline, *leaves))
+        outlines.append(shape)
+        return tuple(results)
+
     if library(tracked[0]) == "JAX":
-        return sys.modules["jax"].checkpoint(call)(*leaves)
-    return torch_tools().recompute(call, leaves, has_parameters)
+        results = sys.modules["jax"].checkpoint(call)(*leaves)
+    else:
+        results = torch_tools().recompute(call, leaves, has_parameters)
+    return unflatten(outlines[0], results)
 
 
 def implicit_zero(

@@ -9,10 +9,11 @@ import numpy as np
 
 from .._backend.dispatch import Array, may_be_set, namespace
 from .._backend.host import on_host
+from .._backend.moments import Moment
 from .._backend.ops import absent
 from .._backend.ordering import take_along
-from .._geometry.base import COLUMNS, ROWS, SIDES, Duals, Vectors
-from .._geometry.full import FullGeometry
+from .._geometry.base import SIDES, Duals
+from .._geometry.full import FullGeometry, nearest_costs, neighbours_among
 from .._geometry.survey import Survey
 from .._rejection.far import Side, describe_sides, distances_of, far_cut, ordinary_costs
 from .._rejection.tuning import SEPARATION
@@ -54,14 +55,16 @@ def _with_uncovered(
     if not any(may_be_set(remote[k] & ~empty[k]) for k in SIDES):
         return empty
     u, v = (absent(x) + cost / 2 for x in weights)
-    duals, outputs = Duals(u, v, namespace(cost).ones_like(cost)), (("sum", ROWS), ("sum", COLUMNS))
-    supply = geom.map_reduce(_weight_in_reach, outputs, duals, weights[:1], weights[1:])
+    duals = Duals(u, v, namespace(cost).ones_like(cost))
+    # At an exponent of 1, each pair within reach has a slope of 1.
+    others = ((), weights[1:]), (weights[:1], ())
+    supply = [geom.moments(1.0, duals, ((Moment.SLOPE, k),), others[k])[0] for k in SIDES]
     surplus = []
-    for k, nearest in enumerate(geom.neighbours(1, SIDES, weights)):
+    for k, nearest in enumerate(neighbours_among(geom, 1, *weights)):
         # The weight of a point's own side round it is what its nearest partner has within reach.
         demand = take_along(supply[1 - k], nearest.indices[:, :, 0])
         surplus.append(remote[k] & ((supply[k] == 0) | (demand > 2 * supply[k])))
-    least_costs = geom.nearest(*without(weights, surplus))
+    least_costs = nearest_costs(geom, *without(weights, surplus))
     return [empty[k] | surplus[k] | (least_costs[k] >= cost) for k in SIDES]
 
 
@@ -69,11 +72,6 @@ def _remote(sides: Sequence[Side], cost: np.ndarray) -> list[np.ndarray]:
     distances = [distances_of(side)[0] for side in sides]
     cut = max(far_cut(sides, distances), cost.item())
     return [(x >= cut) & (x < math.inf) for x in distances]
-
-
-def _weight_in_reach(s: Array, costs: Array, a: Array, b: Array) -> Vectors:
-    xp = namespace(s)
-    return xp.where(s > 0, b, 0.0), xp.where(s > 0, a, 0.0)
 
 
 def early_stop_costs(geom: FullGeometry, survey: Survey, weights: Pair) -> Pair:

@@ -24,7 +24,7 @@ def check_survey(geom: FullGeometry, survey: Survey, from_points: bool) -> None:
         return
     rows = survey.nearest[ROWS]
     problem, row = divmod(first_set(~(rows > -math.inf)), rows.shape[1])
-    costs = geom.subset(arange(1, rows) + row, ROWS).matrix()[problem, 0, :]
+    costs = geom.subset(arange(1, rows) + row, ROWS).fill()[problem, 0, :]
     column = first_set(~(costs > -math.inf))
     fault = "NaN" if math.isnan(float(costs[column])) else "-inf"
     if from_points:

@@ -57,7 +57,7 @@ def _one_at_a_time(fixed: Inputs, settings: Settings, like: Array) -> tuple[Inpu
     """Each problem goes to the host whole, so a device is read once and little is compiled."""
     xp, (batch, m), n = namespace(fixed.a), fixed.a.shape, fixed.b.shape[1]
     if fixed.metric is None or callable(fixed.metric) or fixed.reference:
-        metric, data = None, [fixed.read(like).matrix()]
+        metric, data = None, [fixed.read(like).fill()]
     else:
         metric, data = fixed.metric, [x if x.ndim == 3 else x[None, ...] for x in fixed.data]
         data = [xp.broadcast_to(x, (batch, *x.shape[1:])) for x in data]

@@ -196,7 +196,7 @@ class Solved:
         """The arguments of `implicit_plan`."""
         plan = self.solution.plan
         assert isinstance(plan, DualPlan)
-        geom = self._geometry(plan.geom.as_sparse())
+        geom = self._geometry(plan.geom if isinstance(plan.geom, SparseCost) else None)
         fixed = self.solution._replace(plan=replace(plan, geom=map_arrays(detach, geom)))
         return geom, map_arrays(self.adopt, fixed), self.tracked_problem(), self.settings.tolerance
 

@@ -1,9 +1,9 @@
-"""Costs from points: dense ones, JAX's under a compiler, and SciPy's sparse ones."""
+"""Costs from points: dense ones, which a compiler or a kernel may read, and sparse ones."""
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -11,20 +11,22 @@ from scipy.sparse import csr_array, diags_array, vstack
 
 from .._backend.conversion import convert
 from .._backend.dispatch import Array, is_numpy, namespace, needs_gradient, rounding
-from .._backend.ops import arange, gather, spans
+from .._backend.kernels import screen
+from .._backend.ops import arange, full, gather, spans
 from .._backend.ordering import take_rows
 from .._backend.sizes import sizes_for
 from .._backend.transforms import checkpoint, compiled, scan_strips
-from .base import COLUMNS, ROWS, SIDES, Outputs, PairFn, Result, Vectors, merge
+from .base import COLUMNS, ROWS, Result, Vectors
 from .dense import DenseCost
-from .full import FullGeometry, Neighbours
+from .full import FullGeometry, Points, under_either
 from .grouping import embedded, first_copies
 from .metrics import COORDINATEWISE, EUCLIDEAN, Metric, MetricKind, degree_of
-from .tiled import Tiled, nearest_of, reduce_tile, search_tile
+from .passes import BySide, Neighbours, Pass, Reduction
+from .sparse import SparseCost
 
 
 @dataclass(frozen=True, eq=False)
-class PointCloud(Tiled):
+class PointCloud(FullGeometry):
     """The costs between two clouds, each in the form that `metric` prepares."""
 
     metric: Metric
@@ -60,9 +62,11 @@ class PointCloud(Tiled):
             return replace(self, left=gather(self.left, indices))
         return replace(self, right=gather(self.right, indices))
 
-    def own_costs(self, side: int, indices: Array) -> FullGeometry | None:
-        if callable(self.metric.kind):  # It may not take two blocks of one side.
-            return None
+    @property
+    def points(self) -> Points | None:
+        return None if callable(self.metric.kind) else self  # It may not take one side twice.
+
+    def own_costs(self, side: int, indices: Array) -> FullGeometry:
         own = (self.left, self.right)[side]
         left = self.metric.moved(own, side, ROWS)
         right = self.metric.moved(take_rows(own, indices), side, COLUMNS)
@@ -86,9 +90,13 @@ class PointCloud(Tiled):
 
     def on_a_line(self) -> tuple[Array, Array] | None:
         is_distance = self.metric.kind in EUCLIDEAN + COORDINATEWISE
-        if is_distance and is_numpy(self.left) and self.left.shape[1:] == (1,):
-            return self.left[:, 0], self.right[:, 0]
-        return None
+        if not is_distance or self.metric.columns(self.left).shape[1:] != (1,):
+            return None
+        x, y = (
+            self.metric.coordinates(self.left, ROWS),
+            self.metric.coordinates(self.right, COLUMNS),
+        )
+        return (x[:, 0], y[:, 0]) if is_numpy(x) else None
 
     def compact(self) -> FullGeometry:
         small = math.prod(self.shape) <= sizes_for(self.left).single_tile
@@ -115,69 +123,78 @@ class CompiledCloud(PointCloud):
             else compiled(stage, self, *arguments)
         )
 
-    def scan(
-        self,
-        pair_fn: PairFn,
-        outputs: Outputs,
-        rows: Vectors = (),
-        columns: Vectors = (),
-        factor: int = 1,
-    ) -> Vectors:
-        across = [operation for operation, side in outputs if side == COLUMNS]
-
-        def read(start: Array, costs: Array, *vectors: Array) -> Any:
-            sums = list(zip(reduce_tile(pair_fn, outputs, costs, *vectors), outputs, strict=True))
-            return tuple([x for x, (_, side) in sums if side == wanted] for wanted in SIDES)
-
-        def merged(first: Vectors, second: Vectors) -> list[Array]:
-            return list(map(merge, across, first, second))
-
-        by_side = [iter(x) for x in self._over_strips(read, merged, rows, columns)]
-        return tuple(next(by_side[side]) for _, side in outputs)
-
-    def least_reduced(
-        self, count: int, sides: Sequence[int], rows: Vectors, columns: Vectors
-    ) -> list[Neighbours]:
+    def walk(self, task: Pass, rows: Vectors, columns: Vectors, factor: int) -> Any:
+        if not isinstance(task, Reduction):  # Its parts have no fixed size.
+            return super().walk(task, rows, columns, factor)
+        xp, (_, m, n) = namespace(self.left), self.shape
         zero = arange(1, self.left)  # It gives the indices of every strip one type.
 
-        def read(start: Array, costs: Array, *vectors: Array) -> Any:
-            lists = dict(zip(sides, search_tile(count, sides, costs, *vectors), strict=True))
-            lists = {side: x.filled_to(count) for side, x in lists.items()}
-            down = lists.get(COLUMNS)
-            return lists.get(ROWS), down and down._replace(indices=down.indices + start + zero)
-
-        def merged(first: Neighbours | None, second: Neighbours | None) -> Neighbours | None:
-            return first and second and nearest_of(first, second, count)
-
-        by_side = self._over_strips(read, merged, rows, columns)
-        return [by_side[side] for side in sides]
-
-    def matrix(
-        self, pair_fn: PairFn | None = None, rows: Vectors = (), columns: Vectors = ()
-    ) -> Array:
-        def read(start: Array, costs: Array, *vectors: Array) -> Any:
-            return costs if pair_fn is None else pair_fn(costs, *vectors)[0], None
-
-        return self._over_strips(read, lambda *_: None, rows, columns)[ROWS]
-
-    def _over_strips(
-        self, read: Callable[..., Any], merged: Callable[..., Any], rows: Vectors, columns: Vectors
-    ) -> tuple[Any, Any]:
-        xp, (_, m, n) = namespace(self.left), self.shape
-
-        def body(start: Array, strip: Sequence[Array]) -> Any:
-            down, across = (x[None, :, None] for x in strip[1:]), (x[:, None, :] for x in columns)
-            return read(start, self.evaluate((strip[0], self.right)), *down, *across)
+        def read(start: Array, strip: Sequence[Array]) -> BySide:
+            down = tuple(x[None, :, None] for x in strip[1:])
+            across = tuple(x[:, None, :] for x in columns)
+            part = task.read(self.evaluate((strip[0], self.right)), down, across)
+            return part[ROWS], task.moved(part[COLUMNS], start + zero)
 
         arrays = [self.left, *(xp.broadcast_to(x[0], (m,)) for x in rows)]
-        return scan_strips(body, merged, arrays, max(1, sizes_for(self.left).tile // n))
+        height = max(1, sizes_for(self.left).tile // n)
+        return scan_strips(read, partial(task.merge, COLUMNS), arrays, height)
+
+
+@dataclass(frozen=True, eq=False)
+class ScreenedCloud(PointCloud):
+    """Euclidean or angular costs whose pairs a kernel finds. What it declines goes to the tiles."""
+
+    is_cheap_to_search = True
+
+    def compact(self) -> FullGeometry:
+        is_small = math.prod(self.shape) <= sizes_for(self.left).small_problem
+        return super().compact() if is_small else self
+
+    def smallest(
+        self,
+        count: int,
+        sides: Sequence[int],
+        u: Array | None = None,
+        v: Array | None = None,
+        with_indices: bool = True,
+    ) -> list[Neighbours]:
+        if self._screen is None:
+            return super().smallest(count, sides, u, v, with_indices)
+        potentials = [
+            full((1, size), 0, self.left) if x is None else x
+            for x, size in zip((u, v), self.shape[1:], strict=True)
+        ]
+
+        def by_tiles(side: int, chosen: Array) -> Neighbours:
+            u, v = (gather(x, chosen, 1) if k == side else x for k, x in enumerate(potentials))
+            return PointCloud.smallest(self.subset(chosen, side), count, (side,), u, v)[0]
+
+        search = partial(self._screen.smallest, count, *potentials)
+        return [Neighbours(*search(side, partial(by_tiles, side))) for side in sides]
+
+    def select(
+        self, u: Array, v: Array, limit: float = math.inf, either: bool = False
+    ) -> SparseCost | None:
+        if self._screen is not None and either:
+            return under_either(self, u, v, limit)
+        # Too many candidates may be due to rounding alone, so the tiles have the last word.
+        if self._screen is None or (found := self._screen.select(u, v, 2 * limit)) is None:
+            return super().select(u, v, limit, either)
+        rows, columns, costs = found
+        return SparseCost(rows, columns, costs, self.shape) if len(costs) <= limit else None
+
+    @cached_property
+    def _screen(self) -> Any:
+        sides = enumerate((self.left, self.right))
+        x, y = (self.metric.coordinates(features, side) for side, features in sides)
+        return screen(x, y, takes_root=self.degree == 1)
 
 
 SPARSE_METRICS = ("sqeuclidean", "euclidean", "minkowski", "cosine")
 
 
 @dataclass(frozen=True, eq=False)
-class SparseCloud(Tiled):
+class SparseCloud(FullGeometry):
     """Each side is its rows, and their squared lengths."""
 
     kind: MetricKind
@@ -215,6 +232,13 @@ class SparseCloud(Tiled):
     def costs_at(self, problems: Array, rows: Array, columns: Array) -> Array:
         (left, _), (right, _) = self.sides
         return self._costs(_paired_squares(left, right, rows, columns))
+
+    @property
+    def points(self) -> Points:
+        return self
+
+    def points_at(self, indices: Array, side: int) -> None:
+        return None
 
     def own_costs(self, side: int, indices: Array) -> Self:
         return replace(self, sides=(self.sides[side],) * 2).subset(indices[0], COLUMNS)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from .._backend.dispatch import (
     Array,
@@ -14,24 +14,27 @@ from .._backend.dispatch import (
     namespace,
 )
 from .._backend.ops import arange, gather, spans, split_rows
-from .._backend.power_sums import has_kernel, power_sums
 from .._backend.sizes import sizes_for
 from .._backend.transforms import compiled
-from .base import ROWS, Duals, PairFn, Result, Vectors
-from .full import FullGeometry
+from .base import ROWS, Duals, Result
+from .full import FullGeometry, Points
 from .grouping import embedded, first_copies
-from .tiled import Tiled
+
+if TYPE_CHECKING:
+    from .clouds import PointCloud
 
 
 @dataclass(frozen=True, eq=False)
-class DenseCost(Tiled):
+class DenseCost(FullGeometry):
     """A stack of cost matrices, or some `rows` and `columns` of it."""
 
     costs: Array
     rows: Array | None = None
     columns: Array | None = None
-    source: FullGeometry | None = None
+    source: "PointCloud | None" = None
     """The points that the costs were computed from, if they are known."""
+
+    is_stored = is_cheap_to_search = True
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -46,12 +49,10 @@ class DenseCost(Tiled):
     def like(self) -> Array:
         return self.costs
 
-    @property
-    def is_stored(self) -> bool:
-        return True
-
     def cells(self, entries: int) -> Sequence[tuple[slice, slice, Any]]:
         batch, m, n = self.shape
+        if batch * m * n <= entries:
+            return [(slice(0, m), slice(0, n), (self.costs, self.rows))]
         if is_column_major(self.costs) and self._is_whole:
             strips = spans(n, max(1, entries // (batch * m)))
             return [(slice(0, m), c, (self.costs[:, :, c], None)) for c in strips]
@@ -71,20 +72,8 @@ class DenseCost(Tiled):
             return gather(tile, rows, axis=1)
         return tile if self.columns is None else gather(tile, self.columns, axis=2)
 
-    def matrix(
-        self, pair_fn: PairFn | None = None, rows: Vectors = (), columns: Vectors = ()
-    ) -> Array:
-        if pair_fn is None and not (rows or columns) and self._is_whole:
-            return self.costs
-        return super().matrix(pair_fn, rows, columns)
-
-    def power_sums(self, p: float, duals: Duals, side: int) -> Vectors:
-        """On a small matrix, cutting tiles would take half as long as Numba's kernel does."""
-        is_small = self._is_whole and math.prod(self.shape) <= sizes_for(self.costs).single_tile
-        if not (is_small and has_kernel(self.costs)):
-            return super().power_sums(p, duals, side)
-        u, scale, v = duals.u[:, :, None], duals.scale[:, :, None], duals.v[:, None, :]
-        return tuple(x.squeeze(2 - side) for x in power_sums(self.costs, u, scale, v, p, 2 - side))
+    def fill(self, duals: Duals | None = None, exponent: float = 1) -> Array:
+        return self.costs if duals is None and self._is_whole else super().fill(duals, exponent)
 
     @property
     def _is_whole(self) -> bool:
@@ -109,15 +98,9 @@ class DenseCost(Tiled):
         columns = columns if self.columns is None else self.columns[columns]
         return self.costs[problems, rows, columns]
 
-    def own_costs(self, side: int, indices: Array) -> FullGeometry | None:
-        return None if self.source is None else self.source.own_costs(side, indices)
-
-    def points_at(self, indices: Array, side: int) -> Array | None:
-        return None if self.source is None else self.source.points_at(indices, side)
-
     @property
-    def degree(self) -> int:
-        return 2 if self.source is None else self.source.degree
+    def points(self) -> Points | None:
+        return self.source
 
     def duplicates(self, weights: Array, side: int) -> Array | None:
         if not self._is_one_whole_matrix_on_host():
@@ -132,13 +115,14 @@ class DenseCost(Tiled):
 
     def compact(self) -> "DenseCost":
         small = math.prod(self.shape) <= sizes_for(self.costs).single_tile
-        return DenseCost(self.matrix()) if small and not self._is_whole else self
+        return DenseCost(self.fill()) if small and not self._is_whole else self
 
     def repeated(self, count: int) -> "DenseCost | None":
+        """The batch `count` times over, if reading that takes hardly longer than reading this."""
         xp, (batch, m, n) = namespace(self.costs), self.shape
         if not is_on_accelerator(self.costs) or count * batch * m * n > sizes_for(self.costs).tile:
             return None
-        copies = xp.broadcast_to(self.matrix(), (count, batch, m, n))
+        copies = xp.broadcast_to(self.fill(), (count, batch, m, n))
         return DenseCost(xp.reshape(copies, (count * batch, m, n)))
 
     def _is_one_whole_matrix_on_host(self) -> bool:

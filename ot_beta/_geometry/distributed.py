@@ -1,10 +1,8 @@
 """Clouds that are Dask arrays. Each pair of blocks is one task, read by `PointCloud`."""
 
-import math
-from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import partial
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -16,12 +14,11 @@ from .._backend import progress
 from .._backend.conversion import evaluated
 from .._backend.dispatch import Array
 from .._backend.ops import ignore_fp_errors
-from .base import ROWS, Outputs, PairFn, Vectors, merge
+from .base import ROWS, Vectors
 from .clouds import PointCloud
-from .full import Neighbours
+from .full import FullGeometry, Points, cut
 from .metrics import Metric, degree_of
-from .sparse import SparseCost, join
-from .tiled import Tiled, cut, merge_neighbours, placed
+from .passes import Pass
 from .tuning import BLOCKS_PER_SIDE, LARGEST_BLOCK, SMALLEST_BLOCK
 
 
@@ -51,7 +48,7 @@ def _features(metric: Metric, side: int, block: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Distributed(Tiled):
+class Distributed(FullGeometry):
     metric: Metric
     left: Any
     right: Any
@@ -69,7 +66,7 @@ class Distributed(Tiled):
         return [(r, c, (left, right)) for r, left in lefts for c, right in rights]
 
     def evaluate(self, operands: Any) -> Array:
-        return self._task("matrix", operands).compute()
+        return dask.delayed(self.metric.between)(*operands).compute()[None]
 
     def subset(self, indices: Array, side: int) -> "Distributed":
         if side == ROWS:
@@ -79,42 +76,27 @@ class Distributed(Tiled):
     def costs_at(self, problems: Array, rows: Array, columns: Array) -> Array:
         return evaluated(self.metric.paired, self.left[rows], self.right[columns])
 
-    def scan(
-        self,
-        pair_fn: PairFn,
-        outputs: Outputs,
-        rows: Vectors = (),
-        columns: Vectors = (),
-        factor: int = 1,
-    ) -> Vectors:
-        # Strips are merged on the workers, so that each vector comes back once.
-        strips: list[dict[int, list[Any]]] = [defaultdict(list) for _ in outputs]
-        for corner, task in self._tasks("scan", (pair_fn, outputs), rows, columns, factor):
-            for k, (_, side) in enumerate(outputs):
-                strips[k][corner[side]].append(task)
-        merged = [
-            [dask.delayed(partial(_merge_strip, operation, k))(*tasks) for tasks in strip.values()]
-            for k, ((operation, _), strip) in enumerate(zip(outputs, strips, strict=True))
-        ]
-        return tuple(np.concatenate(parts, axis=1) for parts in _compute(merged))
-
-    def neighbours(
-        self, count: int, sides: Sequence[int], weights: Vectors = ()
-    ) -> list[Neighbours]:
-        corners, tasks = [], []
+    def walk(self, task: Pass, rows: Vectors, columns: Vectors, factor: int) -> Any:
+        corners, blocks = [], []
         for r, c, operands in self.cells():
-            parts = tuple(x[:, part] for x, part in zip(weights, (r, c), strict=False))
+            vectors = tuple(cut(x, r) for x in rows), tuple(cut(x, c) for x in columns)
+            # Inside a partial, Dask neither searches nor hashes the arguments.
+            read = partial(_walk_block, self.metric, (task, *vectors, factor))
             corners.append((r.start, c.start))
-            tasks.append(self._task("neighbours", operands, count, sides, parts))
-        return merge_neighbours(zip(corners, _compute(tasks), strict=True), count, sides)
+            blocks.append(dask.delayed(read, name="ot_beta-pass", pure=False)(*operands))
+        with progress.showing(False):  # A local scheduler's tasks must not each draw a bar.
+            parts = dask.compute(*blocks)
+        return task.combine(zip(corners, parts, strict=True), self.shape)
 
     def drawn(self, indices: Array, side: int) -> "Distributed":
         cloud = (self.left, self.right)[side][indices[0]].rechunk(-1).persist()
         return replace(self, left=cloud) if side == ROWS else replace(self, right=cloud)
 
-    def own_costs(self, side: int, indices: Array) -> "Distributed | None":
-        if callable(self.metric.kind):
-            return None
+    @property
+    def points(self) -> Points | None:
+        return None if callable(self.metric.kind) else self
+
+    def own_costs(self, side: int, indices: Array) -> "Distributed":
         own = (self.left, self.right)[side]
         left, right = (
             x.map_blocks(
@@ -131,39 +113,6 @@ class Distributed(Tiled):
     def degree(self) -> int:
         return degree_of(self.metric.kind)
 
-    def select(
-        self, test: Callable[..., Array], rows: Vectors, columns: Vectors, limit: float
-    ) -> SparseCost | None:
-        corners, tasks = zip(*self._tasks("select", (test,), rows, columns, limit), strict=True)
-        parts = _compute(tasks)
-        if sum(math.inf if part is None else len(part) for part in parts) > limit:
-            return None
-        return join([placed(*part, self.shape) for part in zip(parts, corners, strict=True)])
-
-    def matrix(
-        self, pair_fn: PairFn | None = None, rows: Vectors = (), columns: Vectors = ()
-    ) -> Array:
-        corners, tasks = zip(*self._tasks("matrix", (pair_fn,), rows, columns), strict=True)
-        dense = np.empty(self.shape, self.left.dtype)
-        for (top, left), x in zip(corners, _compute(tasks), strict=True):
-            dense[:, top : top + x.shape[1], left : left + x.shape[2]] = x
-        return dense
-
-    def _tasks(
-        self, method: str, before: tuple[Any, ...], rows: Vectors, columns: Vectors, *after: Any
-    ) -> list[tuple[tuple[int, int], Any]]:
-        tasks = []
-        for r, c, operands in self.cells():
-            vectors = tuple(cut(x, r) for x in rows), tuple(cut(x, c) for x in columns)
-            task = self._task(method, operands, *before, *vectors, *after)
-            tasks.append(((r.start, c.start), task))
-        return tasks
-
-    def _task(self, method: str, operands: Any, *arguments: Any) -> Any:
-        # Inside a partial, Dask neither searches nor hashes the arguments.
-        call = partial(_read_block, self.metric, method, arguments)
-        return dask.delayed(call, name=f"ot_beta-{method}", pure=False)(*operands)
-
 
 def _blocks(cloud: Any) -> list[tuple[slice, Any]]:
     edges = pairwise(accumulate(cloud.chunks[0], initial=0))
@@ -171,15 +120,6 @@ def _blocks(cloud: Any) -> list[tuple[slice, Any]]:
     return [(slice(*e), block) for e, block in zip(edges, blocks, strict=True) if e[1] > e[0]]
 
 
-def _compute(tasks: Any) -> Any:
-    with progress.showing(False):  # A local scheduler's tasks must not each draw a bar.
-        return dask.compute(*tasks)
-
-
-def _read_block(metric: Metric, method: str, arguments: Any, left: Array, right: Array) -> Any:
+def _walk_block(metric: Metric, arguments: Any, left: Array, right: Array) -> Any:
     with ignore_fp_errors():
-        return getattr(PointCloud(metric, left, right), method)(*arguments)
-
-
-def _merge_strip(operation: str, output: int, *results: Vectors) -> Array:
-    return reduce(partial(merge, operation), (result[output] for result in results))
+        return PointCloud(metric, left, right).walk(*arguments)

@@ -1,12 +1,13 @@
 """Choose the geometry for two clouds."""
 
 from .._backend.dispatch import Array, is_distributed, is_fused, is_numpy, is_scipy_sparse
+from .._backend.kernels import screens
 from .._backend.sizes import sizes_for
 from .base import COLUMNS, ROWS
-from .clouds import CompiledCloud, PointCloud, sparse_cloud
+from .clouds import CompiledCloud, PointCloud, ScreenedCloud, sparse_cloud
 from .dense import DenseCost
 from .full import FullGeometry
-from .metrics import EUCLIDEAN, Metric
+from .metrics import ANGULAR, EUCLIDEAN, Metric
 from .tree import TreeCloud
 from .tuning import FEWEST_IN_TREE
 
@@ -28,6 +29,8 @@ def geometry_of_points(metric: Metric, X_a: Array, X_b: Array) -> FullGeometry:
     plain = metric.kind in EUCLIDEAN and metric.centre is None
     if plain and is_numpy(X_a) and pairs > FEWEST_IN_TREE**2:
         return TreeCloud(metric, left, right)
+    if pairs > sizes.small_problem and metric.kind in EUCLIDEAN + ANGULAR and screens(left):
+        return ScreenedCloud(metric, left, right)
     if pairs <= sizes.single_tile:
         return DenseCost(metric.between(left, right)[None, :, :], source=source)
     return cloud

@@ -40,7 +40,7 @@ def embedded(geom: FullGeometry) -> tuple[np.ndarray, np.ndarray] | None:
     ]
     coordinates = []
     for side in SIDES:
-        costs = widened(geom.subset(drawn[1 - side], 1 - side).matrix()[0])
+        costs = widened(geom.subset(drawn[1 - side], 1 - side).fill()[0])
         costs = costs if side == ROWS else costs.T
         costs = costs - costs.mean(axis=1, keepdims=True)
         costs -= costs.mean(axis=0)

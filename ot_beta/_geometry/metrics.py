@@ -127,6 +127,13 @@ class Metric:
         """The features without the norms and ones that a matrix product needs."""
         return features if self.centre is None else features[..., :-2]
 
+    def coordinates(self, features: Array, side: int) -> Array:
+        """Points whose distances, or else their squares, are the costs."""
+        if self.kind in ANGULAR:
+            return features[..., :-1] * (-1 if side == ROWS else 1) * math.sqrt(0.5)
+        is_doubled = self.centre is not None and side == ROWS
+        return self.columns(features) * -0.5 if is_doubled else self.columns(features)
+
     def between(self, left: Array, right: Array) -> Array:
         """The cost from each of the features `left` to each of `right`."""
         xp = namespace(left)

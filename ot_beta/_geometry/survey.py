@@ -9,8 +9,9 @@ from .._backend.conversion import convert
 from .._backend.dispatch import Array, namespace
 from .._backend.ops import arange, clip_max, full, largest, least, total
 from .._backend.ordering import running_total, search_rows
-from .base import COLUMNS, ROWS
-from .full import FullGeometry, Neighbours
+from .base import ROWS
+from .full import FullGeometry, nearest_costs, neighbours_among
+from .passes import Neighbours
 from .tuning import BIG_M_KINDS, BIG_M_RATIO, EVEN_SHARE, REPEATED_RATIO, SAMPLE_SIZE
 
 
@@ -27,8 +28,8 @@ class Survey(NamedTuple):
 def survey_costs(geom: FullGeometry, a: Array, b: Array, count: int = 0) -> Survey:
     """With a `count`, the same pass finds so many neighbours of each point."""
     xp = namespace(a)
-    lists = tuple(geom.neighbours(count, (ROWS, COLUMNS), (a, b))) if count else ()
-    rows, columns = (x.costs[:, :, 0] for x in lists) if count else geom.nearest(a, b)
+    lists = tuple(neighbours_among(geom, count, a, b)) if count else ()
+    rows, columns = (x.costs[:, :, 0] for x in lists) if count else nearest_costs(geom, a, b)
     valid = (least(rows) > -math.inf) & xp.isfinite(total(a) + total(b))
     return Survey((rows, columns), clip_max(least(rows), 0.0), valid, lists)
 

@@ -23,8 +23,9 @@ from .._backend.sizes import sizes_for
 from .._backend.threads import thread_count, threaded_map
 from .base import COLUMNS, ROWS, Vectors
 from .clouds import PointCloud
-from .full import FullGeometry, Neighbours
+from .full import FullGeometry, under_either
 from .grouping import first_copies
+from .passes import Neighbours
 from .sparse import SparseCost, join
 from .tuning import (
     BLOCK_PAIRS_AT_ONCE,
@@ -155,13 +156,11 @@ def _may_carry(
 class TreeCloud(PointCloud):
     """Every answer is the one that tiles would give. What a tree cannot prune goes to them."""
 
+    is_cheap_to_search = True
+
     @property
     def prunes(self) -> bool:
         return min(self.shape[1:]) >= FEWEST_IN_TREE
-
-    @property
-    def is_cheap_to_search(self) -> bool:
-        return True
 
     def coordinates(self) -> tuple[Array, Array]:
         return self.left, self.right
@@ -177,17 +176,31 @@ class TreeCloud(PointCloud):
         squares = sum((x[k].take(rows) - y[k].take(columns)) ** 2 for k in range(len(x)))
         return self._costs(squares)
 
-    def nearest(self, a: Array, b: Array) -> tuple[Array, Array]:
-        rows, columns = self.neighbours(1, (ROWS, COLUMNS), (a, b))
-        return rows.costs[:, :, 0], columns.costs[:, :, 0]
+    def smallest(
+        self,
+        count: int,
+        sides: Sequence[int],
+        u: Array | None = None,
+        v: Array | None = None,
+        with_indices: bool = True,
+    ) -> list[Neighbours]:
+        potentials, is_large = (u, v), math.prod(self.shape) > SCANNED_PAIRS
+        if all(x is None or ((x == 0) | (x == -math.inf)).all() for x in potentials):
+            present = [
+                np.arange(size) if x is None else find(x == 0)
+                for x, size in zip(potentials, self.shape[1:], strict=True)
+            ]
+            pays = is_large or with_indices or count == 1
+            if pays and min(map(len, present)) >= count and self._squares_are_finite:
+                return self._neighbours(count, sides, present)
+        elif count == len(sides) == 1 and potentials[sides[0]] is None and is_large and self.prunes:
+            return [self._c_transform(potentials[1 - sides[0]], sides[0])]
+        return super().smallest(count, sides, u, v, with_indices)
 
-    def neighbours(
-        self, count: int, sides: Sequence[int], weights: Vectors = ()
+    def _neighbours(
+        self, count: int, sides: Sequence[int], present: Sequence[Array]
     ) -> list[Neighbours]:
         clouds = self.left, self.right
-        present = [np.flatnonzero(w) for w in weights] or [np.arange(len(x)) for x in clouds]
-        if min(map(len, present)) < count or not self._squares_are_finite:
-            return super().neighbours(count, sides, weights)
         # A k-d tree cannot split copies, and would visit them all for each query.
         lists, firsts = [], self._first_copies
         for side in sides:
@@ -210,14 +223,18 @@ class TreeCloud(PointCloud):
             lists.append(Neighbours(indices, costs))
         return lists
 
-    def pairs_below(self, u: Array, v: Array, limit: float = math.inf) -> SparseCost | None:
+    def select(
+        self, u: Array, v: Array, limit: float = math.inf, either: bool = False
+    ) -> SparseCost | None:
+        if either:
+            return under_either(self, u, v, limit)
         if not (
             self.prunes
             and self._squares_are_finite
             and (u < math.inf).all()
             and (v < math.inf).all()
         ):
-            return super().pairs_below(u, v, limit)
+            return super().select(u, v, limit)
         trees = self._trees
         potentials = [tree.arranged(widened(x[0])) for tree, x in zip(trees, (u, v), strict=True)]
         leaves = candidate_leaves(trees, potentials, self._squared, limit)
@@ -244,28 +261,13 @@ class TreeCloud(PointCloud):
                 return None
         return join(parts)
 
-    def pairs_under_either(self, rows: Array, columns: Array, limit: float) -> SparseCost | None:
-        by_row = self.pairs_below(rows, np.zeros_like(columns), limit)
-        by_column = self.pairs_below(np.zeros_like(rows), columns, limit)
-        if by_row is None or by_column is None:
-            return None
-        return join([by_row, by_column.take(find(by_column.costs >= rows[0][by_column.rows]))])
-
-    def c_transform(self, potential: Array, side: int) -> Array:
-        if not self.prunes or math.prod(self.shape) <= SCANNED_PAIRS:
-            return super().c_transform(potential, side)
-        return self._least_reduced(potential, side)[0][None]
-
-    def _least_reduced(self, potential: Array, side: int) -> tuple[Array, Array]:
-        """Each point's least reduced cost, and its partner there."""
+    def _c_transform(self, potential: Array, side: int) -> Neighbours:
         own = np.arange(self.shape[1 + side])
-        if not self.prunes or math.prod(self.shape) <= SCANNED_PAIRS:
-            vectors = ((), (potential,)) if side == ROWS else ((potential,), ())
-            ((partners, costs),) = self.least_reduced(1, (side,), *vectors)
-            return costs[0, :, 0], partners[0, :, 0]
+        u, v = (None, potential) if side == ROWS else (potential, None)
         # The partners of a few points give their fellows an upper bound, under which to search.
         order = self._trees[side].order
-        _, guides = self.subset(order[::GUIDE_STEP], side)._least_reduced(potential, side)
+        (found,) = self.subset(order[::GUIDE_STEP], side).smallest(1, (side,), u, v)
+        guides = found.indices[0, :, 0]
         place = np.empty(len(own), int)
         place[order] = np.arange(len(order)) // GUIDE_STEP
         tried = [guides[np.minimum(place + k, len(guides) - 1)] for k in (0, 1)]
@@ -275,15 +277,15 @@ class TreeCloud(PointCloud):
             for pair, x in zip(ends, tried, strict=True)
         ]
         bound, partners = np.minimum(*reduced), np.where(reduced[0] <= reduced[1], *tried)
-        pairs = self.pairs_below(
+        pairs = self.select(
             *((bound[None], potential) if side == ROWS else (potential, bound[None]))
         )
         assert pairs is not None
         lower = pairs.costs - pairs.spread(potential, 1 - side)
-        best = arg_segment_min(lower, pairs.points(side), len(own))
+        best = arg_segment_min(lower, pairs.ends(side), len(own))
         better = best >= 0
-        bound[better], partners[better] = lower[best[better]], pairs.points(1 - side)[best[better]]
-        return bound, partners
+        bound[better], partners[better] = lower[best[better]], pairs.ends(1 - side)[best[better]]
+        return Neighbours(partners[None, :, None], bound[None, :, None])
 
     def subset(self, indices: Array, side: int) -> Self:
         smaller = super().subset(indices, side)

@@ -5,6 +5,7 @@ SCAN_TILE_FACTOR = 4  # A scan makes few temporaries, so it can take tiles this 
 LARGE_TILE_FACTOR = 32  # A search must merge its tiles, and Numba's kernel needs no cache.
 SMALLEST_GROUP = 7  # Smaller groups of costs do not pay for taking their minima.
 FEWEST_THREADED = 8  # Fewer tiles do not pay for starting the threads.
+SMALLEST_BUFFERED = 2**14  # An allocator keeps the memory of smaller temporaries by itself.
 PAIRED_BLOCK = 64  # Single pairs go to a callable metric in blocks of this many.
 
 # The sample of costs. The tests' problems with huge costs chose the ratios.

@@ -17,14 +17,15 @@ import numpy as np
 
 from .._backend.conversion import convert, widened
 from .._backend.dispatch import Array, any_set, is_mutable, is_traced, namespace, rounding
+from .._backend.kernels import has_kernel
+from .._backend.moments import Wanted
 from .._backend.ops import arange, find, gather
 from .._backend.ordering import sort
-from .._backend.power_sums import has_kernel
 from .._backend.sizes import sizes_for
-from .base import COLUMNS, ROWS, SIDES, Duals, Geometry, Outputs, PairFn, Vectors
+from .base import COLUMNS, ROWS, SIDES, Duals, Factors, Geometry, Vectors
 from .full import FixedGeometry, FullGeometry
+from .passes import Select
 from .sparse import SparseCost, join
-from .tiled import below, under_either
 from .tuning import (
     EXPECTED_FILL,
     GRID_FACTOR,
@@ -79,22 +80,15 @@ class WorkingSet(Geometry):
         self.headroom, self.wait = margin, 0
         self.keeps_history = False  # If set, no pair is ever dropped.
 
-    def map_reduce(
-        self,
-        pair_fn: PairFn,
-        outputs: Outputs,
-        duals: Duals,
-        rows: Vectors = (),
-        columns: Vectors = (),
+    def moments(
+        self, p: float, duals: Duals, wanted: Wanted, factors: Factors = ((), ())
     ) -> Vectors:
-        return self._covering(duals).map_reduce(pair_fn, outputs, duals, rows, columns)
-
-    def power_sums(self, p: float, duals: Duals, side: int) -> Vectors:
-        return self._covering(duals).power_sums(p, duals, side)
+        return self._covering(duals).moments(p, duals, wanted, factors)
 
     def support(self, duals: Duals) -> FixedGeometry:
         """The least costly geometry that has every pair that carries mass at `duals`."""
-        return self._covering(duals).support(duals)
+        pairs = self._covering(duals)
+        return pairs.under(duals.u, duals.v) if isinstance(pairs, SparseCost) else pairs
 
     def history(self) -> SparseCost | None:
         """A list of every pair that has carried mass in any call so far, if one was kept."""
@@ -112,11 +106,11 @@ class WorkingSet(Geometry):
             u, v = _rounded_up(u, like), _rounded_up(v, like)  # A scan in mixed precision is slow.
         if self.geom.is_cheap_to_search and not self._covers(u, v):
             self.pairs, self.bounds = None, [u, v]  # The old pairs need not wait for the new.
-            pairs = self.pairs = self.geom.pairs_below(u, v, self.limit)
+            pairs = self.pairs = self.geom.select(u, v, self.limit)
         elif (source := self._covering(Duals(u, v, duals.eps))) is self.geom:
             return source
         else:
-            pairs = source.pairs_below(u, v, self.limit)
+            pairs = source.select(u, v, self.limit)
         return self.geom if pairs is None else replace(pairs, costs=widened(pairs.costs))
 
     def plan_ahead(
@@ -129,9 +123,9 @@ class WorkingSet(Geometry):
         reach = sort(xp.reshape(excess, (batch, -1)))[:, : rank + 1][:, -1:]
         reach = xp.maximum(xp.where(xp.isfinite(reach), reach, 0.0), self.margin * eps)
         rows, columns = (xp.minimum(x + reach, outlier_cost) for x in nearest)
-        if grid.estimate(under_either, rows, columns) > EXPECTED_FILL * self.limit:
+        if grid.estimate(rows, columns, either=True) > EXPECTED_FILL * self.limit:
             return
-        if (pairs := self.geom.pairs_under_either(rows, columns, self.limit)) is None:
+        if (pairs := self.geom.select(rows, columns, self.limit, either=True)) is None:
             return
         pilot = _Pilot(pairs, self._would_fit)
         self.margin = PILOT_MARGIN * reach / eps
@@ -141,11 +135,11 @@ class WorkingSet(Geometry):
 
     @property
     def pays(self) -> bool:
-        """A set with no plan is repaired so often that Numba's kernel is the faster."""
+        """A set with no plan is repaired so often that a kernel is the faster."""
         return self.keeps_history or not (self.geom.is_stored and has_kernel(self.geom.like))
 
     def _would_fit(self, u: Array, v: Array) -> bool:
-        return self._grid.estimate(below, u, v) < EXPECTED_FILL * self.limit
+        return self._grid.estimate(u, v) < EXPECTED_FILL * self.limit
 
     @cached_property
     def _grid(self) -> "_CostGrid":
@@ -172,7 +166,7 @@ class WorkingSet(Geometry):
             self.headroom = share * self.margin * duals.eps
             u, v = self.bounds = [duals[k] + self.headroom for k in SIDES]
             if self._would_fit(u, v):
-                self.pairs = self.geom.pairs_below(u, v, self.limit)
+                self.pairs = self.geom.select(u, v, self.limit)
                 return
 
     def _repair(self, pairs: SparseCost, duals: Duals, side: int) -> None:
@@ -187,7 +181,7 @@ class WorkingSet(Geometry):
         others = [xp.where(stale, -math.inf, x) if k == side else x for k, x in enumerate(bounds)]
         kept = pairs.under(*others)
         u, v = (gather(x, indices, axis=1) if k == side else x for k, x in enumerate(bounds))
-        fresh = self.geom.subset(indices, side).pairs_below(u, v, self.limit - len(kept))
+        fresh = self.geom.subset(indices, side).select(u, v, self.limit - len(kept))
         if fresh is None:
             return self._rebuild(duals)
         ends, count = [fresh.rows, fresh.columns], indices.shape[0]
@@ -207,12 +201,14 @@ class _Pilot(Geometry):
         self.pairs, self.would_fit, self.passes = pairs, would_fit, 0
         self.highest: Duals | None = None
 
-    def map_reduce(self, pair_fn: PairFn, outputs: Outputs, duals: Duals, *vectors: Any) -> Vectors:
+    def moments(
+        self, p: float, duals: Duals, wanted: Wanted, factors: Factors = ((), ())
+    ) -> Vectors:
         self.note(duals)
         self.passes += 1
         if self.passes % RETRY_AFTER == 0 and not self.would_fit(duals.u, duals.v):
             raise _OutgrownError
-        return self.pairs.map_reduce(pair_fn, outputs, duals, *vectors)
+        return self.pairs.moments(p, duals, wanted, factors)
 
     def note(self, duals: Duals) -> Duals:
         u, v, _ = self.highest or duals
@@ -229,15 +225,15 @@ class _CostGrid:
         count = max(GRID_FLOOR, int(GRID_FACTOR * math.sqrt(min(m, n) / batch)))
         self.points = [arange(min(count, k), geom.like) * k // min(count, k) for k in (m, n)]
         grid = geom.subset(self.points[ROWS], ROWS).subset(self.points[COLUMNS], COLUMNS)
-        self.costs = grid.matrix()
+        self.costs = grid.fill()
         self.stands_for = m * n / math.prod(grid.shape[1:])
 
     def spread(self, rows: Array, columns: Array) -> tuple[Array, Array]:
         rows = gather(rows, self.points[ROWS], axis=1)
         return rows[:, :, None], gather(columns, self.points[COLUMNS], axis=1)[:, None, :]
 
-    def estimate(self, test: Callable[..., Array], rows: Array, columns: Array) -> float:
-        passed = test(self.costs, *self.spread(rows, columns))
+    def estimate(self, u: Array, v: Array, either: bool = False) -> float:
+        passed = Select(math.inf, either).test(self.costs, *self.spread(u, v))
         return self.stands_for * int(namespace(passed).count_nonzero(passed))
 
 

@@ -192,7 +192,7 @@ def _split_costs(
 
     reg = start = None
     if not is_exact:
-        reg, start = solved(trial).reg, pooled.neighbours(2, (ROWS,))[0].costs[:, :, 1] / 2
+        reg, start = solved(trial).reg, pooled.smallest(2, (ROWS,))[0].costs[:, :, 1] / 2
     solutions = (solved(order, reg, start) for order in orders)
     first = next(solutions)
     found = [(float(x.value[0, 0]), float(x.ending[0, 0])) for x in chain([first], solutions)]

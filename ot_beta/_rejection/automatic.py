@@ -14,9 +14,10 @@ import numpy as np
 
 from .._backend.dispatch import Array, may_be_set, namespace
 from .._backend.host import on_host
-from .._backend.ops import clip_min
+from .._backend.ops import as_counts, clip_min
 from .._geometry.base import COLUMNS, ROWS, SIDES
-from .._geometry.full import FullGeometry, Neighbours
+from .._geometry.full import FullGeometry, absences, neighbours_among
+from .._geometry.passes import Neighbours
 from .._geometry.survey import Survey
 from .._solvers.problem import Pair
 from . import shared, tuning
@@ -57,7 +58,7 @@ def reject_automatically(
 
     across = [Neighbours(side.partners, side.costs) for side in sides]
     if may_be_set(is_stale):
-        found = geom.neighbours(tuning.NEIGHBOURS, SIDES, (far[ROWS].rest, far[COLUMNS].rest))
+        found = neighbours_among(geom, tuning.NEIGHBOURS, far[ROWS].rest, far[COLUMNS].rest)
         across = [Neighbours(x.indices, x.costs - lowest[:, :, None]) for x in found]
     within = [_squares_within(geom, far[k], k) for k in SIDES]
     suspects, unsure, needs_closeup = on_host(
@@ -208,17 +209,21 @@ def _reported_scores(side: Side, far: Far, dropped: np.ndarray, is_far: np.ndarr
 
 def _squares_within(geom: FullGeometry, far: Far, side: int) -> Array | None:
     """Each point's least squared distances to the sample of its side, if the points are known."""
-    if (within := geom.own_costs(side, clip_min(far.sample, 0))) is None:
+    if (points := geom.points) is None:
         return None
-    return within.least_costs(tuning.NEAR + 1, far.sample >= 0) ** (2 // geom.degree)
+    within = points.own_costs(side, clip_min(far.sample, 0))
+    (unused,) = absences(as_counts(far.sample >= 0, far.rest))
+    (nearest,) = within.smallest(tuning.NEAR + 1, (ROWS,), v=unused, with_indices=False)
+    return nearest.costs ** (2 // points.degree)
 
 
 def _closeup(
     geom: FullGeometry, sides: Sequence[Side], suspects: Sequence[Suspects], lowest: Array
 ) -> Closeup:
     samples, concat = [clip_min(x.sample, 0) for x in suspects], namespace(lowest).concat
-    between = geom.drawn(samples[ROWS], ROWS).drawn(samples[COLUMNS], COLUMNS).matrix()
-    points = [geom.points_at(concat([samples[k], sides[k].landmarks], axis=1), k) for k in SIDES]
+    between = geom.drawn(samples[ROWS], ROWS).drawn(samples[COLUMNS], COLUMNS).fill()
+    chosen = [concat([samples[k], sides[k].landmarks], axis=1) for k in SIDES]
+    points = [None if geom.points is None else geom.points.points_at(chosen[k], k) for k in SIDES]
     return Closeup(between - lowest[:, :, None], points)
 
 

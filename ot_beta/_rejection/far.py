@@ -14,7 +14,8 @@ from .._backend.conversion import convert
 from .._backend.dispatch import Array, namespace
 from .._backend.ordering import distribution, even_levels, take_along
 from .._geometry.base import COLUMNS, ROWS, SIDES
-from .._geometry.full import FullGeometry, Neighbours
+from .._geometry.full import FullGeometry
+from .._geometry.passes import Neighbours
 from .._geometry.survey import Survey, without_big_m
 from .._solvers.problem import Pair
 from . import tuning
@@ -46,7 +47,7 @@ def describe_sides(geom: FullGeometry, survey: Survey, weights: Pair) -> list[Si
     keys = [xp.where(weights[k] > 0, xp.sum(lists[k].costs * mixing, axis=2), 0.0) for k in SIDES]
 
     def costs_to(chosen: Array, side: int) -> Array:
-        costs = geom.drawn(chosen, side).matrix() - lowest
+        costs = geom.drawn(chosen, side).fill() - lowest
         return costs if side == COLUMNS else costs.mT
 
     landmarks = []

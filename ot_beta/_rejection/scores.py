@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backend.dispatch import Array
-from .._geometry.base import SIDES
+from .._geometry.base import ROWS, SIDES
 from .._geometry.from_points import geometry_of_points
-from .._geometry.full import Neighbours
 from .._geometry.metrics import Metric
+from .._geometry.passes import Neighbours
 from .._geometry.survey import without_big_m
 from .tuning import CROWDING, LOCAL_SHARE, NEAR, NEIGHBOURS, OWN_SAMPLE
 
@@ -67,7 +67,7 @@ def squares_between_profiles(profiles: np.ndarray, sample: np.ndarray) -> Array:
         return np.zeros((len(profiles), NEAR + 1))
     points = np.sqrt(np.maximum(profiles, 0))
     geom = geometry_of_points(Metric("sqeuclidean", points[sample[:1]]), points, points[sample])
-    return geom.least_costs(NEAR + 1, sample[None] >= 0)[0]
+    return geom.smallest(NEAR + 1, (ROWS,), with_indices=False)[0].costs[0]
 
 
 def own_scores(squares: np.ndarray, sample: np.ndarray) -> OwnScores:

@@ -71,8 +71,8 @@ def converge(
             step = step._replace(iterate=x)
         if any_set(decision.fell):
             fell = adopted(decision.fell, like)
-            if (pairs := local.as_sparse()) is not None:
-                blocking.append(pairs.under(xp.where(fell, before.u, -math.inf), before.v))
+            if isinstance(local, SparseCost):
+                blocking.append(local.under(xp.where(fell, before.u, -math.inf), before.v))
             step = _retreat(fell, run.step, step)
         return _Run(step, decision.progress)
 
@@ -108,8 +108,9 @@ def converge(
 
 def _with_pairs(local: FixedGeometry, more: SparseCost, u: Array, v: Array) -> FixedGeometry:
     """`local`, which has the pairs that cost under ``u + v``, and `more`."""
-    pairs = local.as_sparse()
-    return local if pairs is None else join([pairs, more.take(find(more.lift(u, v) <= 0))])
+    if not isinstance(local, SparseCost):
+        return local
+    return join([local, more.take(find(more.lift(u, v) <= 0))])
 
 
 def _outgrew(x: Iterate, before: Iterate, margin: Array, done: Array, stats: PlanStats) -> bool:

@@ -4,13 +4,13 @@ A converged plan is differentiated implicitly, so no iteration is kept. An early
 """
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 from scipy.sparse import coo_array
 
 from .._backend.conversion import convert
 from .._backend.dispatch import Array, may_be_set, namespace, needs_gradient, rounding
+from .._backend.moments import Moment
 from .._backend.ops import (
     absent,
     arange,
@@ -25,6 +25,7 @@ from .._backend.transforms import detach, implicit_zero
 from .._geometry.base import COLUMNS, ROWS, Duals, Vectors
 from .._geometry.full import FixedGeometry, FullGeometry
 from .._geometry.metrics import fit_metric
+from .._geometry.sparse import SparseCost
 from .early_stop import early_stop
 from .hessian import hessian, least_damping, solve_newton
 from .newton import PlanStats, plan_stats
@@ -124,7 +125,7 @@ def cost_derivative(solution: Solution, sensitivity: Sensitivity) -> SparsePlan 
     if isinstance(plan, SparsePlan):
         return plan
     assert isinstance(plan, DualPlan)
-    if (pairs := plan.geom.as_sparse()) is not None:
+    if isinstance(pairs := plan.geom, SparseCost):
         shifts = [pairs.spread(x, side) for side, x in enumerate(sensitivity.shifts)]
         return SparsePlan(
             pairs, sensitivity.per_pair(plan.regularizer, pairs.s_at(plan.duals), *shifts)
@@ -135,26 +136,25 @@ def cost_derivative(solution: Solution, sensitivity: Sensitivity) -> SparsePlan 
         x[:, :, None] if side == ROWS else x[:, None, :]
         for side, x in enumerate(sensitivity.shifts)
     ]
-    return sensitivity.per_pair(plan.regularizer, plan.geom.fill(_heights, plan.duals), *shifts)
+    return sensitivity.per_pair(plan.regularizer, plan.geom.fill(plan.duals), *shifts)
 
 
 def through_matrix(geom: FullGeometry, derivative: SparsePlan | Array) -> Array:
     if isinstance(derivative, SparsePlan):
         derivative = derivative.pairs.dense(derivative.masses)
     xp, slopes = namespace(geom.like), convert(derivative, geom.like)
-    return total(xp.sum(slopes * xp.where(slopes == 0, 0.0, geom.matrix()), axis=2))
+    return total(xp.sum(slopes * xp.where(slopes == 0, 0.0, geom.fill()), axis=2))
 
 
 def through_tiles(
     geom: FullGeometry, regularizer: BetaRegularizer, duals: Duals, sensitivity: Sensitivity
 ) -> Array:
-    terms = partial(
-        _weighted_costs,
-        regularizer,
-        sensitivity._replace(shifts=(), weights=WeightSlopes((), (), ())),
-    )
-    shifts = sensitivity.shifts
-    return total(geom.map_reduce(terms, (("sum", ROWS),), duals, shifts[:1], shifts[1:])[0])
+    """With the potentials held fixed, ``s ** (k + 1)`` has the slope ``-(k + 1) s ** k / eps``."""
+    p, shifts = regularizer.p, sensitivity.shifts
+    wanted = (Moment.PENALTY, ROWS), *((Moment.MASS, side) for side in range(len(shifts)))
+    penalties, *masses = geom.moments(p, duals, wanted)
+    moved = sum(total(x * mass) for x, mass in zip(shifts, masses, strict=True))
+    return -duals.eps * (sensitivity.own / (p + 1) * total(penalties) + moved)
 
 
 def through_squared_distances(
@@ -172,7 +172,7 @@ def through_squared_distances(
             sums = convert(pairs.collect(slopes, "sum", side), own)
             shape = [cloud.shape[0] * cloud.shape[1] for cloud in (own, other)]
             matrix = coo_array(
-                (convert(slopes, own), (pairs.points(side), pairs.points(1 - side))), shape
+                (convert(slopes, own), (pairs.ends(side), pairs.ends(1 - side))), shape
             )
             pulled = (matrix.tocsr() @ other.reshape(-1, other.shape[2])).reshape(own.shape)
         else:
@@ -184,17 +184,6 @@ def through_squared_distances(
     return value
 
 
-def _heights(s: Array, costs: Array) -> Vectors:
-    return (s,)
-
-
-def _weighted_costs(
-    regularizer: BetaRegularizer, sensitivity: Sensitivity, s: Array, costs: Array, *shifts: Array
-) -> Vectors:
-    slopes = sensitivity.per_pair(regularizer, detach(s), *shifts)
-    return (slopes * namespace(s).where(s > 0, costs, 0.0),)
-
-
 def replayed_plan(geom: FixedGeometry, problem: Problem, schedule: Schedule) -> DualPlan:
     """Run the early stop again. The geometries keep only vectors for the backward pass."""
     weights, (lowest, eps, counts, longest, _) = problem.weights, schedule
@@ -202,20 +191,20 @@ def replayed_plan(geom: FixedGeometry, problem: Problem, schedule: Schedule) -> 
         start = Duals(
             lowest + eps + absent(detach(weights[ROWS])), absent(detach(weights[COLUMNS])), eps
         )
-        (depths,) = geom.map_reduce(_depth, (("max", ROWS),), start)
-        lowest = -largest(depths)
+        # The highest `s` there is that of the lowest cost.
+        peak = largest(geom.moments(1.0, start, ((Moment.PEAK, ROWS),))[0])
+        lowest = namespace(eps).where(lowest < 0, lowest - eps * (peak - detach(peak)), 0.0)
     duals = early_stop(geom, problem, lowest, eps, counts, longest)
     return DualPlan(geom, problem.regularizer, duals)
 
 
 def plan_value(plan: DualPlan) -> Array:
-    terms = partial(_value_terms, plan.regularizer)
-    return total(plan.geom.map_reduce(terms, (("sum", ROWS),), plan.duals)[0])
+    return total(plan.geom.moments(plan.regularizer.p, plan.duals, ((Moment.VALUE, ROWS),))[0])
 
 
 def plan_marginals(plan: DualPlan) -> Vectors:
-    outputs = ("sum", ROWS), ("sum", COLUMNS)
-    return plan.geom.map_reduce(partial(_mass_terms, plan.regularizer), outputs, plan.duals)
+    wanted = (Moment.MASS, ROWS), (Moment.MASS, COLUMNS)
+    return plan.geom.moments(plan.regularizer.p, plan.duals, wanted)
 
 
 def implicit_plan(
@@ -255,15 +244,3 @@ def implicit_plan(
     change = implicit_zero(residual, lambda x: packed(system.multiply(moves(x))), solve)
     x, y = parted(moves(point.eps * change), m)
     return DualPlan(geom, regularizer, Duals(point.u - x, point.v - y, point.eps))
-
-
-def _value_terms(regularizer: BetaRegularizer, s: Array, costs: Array) -> Vectors:
-    return (power(s, regularizer.p) * namespace(s).where(s > 0, costs, 0.0),)
-
-
-def _mass_terms(regularizer: BetaRegularizer, s: Array, costs: Array) -> Vectors:
-    return regularizer.plan(s, costs) * 2
-
-
-def _depth(s: Array, costs: Array) -> Vectors:
-    return (namespace(s).where((s > 0) & (costs < 0), -costs, 0.0),)

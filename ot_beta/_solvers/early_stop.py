@@ -6,9 +6,10 @@ from typing import Any
 
 from .._backend import progress
 from .._backend.dispatch import Array, is_traced, namespace, rounding
-from .._backend.ops import absent, clip_max, clip_min, finite, largest, power, total
+from .._backend.moments import Moment
+from .._backend.ops import absent, clip_max, clip_min, largest, total
 from .._backend.transforms import repeat
-from .._geometry.base import COLUMNS, ROWS, Duals, Geometry, Vectors
+from .._geometry.base import COLUMNS, ROWS, SIDES, Duals, Geometry
 from .._geometry.full import FixedGeometry, FullGeometry
 from .._geometry.survey import Survey
 from .._geometry.tuning import RETRY_AFTER, RISING_SHARE
@@ -124,7 +125,7 @@ def solve_early_stop(
     with progress.stage("early stop", longest):
         duals = working.run(early_stop, problem, lowest, eps, counts, longest)
     duals = sealed(duals, outlier_cost, problem, counts, rounding(eps))
-    support = working.support(duals)
+    support = working.support(duals) if isinstance(working, WorkingSet) else geom
     masses, peaks, value = support.run(_early_stats, problem.regularizer, duals)
     a, b = problem.weights
     return Solution(
@@ -147,11 +148,6 @@ def _early_stats(
     geom: FixedGeometry, regularizer: BetaRegularizer, duals: Duals
 ) -> tuple[Pair, Pair, Array]:
     """The masses, the peaks and the value."""
-    outputs = ("sum", ROWS), ("sum", COLUMNS), ("max", ROWS), ("max", COLUMNS), ("sum", ROWS)
-    sums = geom.map_reduce(partial(_early_terms, regularizer), outputs, duals)
+    wanted = tuple((moment, side) for moment in (Moment.MASS, Moment.PEAK) for side in SIDES)
+    sums = geom.moments(regularizer.p, duals, (*wanted, (Moment.VALUE, ROWS)))
     return (sums[0], sums[1]), (sums[2], sums[3]), total(sums[4])
-
-
-def _early_terms(regularizer: BetaRegularizer, s: Array, costs: Array) -> Vectors:
-    plan = power(s, regularizer.p)
-    return plan, plan, s, s, plan * finite(costs)

@@ -8,14 +8,18 @@ from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
-from .._backend.dispatch import Array, device, is_numpy, namespace, rounding
+from .._backend.dispatch import Array, device, is_numpy, is_traced, namespace, rounding
+from .._backend.moments import Moment
 from .._backend.ops import (
+    add_product,
     as_counts,
     clip_min,
     matmul,
     power,
+    quotient,
     ratio,
     solve_linear,
+    sparse_product,
     total,
     without_underflow,
 )
@@ -24,7 +28,7 @@ from .._backend.transforms import repeat_while
 from .._geometry.base import COLUMNS, ROWS, SIDES, Duals, Geometry, Vectors
 from .._geometry.full import FixedGeometry
 from .._geometry.sparse import SparseCost
-from .problem import BetaRegularizer, Pair, Problem, joined, parted
+from .problem import Pair, Problem, joined, parted
 from .sparse_system import SparseSystem, compressed
 from .tuning import GRADIENT_DAMPING, LEAST_DAMPING
 
@@ -45,16 +49,16 @@ class Hessian(NamedTuple):
 
 
 def hessian(geom: FixedGeometry, problem: Problem, duals: Duals, slopes: Array) -> Hessian:
-    slope = partial(_slope, problem.regularizer)
-    sizes, m, n = sizes_for(duals.u), duals.u.shape[1], duals.v.shape[1]
-    if (pairs := geom.as_sparse()) is not None:
+    p, sizes = problem.regularizer.p, sizes_for(duals.u)
+    m, n = duals.u.shape[1], duals.v.shape[1]
+    if isinstance(geom, SparseCost):
         slopes_of = partial(_pair_slopes, problem, duals)
         if is_numpy(slopes):
-            system = SparseSystem(compressed(pairs, slopes_of), slopes.shape[0])
+            system = SparseSystem(compressed(geom, slopes_of), slopes.shape[0])
             return Hessian(slopes, m, system.times, system.solve)
-        times = partial(_sparse_times, pairs, slopes_of(pairs))
+        times = _sparse_times(geom, slopes_of(geom))
     elif m * n <= sizes.stored_hessian and (geom.is_stored or m * n <= sizes.small_problem):
-        kernel = geom.fill(slope, duals)
+        kernel = p * geom.fill(duals, p - 1)
         for rows, columns in zip(*problem.copies, strict=True):
             kernel = kernel * rows[:, :, None] * columns[:, None, :]
         times = partial(_dense_times, kernel)
@@ -100,17 +104,18 @@ def least_damping(slopes: Array, tolerance: Any = 0.0) -> Array:
     return (LEAST_DAMPING * rounding(slopes) + tolerance * GRADIENT_DAMPING) * slopes
 
 
-def _slope(regularizer: BetaRegularizer, s: Array, costs: Array, *factors: Array) -> Vectors:
-    return (reduce(operator.mul, factors, regularizer.p * power(s, regularizer.p - 1)),)
-
-
 def _pair_slopes(problem: Problem, duals: Duals, pairs: SparseCost) -> Array:
     copies = [pairs.spread(x, side) for side, group in enumerate(problem.copies) for x in group]
-    return _slope(problem.regularizer, pairs.s_at(duals), pairs.costs, *copies)[0]
+    p = problem.regularizer.p
+    return reduce(operator.mul, copies, p * power(pairs.s_at(duals), p - 1))
 
 
-def _sparse_times(pairs: SparseCost, kernel: Array, x: Array, side: int) -> Array:
-    return pairs.collect(kernel * pairs.spread(x, 1 - side), "sum", side)
+def _sparse_times(pairs: SparseCost, kernel: Array) -> Callable[[Array, int], Array]:
+    xp, (batch, *sizes) = namespace(kernel), pairs.shape
+    products = [
+        sparse_product(kernel, pairs.ends(k), pairs.ends(1 - k), batch * sizes[k]) for k in SIDES
+    ]
+    return lambda x, side: xp.reshape(products[side](xp.reshape(x, (-1,))), (batch, -1))
 
 
 def _dense_times(kernel: Array, x: Array, side: int) -> Array:
@@ -120,10 +125,9 @@ def _dense_times(kernel: Array, x: Array, side: int) -> Array:
 
 
 def _scanned_times(geom: Geometry, problem: Problem, duals: Duals, x: Array, side: int) -> Array:
-    vectors = list(problem.copies)
-    vectors[1 - side] = (*vectors[1 - side], x)
-    slope = partial(_slope, problem.regularizer)
-    return geom.map_reduce(slope, (("sum", side),), duals, *vectors)[0]
+    (rows, columns), p = problem.copies, problem.regularizer.p
+    factors = (rows, (*columns, x)) if side == ROWS else ((*rows, x), columns)
+    return p * geom.moments(p, duals, ((Moment.SLOPE, side),), factors)[0]
 
 
 def _factorized(kernel: Array, free: Array, diagonal: Array, right: Array, *_: Any) -> Array:
@@ -159,40 +163,44 @@ def _iterated(
     precision: Any,
     steps: int,
 ) -> Array:
-    """Eliminate the rows, which halves the number of steps."""
+    """Eliminate the rows, which halves the number of steps, and scale to a unit diagonal."""
     xp, (first, second) = namespace(right), parted(right, m)
     rows, columns = parted(xp.where(free, 1 / diagonal, 0.0), m)
+    scale = xp.sqrt(columns)
 
     def multiply(y: Array) -> Array:
-        return diagonal[:, m:] * y - times(rows * times(y, ROWS), COLUMNS)
+        return add_product(y, scale, times(rows * times(scale * y, ROWS), COLUMNS), -1)
 
-    reduced = xp.where(free[:, m:], second - times(rows * first, COLUMNS), 0.0)
-    y = conjugate_gradients(multiply, columns, reduced, precision, steps)
+    reduced = xp.where(free[:, m:], scale * (second - times(rows * first, COLUMNS)), 0.0)
+    y = scale * conjugate_gradients(multiply, reduced, precision, steps)
     return joined((rows * (first - times(y, ROWS)), y))
 
 
-def conjugate_gradients(
-    multiply: Any, inverse: Array, right_side: Array, precision: Any, steps: int
-) -> Array:
-    """Solve each problem's system, preconditioned by the `inverse` of its diagonal."""
+def conjugate_gradients(multiply: Any, right_side: Array, precision: Any, steps: int) -> Array:
+    """Solve each problem's system. A step is a dozen operations, since each is a launch."""
     xp = namespace(right_side)
     # Squares of the right side must neither overflow nor vanish, whatever the unit of cost.
     unit = xp.max(xp.abs(right_side), axis=1, keepdims=True)
     residual = ratio(right_side, unit)
-    size = total(residual * inverse * residual)
+    size = total(residual * residual)
     enough = precision**2 * size
+    stride = 1 if is_traced(size) else sizes_for(size).steps_between_reads
 
-    def step(state: Vectors) -> Vectors:
+    def run(state: Vectors) -> Vectors:
         x, residual, direction, size, count = state
-        product = multiply(direction)
-        length = xp.where(size > enough, ratio(size, total(direction * product)), 0.0)
-        residual = residual - length * product
-        new_size = total(residual * inverse * residual)
-        turned = inverse * residual + ratio(new_size, size) * direction
-        return x + length * direction, residual, turned, new_size, count + 1
+        for _ in range(stride):
+            product = multiply(direction)
+            length = quotient(size * (size > enough), total(direction * product))
+            x = add_product(x, length, direction)
+            residual = add_product(residual, length, product, -1)
+            last, size = size, total(residual * residual)
+            direction = add_product(residual, quotient(size, last), direction)
+        return x, residual, direction, size, count + stride
 
     def unfinished(state: Vectors) -> Array:
         return (state[3] > enough) & (state[4] < steps)
 
-    start = xp.zeros_like(residual), residual, inverse * residual, size, 0
-    return unit * repeat_while(unfinished, step, start)[0]
+    return (
+        unit
+        * repeat_while(unfinished, run, (xp.zeros_like(residual), residual, residual, size, 0))[0]
+    )

@@ -43,10 +43,10 @@ class Merged(NamedTuple):
         masses = [x / count for x, count in zip(solution.marginals, counts, strict=True)]
         spread = Duals(*self.spread(duals[:2], -math.inf), duals.eps)
         geom: FixedGeometry = self.whole
-        if (pairs := support.as_sparse()) is not None and not self.has_copies:
-            ends = self.points[ROWS][pairs.rows], self.points[COLUMNS][pairs.columns]
-            geom = SparseCost(*ends, pairs.costs, self.whole.shape)
-        elif pairs is not None:  # Else every later product would read all the costs.
+        if isinstance(support, SparseCost) and not self.has_copies:
+            ends = self.points[ROWS][support.rows], self.points[COLUMNS][support.columns]
+            geom = SparseCost(*ends, support.costs, self.whole.shape)
+        elif isinstance(support, SparseCost):  # Else every later product would read all the costs.
             geom = WorkingSet(self.whole, duals.eps).around(spread)
         return solution._replace(
             plan=DualPlan(geom, regularizer, spread),

@@ -7,17 +7,17 @@ marginal residual, since the plan is ``s ** p``.
 import math
 import operator
 from collections.abc import Callable
-from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
 
-from .._backend.buffers import buffered
 from .._backend.conversion import convert
 from .._backend.dispatch import Array, any_set, is_numpy, may_be_set, namespace
-from .._backend.ops import as_counts, clip_min, find, finite, power, ratio, scatter, total, totals
+from .._backend.moments import Moment
+from .._backend.ops import clip_min, find, ratio, scatter, total, totals
 from .._backend.transforms import repeat_while
-from .._geometry.base import COLUMNS, ROWS, SIDES, Duals, Vectors, power_terms
+from .._geometry.base import ROWS, SIDES, Duals, Vectors
+from .._geometry.dense import DenseCost
 from .._geometry.full import FixedGeometry, FullGeometry
 from .hessian import hessian, least_damping, solve_newton
 from .problem import BetaRegularizer, Iterate, Joint, Marginal, Problem, joined, parted, usual_peak
@@ -42,7 +42,7 @@ def project(
     """Give each point of `side` its weight, as far as its bound allows. `local` has the pairs."""
     regularizer, marginal = problem.regularizer, problem.marginals[side]
     xp, own = namespace(x.u), x[side]
-    mass, slope, peak = regularizer.sums(local, x.duals, side, *problem.copies)
+    mass, slope, peak = regularizer.sums(local, x.duals, side, problem.copies)
     step = projection_step(regularizer, marginal, mass, slope, peak)
     if regularizer.p < 1:
         # Above beta = 2 the projection would overshoot and undo Newton's step, so only a point
@@ -63,7 +63,7 @@ def project(
 def trimmed(local: FixedGeometry, problem: Problem, x: Iterate) -> Iterate:
     """Lower the potentials until no point has more than its weight."""
     for side in SIDES:
-        mass, _, peak = problem.regularizer.sums(local, x.duals, side, *problem.copies)
+        mass, _, peak = problem.regularizer.sums(local, x.duals, side, problem.copies)
         # Taking a share off the peak takes at least that share off every other s.
         excess = clip_min(1 - ratio(problem.marginals[side].cap, mass**problem.regularizer.q), 0.0)
         x = x.with_potential(x[side] - x.eps * peak * excess, side)
@@ -121,14 +121,18 @@ class PlanStats(NamedTuple):
     summary: Summary
 
 
+_STATS = (
+    *((moment, side) for moment in (Moment.MASS, Moment.SLOPE) for side in SIDES),
+    *((moment, ROWS) for moment in (Moment.PEAK, Moment.VALUE, Moment.PENALTY)),
+)
+
+
 def plan_stats(
     geom: FixedGeometry, problem: Problem, joint: Joint, x: Iterate, count_pairs: bool = False
 ) -> PlanStats:
     xp, m, a = namespace(x.u), x.u.shape[1], problem.a.weights
-    both, by_row = (("sum", ROWS), ("sum", COLUMNS)), ("sum", ROWS)
-    outputs = (*both, *both, ("max", ROWS), *[by_row] * (2 + count_pairs))
-    terms = partial(_stat_terms, problem.regularizer, count_pairs)
-    sums = geom.map_reduce(terms, outputs, x.duals, *problem.copies)
+    wanted = (*_STATS, (Moment.COUNT, ROWS)) if count_pairs else _STATS
+    sums = geom.moments(problem.regularizer.p, x.duals, wanted, problem.copies)
     masses, slopes = joined(sums[:2]), problem.regularizer.p * joined(sums[2:4])
 
     residual, free, mass_residual = joint.weights - masses, joint.present, None
@@ -154,22 +158,9 @@ def plan_stats(
     return PlanStats(masses, slopes, residual, free, mass_residual, summary)
 
 
-def _stat_terms(
-    regularizer: BetaRegularizer, count_pairs: bool, s: Array, costs: Array, *copies: Array
-) -> Vectors:
-    plan, lower, _ = power_terms(regularizer.p, s, costs, *copies)
-    value, penalty = buffered("multiply", plan, finite(costs)), buffered("multiply", plan, s)
-    terms = plan, plan, lower, lower, s, value, penalty
-    return (*terms, as_counts(s > 0, s)) if count_pairs else terms
-
-
 def plan_penalty(geom: FixedGeometry, problem: Problem, duals: Duals) -> Array:
-    terms = partial(_penalty_terms, problem.regularizer.p + 1)
-    return total(geom.map_reduce(terms, (("sum", ROWS),), duals, *problem.copies)[0])
-
-
-def _penalty_terms(exponent: float, s: Array, costs: Array, *copies: Array) -> Vectors:
-    return (reduce(operator.mul, copies, power(s, exponent)),)
+    higher, wanted = problem.regularizer.p + 1, ((Moment.MASS, ROWS),)
+    return total(geom.moments(higher, duals, wanted, problem.copies)[0])
 
 
 _LENGTHS = STEP_CUT ** np.arange(MOST_CUTS + 1.0)[:, None, None]
@@ -294,7 +285,7 @@ def _longest(
 ) -> Array:
     """The first of the lengths that `rises`, or 0."""
     xp = namespace(longest)
-    if (repeated := local.repeated(len(_LENGTHS))) is not None:
+    if isinstance(local, DenseCost) and (repeated := local.repeated(len(_LENGTHS))) is not None:
         lengths = convert(_LENGTHS, longest)
         return xp.max(xp.where(rises(repeated, lengths), lengths, 0.0), axis=0) * longest
 

@@ -1,14 +1,14 @@
 """What every solver takes: the regularizer, the marginals and their bounds."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
 from .._backend.conversion import adopted
 from .._backend.dispatch import Array, namespace, rounding
+from .._backend.moments import step_moments
 from .._backend.ops import clip_max, clip_min, largest, power, total
 from .._backend.ordering import distribution
-from .._geometry.base import ROWS, SIDES, Duals, Geometry, Vectors, power_outputs, power_terms
+from .._geometry.base import ROWS, SIDES, Duals, Factors, Geometry
 from .tuning import TYPICAL_PARTNERS
 
 
@@ -18,21 +18,11 @@ class BetaRegularizer(NamedTuple):
     q: float
     p: float
 
-    def plan(self, s: Array, costs: Array) -> tuple[Array]:
-        return (power(s, self.p),)
-
     def sums(
-        self, geom: Geometry, duals: Duals, side: int, rows: Vectors = (), columns: Vectors = ()
+        self, geom: Geometry, duals: Duals, side: int, copies: Factors = ((), ())
     ) -> tuple[Array, Array, Array]:
-        """Each point's mass, that mass's slope in `s`, and the peak of its `s`.
-
-        If points stand for several equal ones, `rows` and `columns` say for how many.
-        """
-        if rows or columns:
-            terms = partial(power_terms, self.p)
-            mass, slope, peak = geom.map_reduce(terms, power_outputs(side), duals, rows, columns)
-        else:
-            mass, slope, peak = geom.power_sums(self.p, duals, side)
+        """Each point's mass, that mass's slope in `s`, and the peak of its `s`."""
+        mass, slope, peak = geom.moments(self.p, duals, step_moments(side), copies)
         return mass, self.p * slope, peak
 
 
@@ -93,7 +83,7 @@ class Problem(NamedTuple):
     a: Marginal
     b: Marginal
     bounds: Bounds | None = None
-    copies: tuple[Vectors, Vectors] = ((), ())
+    copies: Factors = ((), ())
     """If points stand for several equal ones, a vector for each side of how many."""
 
     @property

@@ -50,7 +50,7 @@ def dense_vertex(geom: FullGeometry, problem: Problem, max_pivots: int | None = 
     # The costs, the plan and the simplex's own arrays. Asking takes as long as a small problem.
     if pairs > DENSE_SIMPLEX and (size := 65 * pairs) > available_bytes():
         raise MatrixTooLargeError(size)
-    rows, columns, costs = find(a), find(b), geom.matrix()[0]
+    rows, columns, costs = find(a), find(b), geom.fill()[0]
     if len(rows) * len(columns) < pairs:
         costs = gather(gather(costs, rows), columns, 1)
     if problem.bounds is None:
@@ -181,7 +181,7 @@ def sparse_simplex(
             break
         # Pairs that are better only by rounding would be added for ever.
         low_u, low_v = (x - 1e-9 * unit - 4 * rounding(x) * np.abs(x) for x in (u, v))
-        better = geom.pairs_below(low_u, low_v, SIMPLEX_PARTNERS * (m + n))
+        better = geom.select(low_u, low_v, SIMPLEX_PARTNERS * (m + n))
         more = _best_pairs(geom, u, v) if better is None else better.rows * n + better.columns
         if not len(more := _missing(keys, more)):
             break
@@ -195,7 +195,7 @@ def sparse_simplex(
 def _best_pairs(geom: FullGeometry, u: Array, v: Array) -> Array:
     """Each point's pairs of least reduced cost, as places in the flattened matrix."""
     _, m, n = geom.shape
-    rows, columns = geom.least_reduced(SIMPLEX_PARTNERS, SIDES, (u,), (v,))
+    rows, columns = geom.smallest(SIMPLEX_PARTNERS, SIDES, u, v)
     across = np.arange(m)[:, None] * n + rows.indices[0]
     return np.append(across, columns.indices[0] * n + np.arange(n)[:, None])
 

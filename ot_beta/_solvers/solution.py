@@ -58,7 +58,7 @@ class DualPlan(Plan):
     duals: Duals
 
     def dense(self, totals: Array) -> Array:
-        if self.geom.as_sparse() is not None and not any_needs_gradient(totals, *self.duals):
+        if isinstance(self.geom, SparseCost) and not any_needs_gradient(totals, *self.duals):
             plan = self.sparse(totals)  # Scaling the dense array would visit all of it.
             return plan.pairs.dense(plan.masses)
         dense = self.geom.run(_fill, self.regularizer, self.duals)
@@ -68,14 +68,14 @@ class DualPlan(Plan):
         return dense
 
     def sparse(self, totals: Array | None = None) -> SparsePlan:
-        pairs = self.geom.pairs_below(self.duals.u, self.duals.v)
+        pairs = self.geom.select(self.duals.u, self.duals.v)
         assert pairs is not None
         masses = power(pairs.s_at(self.duals), self.regularizer.p)
         return SparsePlan(pairs, masses).sparse(totals)
 
 
 def _fill(geom: FixedGeometry, regularizer: BetaRegularizer, duals: Duals) -> Array:
-    return geom.fill(regularizer.plan, duals)
+    return geom.fill(duals, regularizer.p)
 
 
 class Ending(IntEnum):

@@ -109,7 +109,7 @@ def first_eps(geom: FullGeometry, problem: Problem, nearest: Pair, widest: Array
         return widest
     rows = _some_rows(problem)
     u, v = (xp.where(x < math.inf, x, 0.0) for x in nearest)
-    excess = geom.drawn(rows, ROWS).matrix() - absent(problem.b.weights)[:, None, :]
+    excess = geom.drawn(rows, ROWS).fill() - absent(problem.b.weights)[:, None, :]
     excess -= xp.maximum(take_along(u, rows)[:, :, None], v[:, None, :])
     excess = xp.reshape(excess, (batch, -1))
     count = SAMPLED_ROWS * FIRST_PARTNERS * (m + n) // (2 * m)
@@ -148,7 +148,7 @@ def _eps_for(problem: Problem, cost_scale: Array) -> Array:
 def _eps_of(geom: FullGeometry, problem: Problem, v: Array) -> Array:
     """The `eps` at which a row has a few partners on average, given the columns' potential."""
     xp = namespace(v)
-    reduced = geom.drawn(_some_rows(problem), ROWS).matrix() - v[:, None, :]
+    reduced = geom.drawn(_some_rows(problem), ROWS).fill() - v[:, None, :]
     excess = xp.reshape(reduced - least(reduced), (v.shape[0], -1))
     reach = take_along(excess, arg_smallest(excess, SAMPLED_ROWS * WARM_PARTNERS)[:, -1:])
     return xp.where(reach > 0, _eps_for(problem, reach), math.inf)

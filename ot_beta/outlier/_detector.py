@@ -22,8 +22,9 @@ from .._engine.settings import SOLVE_NAMES, Settings
 from .._geometry.base import COLUMNS, ROWS
 from .._geometry.clouds import SPARSE_METRICS, PointCloud, sparse_cloud
 from .._geometry.dense import DenseCost
-from .._geometry.full import FullGeometry, Neighbours
+from .._geometry.full import FullGeometry
 from .._geometry.metrics import MetricLike
+from .._geometry.passes import Neighbours
 from . import _scores as scores
 from ._discoveries import discovery_level, rows_for
 from ._margins import calibrated_cost, mass_margins, negative_at, own_margins

@@ -11,7 +11,8 @@ from .._engine.errors import warn
 from .._engine.settings import Settings
 from .._engine.transport import transport
 from .._geometry.base import COLUMNS
-from .._geometry.full import FullGeometry, Neighbours
+from .._geometry.full import FullGeometry
+from .._geometry.passes import Neighbours
 from .._solvers.solution import DualPlan
 from . import _scores as scores
 from ._scores import among_others

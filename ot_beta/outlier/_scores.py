@@ -12,7 +12,8 @@ import numpy as np
 from .._backend.ops import ignore_fp_errors
 from .._engine.cost_checks import least_costs
 from .._geometry.base import COLUMNS, ROWS, Duals
-from .._geometry.full import FullGeometry, Neighbours
+from .._geometry.full import FullGeometry
+from .._geometry.passes import Neighbours
 from .._geometry.sparse import SparseCost
 from .._solvers.early_stop import iterate
 from .._solvers.newton import projection_step
@@ -113,7 +114,7 @@ def margins(prices: np.ndarray, calibration: np.ndarray, level: float) -> np.nda
 
 @ignore_fp_errors()
 def nearest_columns(geom: FullGeometry, count: int) -> Neighbours:
-    ((indices, costs),) = geom.neighbours(count, (ROWS,))
+    ((indices, costs),) = geom.smallest(count, (ROWS,))
     if not (costs > -np.inf).all():
         least_costs(geom)  # Raises the error that names the pair.
     return Neighbours(indices[0], costs[0])

@@ -1,5 +1,7 @@
 """Torch as people train with it, on the host's path and on an accelerator's."""
 
+from functools import partial
+
 import numpy as np
 import ot
 import pytest
@@ -13,7 +15,7 @@ from ot_beta._geometry.dense import DenseCost
 from ot_beta._geometry.survey import survey_costs
 from ot_beta._rejection.automatic import reject_automatically
 
-from ..problems import clouds, costs, exact, host, l1, two_clusters
+from ..problems import clouds, costs, exact, host, l1, smooth_sample, two_clusters
 
 torch = pytest.importorskip("torch")
 
@@ -52,18 +54,21 @@ def test_a_working_set_on_the_device_gives_the_same_plan_and_gradient(tensor, re
     )
 
 
-@pytest.mark.parametrize("metric", ["sqeuclidean", "euclidean"])
-@pytest.mark.parametrize("d", [3, 8])
-def test_autocast_lowers_neither_the_value_nor_the_gradient(tensor, metric, d):
-    X_a, noise = np.random.default_rng(0).normal(size=(2, 100, d))
-    X_b = X_a + 0.1 * noise
+@pytest.mark.parametrize("metric", ["sqeuclidean", "euclidean", "cosine"])
+def test_autocast_lowers_neither_the_value_nor_the_gradient(on_accelerator, metric):
+    """The smooth solver stays on the device, where an exact one would go to the host."""
+    tensor, solve_sample = on_accelerator("torch"), partial(smooth_sample, method="converged")
+    X_a, noise = np.random.default_rng(0).normal(size=(2, 100, 8))
+    X_b = X_a + 0.3 * noise
     x, y = tensor(X_a).float(), tensor(X_b).float()
     expected = gradient_of(lambda x: solve_sample(x, y, metric=metric).value, x)
     with torch.autocast(x.device.type, torch.bfloat16):
-        value = solve_sample(x, y, metric=metric).value
+        result = solve_sample(x, y, metric=metric)
         gradient = gradient_of(lambda x: solve_sample(x, y, metric=metric).value, x)
         assert torch.is_autocast_enabled(x.device.type)
-    assert float(value) == pytest.approx(exact(cdist(X_a, X_b, metric)), rel=0.02)
+    M = cdist(X_a, X_b, metric)
+    assert float(result.value) == pytest.approx(exact(M), rel=0.02)
+    assert host(result.scores_a) == pytest.approx(M.min(axis=1), rel=1e-4)
     assert l1(gradient, expected) < 1e-3 * float(expected.abs().sum())
 
 
@@ -76,13 +81,13 @@ class CoarseProducts(torch.utils._python_dispatch.TorchDispatchMode):
         return function(*given, **(named or {}))
 
 
-def test_a_lowered_matmul_precision_is_neither_used_nor_changed(tensor):
-    X_a, X_b = clouds(100, 100, 64, far=0)
+def test_a_lowered_matmul_precision_is_neither_used_nor_changed(on_accelerator):
+    tensor, (X_a, X_b) = on_accelerator("torch"), clouds(100, 100, 64, far=0)
     before = torch.get_float32_matmul_precision()
     torch.set_float32_matmul_precision("medium")
     try:
         with CoarseProducts():
-            result = solve_sample(tensor(X_a).float(), tensor(X_b).float(), method="converged")
+            result = smooth_sample(tensor(X_a).float(), tensor(X_b).float(), method="converged")
         assert torch.get_float32_matmul_precision() == "medium"
     finally:
         torch.set_float32_matmul_precision(before)
@@ -203,7 +208,8 @@ def test_a_large_batch_on_the_cpu_is_as_right_as_one_problem(resize, apart):
 def test_a_default_solve_makes_few_operations_on_an_accelerator(on_accelerator):
     from benchmarks.operations import count  # It imports Torch.
 
-    operations, reads = count(on_accelerator("torch")(costs(*clouds(256, 256, 32)).astype("f")))
+    M = on_accelerator("torch")(costs(*clouds(256, 256, 32)).astype("f"))
+    operations, reads, _ = count(lambda: beta_ot2([], [], M))
     assert 0 < operations <= 2500 and 0 < reads <= 20
 
 
@@ -222,12 +228,12 @@ def test_the_rule_reads_an_accelerator_three_times_and_an_exact_solve_once(on_ac
     X_a, X_b = clouds(300, 320, 8, far=40)
     geom = read_points("sqeuclidean", *map(on_accelerator("torch"), (X_a, X_b)))
     weights = tuple(on_accelerator("torch")(ot.unif(size)[None]) for size in (300, 320))
-    survey = survey_costs(DenseCost(geom.matrix()), *weights, 10)
+    survey = survey_costs(DenseCost(geom.fill()), *weights, 10)
     with Transfers() as transfers, Launches() as launches:
-        found = reject_automatically(DenseCost(geom.matrix()), survey, weights, Settings().limits)
+        found = reject_automatically(DenseCost(geom.fill()), survey, weights, Settings().limits)
     assert transfers.reads + launches.reads == 3 and host(found.outliers[1]).sum() == 40
 
-    inputs = Inputs((geom.matrix()[0],), *weights)
+    inputs = Inputs((geom.fill()[0],), *weights)
     with Transfers() as transfers, Launches() as launches:
         Solved(inputs, Settings())
     assert transfers.reads + launches.reads == 1

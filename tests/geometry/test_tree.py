@@ -39,11 +39,11 @@ def test_the_tree_answers_as_the_dense_costs_do(seed, d, shape, metric, sizes):
     touch = (M - v).min(axis=1)[None]
     assert np.allclose(tree.c_transform(v, 0), touch, rtol=1e-12, atol=1e-12)
     u = touch + 0.2 * generator.random(sizes[0])
-    pairs = tree.pairs_below(u, v)
+    pairs = tree.select(u, v)
     assert np.array_equal(
         np.sort(pairs.rows * sizes[1] + pairs.columns), np.flatnonzero(M - u.T < v)
     )
-    assert np.allclose(tree.neighbours(4, (1,))[0].costs[0], np.sort(M, axis=0)[:4].T, rtol=1e-12)
+    assert np.allclose(tree.smallest(4, (1,))[0].costs[0], np.sort(M, axis=0)[:4].T, rtol=1e-12)
 
 
 @pytest.mark.parametrize("metric", ["sqeuclidean", "euclidean"])

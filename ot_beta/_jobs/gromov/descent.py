@@ -61,7 +61,7 @@ def _step(costs: FullGeometry, weights: Pair, settings: Settings) -> Step:
     if max(shape) <= LEVELS[0] and choose_route(math.prod(shape), False, settings).is_exact:
         # The search takes a hundred such steps, and each is quicker than a survey of its costs.
         with explaining_simplex(costs):
-            vertex = dense_simplex(*weights, costs.matrix()[0], None)
+            vertex = dense_simplex(*weights, costs.fill()[0], None)
         plan = np.zeros(shape)
         plan[vertex.rows, vertex.columns] = vertex.masses
         return Step(plan, vertex.u, vertex.v, 0.0, vertex.ending)
@@ -137,7 +137,7 @@ def best_start(spaces: Spaces, weights: Pair) -> csr_array:
             others = _other_starts(coarse, (a, b), unlike)
         else:
             costs = spaces.linearized(best, balanced=True)
-            others = iter([DenseCost(costs.subset(rows, ROWS).subset(columns, COLUMNS).matrix())])
+            others = iter([DenseCost(costs.subset(rows, ROWS).subset(columns, COLUMNS).fill())])
         found, perfect = [], coarse.least_objective()
         for start in chain([first], others):
             found.append(descend(coarse, (a, b), start, settings, COARSE_GAIN, range(COARSE_STEPS)))

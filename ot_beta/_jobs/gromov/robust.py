@@ -15,13 +15,13 @@ from scipy.sparse import csr_array
 from ..._backend import progress
 from ..._backend.dispatch import Array
 from ..._backend.host import on_host
-from ..._backend.ops import normalized
+from ..._backend.ops import absent, normalized
 from ..._backend.pytrees import map_arrays
 from ..._engine.inputs import read_points
 from ..._engine.settings import Settings
 from ..._engine.transport import checked_survey, reject, transport
 from ..._geometry.base import COLUMNS, ROWS, SIDES
-from ..._geometry.full import FullGeometry
+from ..._geometry.full import FullGeometry, nearest_costs
 from ..._geometry.survey import survey_costs
 from ..._rejection.far import Side, describe_sides, distances_of, far_cut
 from ..._rejection.near import sparse_parts
@@ -117,7 +117,7 @@ def _far_profiles(
     geom = read_points("sqeuclidean", *(profiles(spaces, k, rest[k][0]) for k in SIDES))
     described = describe_sides(geom, survey_costs(geom, *weights, NEIGHBOURS), weights)
     sides = map_arrays(lambda x: x[0], described)
-    least = [x[0] for x in geom.nearest(*rest)]
+    least = [x[0] for x in nearest_costs(geom, *rest)]
     of_rest = [sides[k]._replace(weights=normalized(rest[k])[0]) for k in SIDES]
     cut = far_cut(of_rest, least, limits.most)
     return sides, [(least[k] >= cut) & (rest[k][0] > 0) & limits.judged[k] for k in SIDES]
@@ -148,7 +148,7 @@ def _own_scores(spaces: Spaces, side: int, weights: Array) -> OwnScores:
     firsts = geom.duplicates(np.sign(weights), ROWS)
     assert firsts is not None
     merged = np.bincount(firsts, weights[0], weights.size)
-    (nearest,) = geom.neighbours(NEAR + 1, (ROWS,), (np.ones_like(weights), merged[None]))
+    (nearest,) = geom.smallest(NEAR + 1, (ROWS,), v=absent(merged[None]))
     is_distinct = (merged > 0) & np.isfinite(np.log(nearest.costs[0, :, -1]))
     return own_scores(nearest.costs[0][firsts], np.flatnonzero(merged[firsts]))._replace(
         sampled=is_distinct
