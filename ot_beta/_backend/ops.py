@@ -224,8 +224,10 @@ def ratio(x: Array, y: Array) -> Array:
 
 
 def quotient(x: Array, y: Array) -> Array:
-    """``x / y``, or 0 where that is not finite. It takes Torch fewer launches than `ratio`."""
-    return (x / y).nan_to_num(0.0, 0.0, 0.0) if library(x) == "Torch" else ratio(x, y)
+    """``x / y``, or 0 where `y` is 0. It takes Torch fewer launches than `ratio`."""
+    if library(x) == "Torch":
+        return (x / y).nan_to_num(0.0, 0.0, 0.0)
+    return namespace(x).where(y == 0, 0.0, x / y)
 
 
 def add_product(x: Array, y: Array, z: Array, sign: int = 1) -> Array:

@@ -36,7 +36,7 @@ ACCELERATOR = Sizes(
     small_problem=2**20,
     direct_solve=2048,
     stored_hessian=2**27,
-    steps_between_reads=4,
+    steps_between_reads=8,
 )
 
 

@@ -30,7 +30,7 @@ from .._geometry.full import FixedGeometry
 from .._geometry.sparse import SparseCost
 from .problem import Pair, Problem, joined, parted
 from .sparse_system import SparseSystem, compressed
-from .tuning import GRADIENT_DAMPING, LEAST_DAMPING
+from .tuning import GRADIENT_DAMPING, LEAST_DAMPING, LEAST_DIAGONAL
 
 
 class Hessian(NamedTuple):
@@ -56,7 +56,10 @@ def hessian(geom: FixedGeometry, problem: Problem, duals: Duals, slopes: Array) 
         if is_numpy(slopes):
             system = SparseSystem(compressed(geom, slopes_of), slopes.shape[0])
             return Hessian(slopes, m, system.times, system.solve)
-        times = _sparse_times(geom, slopes_of(geom))
+        kernel = slopes_of(geom)
+        return Hessian(
+            slopes, m, partial(_sparse_times, geom, kernel), partial(_sparse, geom, kernel)
+        )
     elif m * n <= sizes.stored_hessian and (geom.is_stored or m * n <= sizes.small_problem):
         kernel = p * geom.fill(duals, p - 1)
         for rows, columns in zip(*problem.copies, strict=True):
@@ -110,12 +113,8 @@ def _pair_slopes(problem: Problem, duals: Duals, pairs: SparseCost) -> Array:
     return reduce(operator.mul, copies, p * power(pairs.s_at(duals), p - 1))
 
 
-def _sparse_times(pairs: SparseCost, kernel: Array) -> Callable[[Array, int], Array]:
-    xp, (batch, *sizes) = namespace(kernel), pairs.shape
-    products = [
-        sparse_product(kernel, pairs.ends(k), pairs.ends(1 - k), batch * sizes[k]) for k in SIDES
-    ]
-    return lambda x, side: xp.reshape(products[side](xp.reshape(x, (-1,))), (batch, -1))
+def _sparse_times(pairs: SparseCost, kernel: Array, x: Array, side: int) -> Array:
+    return pairs.collect(kernel * pairs.spread(x, 1 - side), "sum", side)
 
 
 def _dense_times(kernel: Array, x: Array, side: int) -> Array:
@@ -155,29 +154,57 @@ def _eliminate_rows(kernel: Array, first: Array, second: Array) -> Pair:
 
 
 def _iterated(
+    times: Callable[[Array, int], Array], m: int, free: Array, diagonal: Array, *rest: Any
+) -> Array:
+    scales = parted(namespace(free).where(free, diagonal**-0.5, 0.0), m)
+
+    def scaled(x: Array, side: int) -> Array:
+        return scales[side] * times(scales[1 - side] * x, side)
+
+    return _without_rows(scaled, scales, diagonal, *rest)
+
+
+def _sparse(pairs: SparseCost, kernel: Array, free: Array, diagonal: Array, *rest: Any) -> Array:
+    """The scales go into the entries, so that a product is one launch."""
+    xp, (batch, m, n) = namespace(kernel), pairs.shape
+    rows, own = xp.where(free[:, :m], diagonal[:, :m] ** -0.5, 0.0), diagonal[:, m:]
+    kernel = kernel * pairs.spread(rows, ROWS)
+    # This is left of the columns' diagonal once the rows are eliminated.
+    left = xp.maximum(own - pairs.collect(kernel * kernel, "sum", COLUMNS), LEAST_DIAGONAL * own)
+    columns = xp.where(free[:, m:], left**-0.5, 0.0)
+    kernel = kernel * pairs.spread(columns, COLUMNS)
+    products = [
+        sparse_product(kernel, pairs.ends(k), pairs.ends(1 - k), batch * (m, n)[k]) for k in SIDES
+    ]
+
+    def scaled(x: Array, side: int) -> Array:
+        return xp.reshape(products[side](xp.reshape(x, (-1,))), (batch, -1))
+
+    return _without_rows(scaled, (rows, columns), diagonal, *rest)
+
+
+def _without_rows(
     times: Callable[[Array, int], Array],
-    m: int,
-    free: Array,
+    scales: Pair,
     diagonal: Array,
     right: Array,
     precision: Any,
     steps: int,
 ) -> Array:
-    """Eliminate the rows, which halves the number of steps, and scale to a unit diagonal."""
-    xp, (first, second) = namespace(right), parted(right, m)
-    rows, columns = parted(xp.where(free, 1 / diagonal, 0.0), m)
-    scale = xp.sqrt(columns)
+    """Eliminate the rows, which halves the number of steps. `times` includes the `scales`."""
+    m, scale = scales[ROWS].shape[1], joined(scales)
+    first, second = parted(namespace(right).where(scale > 0, scale * right, 0.0), m)
+    own = diagonal[:, m:] * scales[COLUMNS] ** 2
 
-    def multiply(y: Array) -> Array:
-        return add_product(y, scale, times(rows * times(scale * y, ROWS), COLUMNS), -1)
+    def negated(y: Array) -> Array:
+        return add_product(times(times(y, ROWS), COLUMNS), own, y, -1)
 
-    reduced = xp.where(free[:, m:], scale * (second - times(rows * first, COLUMNS)), 0.0)
-    y = scale * conjugate_gradients(multiply, reduced, precision, steps)
-    return joined((rows * (first - times(y, ROWS)), y))
+    y = conjugate_gradients(negated, second - times(first, COLUMNS), precision, steps)
+    return scale * joined((first - times(y, ROWS), y))
 
 
-def conjugate_gradients(multiply: Any, right_side: Array, precision: Any, steps: int) -> Array:
-    """Solve each problem's system. A step is a dozen operations, since each is a launch."""
+def conjugate_gradients(negated: Any, right_side: Array, precision: Any, steps: int) -> Array:
+    """Solve each problem's system, from its `negated` product. Each operation is a launch."""
     xp = namespace(right_side)
     # Squares of the right side must neither overflow nor vanish, whatever the unit of cost.
     unit = xp.max(xp.abs(right_side), axis=1, keepdims=True)
@@ -188,14 +215,21 @@ def conjugate_gradients(multiply: Any, right_side: Array, precision: Any, steps:
 
     def run(state: Vectors) -> Vectors:
         x, residual, direction, size, count = state
+        done = size <= enough
         for _ in range(stride):
-            product = multiply(direction)
-            length = quotient(size * (size > enough), total(direction * product))
-            x = add_product(x, length, direction)
-            residual = add_product(residual, length, product, -1)
+            product = negated(direction)
+            minus_length = quotient(size, total(direction * product))
+            x = add_product(x, minus_length, direction, -1)
+            residual = add_product(residual, minus_length, product, -1)
             last, size = size, total(residual * residual)
             direction = add_product(residual, quotient(size, last), direction)
-        return x, residual, direction, size, count + stride
+        return (
+            xp.where(done, state[0], x),
+            residual,
+            direction,
+            xp.where(done, 0.0, size),
+            count + stride,
+        )
 
     def unfinished(state: Vectors) -> Array:
         return (state[3] > enough) & (state[4] < steps)
