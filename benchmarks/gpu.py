@@ -115,23 +115,30 @@ def schedules(peer: str, d: int) -> Iterator[dict[str, Any]]:
 
 
 def peer_times(peer: str, x: torch.Tensor, y: torch.Tensor, value: float, end: float) -> list[str]:
-    """For a solve and a step, at the largest blur and the quickest schedule that are as exact."""
-    make, note = partial(import_module(PEERS[peer]).SamplesLoss, debias=False), "no time"
+    """For a solve and a step, at the largest blur and the quickest schedule that are as exact.
+
+    If the search finds none in time, the marginals may be looser, and the cell says how loose.
+    """
+    make, found = partial(import_module(PEERS[peer]).SamplesLoss, debias=False), []
     for blur in np.sqrt(value * 0.5 ** np.arange(3, 14)).tolist():
         for schedule in schedules(peer, x.shape[1]):
-            if time.monotonic() > end:
-                return [note] * 2
-            solve = partial(make(blur=blur, potentials=True, **schedule), x, y)
-            cost, error = plan_errors(x, y, *solve(), blur)
-            note = f"not reached: cost {cost / value - 1:+.1%}, marginals {error:.0e}"
-            if cost / value - 1 > COST_ERROR and error < 0.1:
+            if time.monotonic() > end or any(error <= MARGINAL_ERROR for error, _ in found):
+                break
+            cost, error = plan_errors(
+                x, y, *make(blur=blur, potentials=True, **schedule)(x, y), blur
+            )
+            if abs(cost / value - 1) <= COST_ERROR:
+                found.append((error, schedule | {"blur": blur}))
+            elif cost > value and error < 0.1:
                 break  # No schedule mends too large a blur.
-            if abs(cost / value - 1) <= COST_ERROR and error <= MARGINAL_ERROR:
-                forward = seconds(clock(lambda solve=solve: solve()[0]))
-                if "backend" in schedule:
-                    return [forward, "no gradient"]
-                return [forward, seconds(clock(partial(step, make(blur=blur, **schedule), x, y)))]
-    return [note] * 2
+    if not found:
+        return ["cost not reached"] * 2
+    error, settings = min(found, key=lambda trial: trial[0])
+    note, loss = f" (marginals {error:.0e})" * (error > MARGINAL_ERROR), make(**settings)
+    solve = seconds(clock(partial(loss, x, y))) + note
+    if "backend" in settings:
+        return [solve, "no gradient"]
+    return [solve, seconds(clock(partial(step, loss, x, y))) + note]
 
 
 def step(loss: Callable[..., torch.Tensor], x: torch.Tensor, y: torch.Tensor) -> torch.Tensor:

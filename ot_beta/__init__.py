@@ -12,15 +12,17 @@ from ._jobs.barycenter import free_support_barycenter
 from ._jobs.divergence import divergence
 from ._jobs.drift import DriftTestResult, drift_test
 from ._jobs.gromov.api import solve_gromov, solve_gromov_sample
+from ._rejection.verdicts import Reason
 
 if TYPE_CHECKING:
     from ._api.result import BetaOTResult
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 __all__ = [
     "BetaOTResult",
     "BetaOTWarning",
     "DriftTestResult",
+    "Reason",
     "TooLargeError",
     "beta_ot",
     "beta_ot2",

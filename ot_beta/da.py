@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -33,6 +34,7 @@ from ._backend.ops import (
     total,
 )
 from ._backend.ordering import sort
+from ._backend.pytrees import map_arrays
 from ._backend.transforms import detach
 from ._engine.cost_checks import least_costs
 from ._engine.errors import warn
@@ -40,10 +42,9 @@ from ._engine.inputs import Inputs, read_points
 from ._engine.placement import as_solver_sees
 from ._engine.settings import SOLVE_NAMES, Method, Reg, Settings, Share, Side
 from ._engine.solved import Solved
-from ._engine.transport import checked_survey, reject
+from ._engine.transport import verdicts
 from ._geometry.base import COLUMNS, ROWS
 from ._geometry.metrics import MetricLike
-from ._rejection.verdicts import without
 
 __all__ = ["BetaTransport"]
 
@@ -392,10 +393,10 @@ def _couple(
         if not settings.is_automatic:
             (fixed,) = as_solver_sees(Inputs((costs,), a, b))
         judged, weights = fixed.read(detach(a)), (normalized(fixed.a), normalized(fixed.b))
-        rejection = reject(judged, checked_survey(judged, weights, settings), weights, settings)
+        rejection = verdicts(judged, weights, settings)
         if message := verdict_warning(settings, rejection, weights):
             warn(message)
-        kept = without((a, b), [adopted(x, a) for x in rejection.outliers])
+        kept = map_arrays(partial(adopted, like=a), rejection).kept(a, b)
         a, b = (normalized(x) * total(a) for x in kept)
         settings = settings._replace(method="converged", outlier_cost=None, max_contamination=None)
 

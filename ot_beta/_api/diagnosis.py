@@ -14,7 +14,6 @@ from .._engine.settings import Settings
 from .._engine.solved import Solved
 from .._geometry.base import COLUMNS, ROWS, SIDES
 from .._geometry.survey import Survey
-from .._rejection.tuning import LARGE_SHARE
 from .._rejection.verdicts import Doubts, Rejection
 from .._solvers.problem import Pair
 from .._solvers.solution import Ending, Solution
@@ -83,69 +82,66 @@ def verdict_warning(settings: Settings, rejection: Rejection, weights: Pair) -> 
     """One message for all that was dropped and doubted, in the first problem that needs one."""
     if settings.method not in ("refit", "refit_exact") or settings.contamination is not None:
         return None
-    if not (may_be_set(rejection.doubts.total() > 0) or any(map(may_be_set, rejection.outliers))):
+    doubts = rejection.doubts
+    if not (may_be_set(doubts.kept > 0) or any(map(may_be_set, rejection.outliers))):
         return None
-    unreachable = rejection._replace(outliers=tuple(x == math.inf for x in rejection.scores))
-    counts = [total(as_counts(w > 0, w)) for w in weights]
-    numbers = rejection.shares(weights), unreachable.shares(weights), counts, rejection.doubts
+    unreachable = [
+        total(w * as_counts(x == math.inf, w))
+        for w, x in zip(weights, rejection.scores, strict=True)
+    ]
+    numbers = rejection.shares(weights), left_shares(rejection, weights), unreachable, doubts
     *per_side, doubts = map_arrays(to_host, numbers_to_host(numbers, weights[ROWS]))
     table = np.stack([*(np.concatenate(x, axis=1) for x in per_side), *doubts], axis=1)
-    for problem, (dropped, cut_off, count, *doubt) in enumerate(table):
-        if sentences := _about_verdicts(settings, dropped, cut_off, count, Doubts(*doubt)):
+    for problem, (dropped, left, cut_off, *doubt) in enumerate(table):
+        if sentences := _about_verdicts(settings, dropped - left, left, cut_off, Doubts(*doubt)):
             return (f"In problem {problem}: " if len(table) > 1 else "") + " ".join(sentences)
     return None
 
 
+def left_shares(rejection: Rejection, weights: Pair) -> list[Array]:
+    return [total(w * x) for w, x in zip(weights, rejection.left, strict=True)]
+
+
 def _about_verdicts(
-    settings: Settings,
-    dropped: np.ndarray,
-    unreachable: np.ndarray,
-    counts: np.ndarray,
-    doubts: Doubts,
+    settings: Settings, dropped: np.ndarray, left: np.ndarray, cut_off: np.ndarray, doubts: Doubts
 ) -> list[str]:
     """Each array has a number for each side."""
-    sentences, judged, bounds = [], *settings.limits
-    if settings.is_automatic and bounds is None:
-        chosen = dropped - unreachable
-        # Among very few points, any single one is a large share.
-        is_much = (chosen > LARGE_SHARE * (1 + 1e-5)) & (counts * LARGE_SHARE > 1)
-        if reason := _reason_to_doubt(doubts, is_much.any()):
-            sentences.append(
-                f"The automatic rule dropped {_shares(chosen)}. {reason} If it is real, give "
-                f"max_contamination=0. If it is junk, give a max_contamination that allows it."
-            )
-        if doubts.unsure.any():
-            in_a, in_b = dropped + doubts.unsure
-            subject = (
-                "It is unsure about a further" if reason else "The automatic rule is unsure about"
-            )
-            sentences.append(
-                f"{subject} {_shares(doubts.unsure)}, which stays in. If that is junk the value is "
-                f"too high: look at the scores, and give contamination=({in_a:.2f}, {in_b:.2f}). "
-                f"To accept it, give max_contamination."
-            )
-    if doubts.over_bound.any():
-        sentences.append(
-            f"max_contamination keeps gross outliers that weigh {_shares(doubts.over_bound)}, so "
-            f"the value may be far too high. Raise it, unless they are real."
+    sentences, limits = [], settings.limits
+    if doubts.dropped.any():
+        why = (
+            f"{_shares(doubts.near)} went without being far"
+            if doubts.near.any()
+            else "A compact group of that size may be a real mode, or drift"
         )
-    if (forced := unreachable * (unreachable > np.where(judged, bounds or 1, 0))).any():
+        sentences.append(
+            f"The automatic rule dropped {_shares(dropped - cut_off)}. {why}. If it is real, give "
+            f"max_contamination=0. If junk is expected, give trusted or max_contamination."
+        )
+    if doubts.kept.any() and limits.expects_junk:
+        cause = "The rule" if limits.bounds is None else "max_contamination"
+        sentences.append(
+            f"{cause} keeps gross outliers that weigh {_shares(doubts.kept)}, so the value may be "
+            f"far too high. Give a max_contamination that allows them, unless they are real."
+        )
+    elif doubts.kept.any():
+        in_a, in_b = dropped + doubts.kept
+        sentences.append(
+            f"The automatic rule is unsure about {_shares(doubts.kept)}, which stays in. If that "
+            f"is junk the value is too high: look at the scores, and give "
+            f"contamination=({in_a:.2f}, {in_b:.2f}). To accept it, give max_contamination."
+        )
+    if (left := left * (left > 1e-6)).any():
+        sentences.append(
+            f"Without the far points, moving all the mass would cost more than with them or be "
+            f"impossible, as between classes that may not mix. So {_shares(left)} was left behind "
+            f"too, and the marginals are not the weights."
+        )
+    if (forced := cut_off * (cut_off > np.where(limits.judged, limits.bounds or 1, 0))).any():
         sentences.append(
             f"Points that weigh {_shares(forced)} have only forbidden (inf) pairs. They were "
             f"dropped in spite of trusted or max_contamination."
         )
     return sentences
-
-
-def _reason_to_doubt(doubts: Doubts, is_much: bool) -> str | None:
-    if doubts.shared.any():
-        return (
-            f"Some is a group that both sides have: {_shares(doubts.shared)}, which looks like "
-            f"clutter or a code."
-        )
-    if doubts.compact.any():
-        return "A compact group of that size may be a real mode, or drift."
-    return "So much may be a real part of the data." if is_much else None
 
 
 def _shares(shares: np.ndarray) -> str:

@@ -5,7 +5,7 @@ from typing import Any
 
 from .._backend.conversion import static_text
 from .._backend.dispatch import Array, is_traced, namespace
-from .._backend.ops import ignore_fp_errors, total
+from .._backend.ops import ignore_fp_errors, normalized, total
 from .._backend.transforms import detach
 from .._engine.errors import warn
 from .._engine.inputs import Inputs
@@ -14,7 +14,7 @@ from .._engine.solved import Solved
 from .._geometry.base import COLUMNS, ROWS
 from .._solvers.problem import Pair
 from .._solvers.solution import Ending
-from .diagnosis import warnings_about
+from .diagnosis import left_shares, warnings_about
 from .held_plan import HeldPlan, hold
 from .validate import check_start
 
@@ -65,9 +65,12 @@ def log_of(solved: Solved) -> dict[str, Any]:
         "potentials": vectors_of(solved, solution.potentials),
     }
     outliers, scores = vectors_of(solved, rejection.outliers), vectors_of(solved, rejection.scores)
-    doubts = rejection.doubts.total()
+    reasons, doubts = vectors_of(solved, rejection.reasons), rejection.doubts
+    left = left_shares(rejection, (normalized(solved.fixed.a), normalized(solved.fixed.b)))
     for side, name in enumerate("ab"):
         log[f"outliers_{name}"], log[f"scores_{name}"] = outliers[side], scores[side]
         log[f"rejected_{name}"] = plain(solved.rejected[side])
-        log[f"doubt_{name}"] = plain(doubts[:, side : side + 1])
+        log[f"reasons_{name}"] = reasons[side]
+        doubt = (doubts.dropped + doubts.kept)[:, side : side + 1]
+        log[f"doubt_{name}"] = plain(doubt + xp.where(left[side] > 1e-6, left[side], 0.0))
     return log

@@ -16,6 +16,7 @@ from .._backend.random import uniform
 from .._backend.transforms import detach, register_pytree, with_gradients
 from .._engine.settings import SOLVE_NAMES
 from .._engine.solved import Solved
+from .._rejection.verdicts import Reason, marked
 from .._solvers.problem import Pair
 from .diagnosis import status_of
 from .format_1 import from_format_1
@@ -49,6 +50,8 @@ class BetaOTResult(OTResult):
         From :func:`solve_gromov`, the quadratic term. `value` is then the sum of the two terms.
     outliers_a, outliers_b : array of bool
         The rejected points of each side.
+    reasons_a, reasons_b : array of int
+        Each point's :class:`Reason`, which is 0 if it was kept.
     rejected_a, rejected_b : float
         The share of each side's weight that was dropped.
     doubt_a, doubt_b : float
@@ -97,6 +100,7 @@ class BetaOTResult(OTResult):
         self._build_plan = held.dense
         self.mass, self.converged = log["mass"], log["converged"]
         self.outliers_a, self.outliers_b = log["outliers_a"], log["outliers_b"]
+        self.reasons_a, self.reasons_b = log["reasons_a"], log["reasons_b"]
         self.rejected_a, self.rejected_b = log["rejected_a"], log["rejected_b"]
         self.doubt_a, self.doubt_b = log["doubt_a"], log["doubt_b"]
         self.scores_a, self.scores_b = log["scores_a"], log["scores_b"]
@@ -104,7 +108,7 @@ class BetaOTResult(OTResult):
 
     def __getstate__(self) -> dict[str, Any]:
         return {
-            "format": 3,
+            "format": 5,
             "value": self.value,
             "log": self.log | {"method": str(self.log["method"])},
             "ending": self._ending,
@@ -119,6 +123,8 @@ class BetaOTResult(OTResult):
         held = HeldPlan(**{key: x for key, x in state["held"].items() if key != "row_masses"})
         # Formats 1 and 2 come from a rule that had no doubts.
         log = {f"doubt_{x}": 0 * state["log"][f"rejected_{x}"] for x in "ab"} | state["log"]
+        # Before format 5 there were no reasons.
+        log = {f"reasons_{x}": marked(log[f"outliers_{x}"], Reason.UNKNOWN) for x in "ab"} | log
         self._fill(state["value"], log, state["ending"], state["marginals"], held)
         self.__dict__.update(state["attributes"])
 
@@ -210,15 +216,21 @@ class BetaOTResult(OTResult):
         log = self.log
         if is_traced(log["mass"]):
             return f"BetaOTResult(method={log['method']!r}, traced)"
-        rejected = (to_host(x) for x in (self.outliers_a, self.outliers_b))
-        in_a, in_b = (f"{x.sum()} of {x.size}" for x in rejected)
         return (
             f"BetaOTResult(value={_shown(self.value)}, mass={_shown(self.mass)})\n"
             f"  {log['method']}: {self.status}; {_shown(log['niter'])} iterations, "
             f"marginal error {_shown(log['err'][-1])}\n"
-            f"  outliers: {in_a} in a, {in_b} in b\n"
+            f"  outliers in a: {_by_reason(self.reasons_a)}\n"
+            f"  outliers in b: {_by_reason(self.reasons_b)}\n"
             f"  reg={_shown(log['reg'])}, outlier_cost={_shown(log['outlier_cost'])}"
         )
+
+
+def _by_reason(reasons: Array) -> str:
+    counts = np.bincount(np.ravel(to_host(reasons)), minlength=len(Reason))
+    size, found = counts.sum(), (x for x in Reason if x and counts[x])
+    shares = ", ".join(f"{100 * counts[x] / size:.3g}% {x.name.lower()}" for x in found)
+    return f"{size - counts[Reason.KEPT]} of {size}" + (f" ({shares})" if shares else "")
 
 
 def _shown(x: Any) -> str:

@@ -17,7 +17,7 @@ from .._geometry.full import FullGeometry, nearest_costs, neighbours_among
 from .._geometry.survey import Survey
 from .._rejection.far import Side, describe_sides, distances_of, far_cut, ordinary_costs
 from .._rejection.tuning import SEPARATION
-from .._rejection.verdicts import Limits, Rejection, bounded, keep_all, without
+from .._rejection.verdicts import Limits, Reason, Rejection, bounded, keep_all, marked, without
 from .._solvers.early_stop import make_schedule, solve_early_stop
 from .._solvers.problem import Options, Pair, Problem
 from .._solvers.tuning import EARLY_STOP_REACH
@@ -26,7 +26,7 @@ from .._solvers.tuning import EARLY_STOP_REACH
 def keep_reachable(survey: Survey, weights: Pair) -> Rejection:
     """Only the points that have no allowed pair go."""
     rejection = keep_all(survey, weights)
-    return rejection._replace(outliers=tuple(x == math.inf for x in rejection.scores))
+    return rejection._replace(reasons=[marked(x == math.inf, Reason.FAR) for x in rejection.scores])
 
 
 def reject_by_cost(
@@ -38,10 +38,11 @@ def reject_by_cost(
     empty, cost = solve_early_stop(geom, problem, survey, schedule).empty, schedule.outlier_cost
     found = geom.run(_with_uncovered, survey, weights, empty, cost)
     least = keep_reachable(survey, weights)
-    rows, columns = (
-        found[k] & (weights[k] > 0) if limits.judged[k] else least.outliers[k] for k in SIDES
-    )
-    rejection = least._replace(outliers=(rows, columns), outlier_cost=cost)
+    reasons = [
+        marked(found[k] & (weights[k] > 0), Reason.GIVEN) if limits.judged[k] else least.reasons[k]
+        for k in SIDES
+    ]
+    rejection = least._replace(reasons=reasons, outlier_cost=cost)
     if limits.bounds is None:
         return rejection
     return on_host(partial(bounded, limits.bounds), (rejection, weights), rejection)

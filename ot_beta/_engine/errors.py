@@ -2,6 +2,7 @@
 
 import inspect
 import os
+import traceback
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -29,10 +30,9 @@ class TooLargeError(MemoryError, ValueError):
 def warn(message: str) -> None:
     """Warn at the line that called into the package."""
     package = os.path.dirname(os.path.dirname(__file__)) + os.sep
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, BetaOTWarning, stacklevel=level)
+    frames = traceback.walk_stack(inspect.currentframe())
+    inside = [k for k, (x, _) in enumerate(frames) if x.f_code.co_filename.startswith(package)]
+    warnings.warn(message, BetaOTWarning, stacklevel=inside[-1] + 2)
 
 
 @contextmanager

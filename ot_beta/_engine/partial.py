@@ -6,7 +6,7 @@ from .._backend.ops import clip_min, normalized, ratio, total
 from .._backend.ordering import argsort, running_total, take_along
 from .._geometry.base import COLUMNS, ROWS
 from .._geometry.full import FullGeometry
-from .._rejection.verdicts import Rejection
+from .._rejection.verdicts import Reason, Rejection, marked
 from .._solvers.problem import BetaRegularizer, Bounds, Pair, Problem, make_problem
 from .._solvers.solution import Solution
 from .settings import Settings
@@ -65,7 +65,8 @@ def left_behind(
         if settings.outlier_cost is None
         else 0 * solution.value + settings.outlier_cost
     )
-    after = before._replace(outliers=tuple(outliers), scores=tuple(scores), outlier_cost=cost)
+    reasons = [marked(x, Reason.GIVEN) for x in outliers]
+    after = before._replace(reasons=reasons, scores=tuple(scores), outlier_cost=cost)
     return after, (shares[ROWS], shares[COLUMNS])
 
 

@@ -14,7 +14,7 @@ from .._backend.transforms import detach
 from .._geometry.base import COLUMNS, ROWS, Vectors
 from .._geometry.metrics import STANDARDIZED
 from .._geometry.sparse import SparseCost
-from .._rejection.verdicts import Doubts, Rejection
+from .._rejection.verdicts import Doubts, Reason, Rejection, marked
 from .._solvers.problem import Pair, WeightSlopes
 from .._solvers.solution import Ending, Solution, SparsePlan
 from .inputs import Inputs
@@ -118,5 +118,6 @@ def _template(a: Array, b: Array) -> tuple[Any, ...]:
         multiplier=number,
         slopes=WeightSlopes(a, b, number),
     )
-    rejection = Rejection(flags, vectors, number, Doubts(*[per_side] * len(Doubts._fields)))
+    reasons, doubts = [marked(x, Reason.FAR) for x in flags], Doubts(*[per_side] * 3)
+    rejection = Rejection(reasons, vectors, number, doubts, vectors)
     return flags, (places, places, masses), Answer(solution, rejection, (number, number))

@@ -110,9 +110,7 @@ class Solved:
 
     def tracked_problem(self) -> Problem:
         """What was solved, as a function of the caller's weights."""
-        rejection = self.rejection._replace(
-            outliers=tuple(map(self.adopt, self.rejection.outliers))
-        )
+        rejection = map_arrays(self.adopt, self.rejection)
         return problem_between(self.inputs.a, self.inputs.b, rejection, self.settings)
 
     def copy_inputs(self) -> None:

@@ -4,21 +4,32 @@ Entry points and outer loops all come through `transport`. It raises errors, and
 """
 
 import math
+from collections.abc import Callable
+from contextlib import suppress
 from typing import NamedTuple
 
+import numpy as np
+
 from .._backend import progress
-from .._backend.dispatch import Array
+from .._backend.conversion import widened
+from .._backend.dispatch import Array, any_set, is_numpy, is_traced, namespace
+from .._backend.host import on_host
 from .._backend.ops import normalized
+from .._backend.pytrees import map_arrays
+from .._geometry.base import ROWS
+from .._geometry.dense import DenseCost
 from .._geometry.full import FullGeometry
 from .._geometry.survey import Survey, survey_costs
 from .._rejection.automatic import reject_automatically
 from .._rejection.tuning import NEIGHBOURS
-from .._rejection.verdicts import Rejection, keep_all
+from .._rejection.verdicts import Reason, Rejection, keep_all, marked
 from .._solvers.coupling import solve_converged
 from .._solvers.early_stop import make_schedule, solve_early_stop
 from .._solvers.exact import by_column_generation, by_simplex, by_sorting
-from .._solvers.problem import Options, Pair, Problem, beta_regularizer, make_problem
-from .._solvers.solution import Solution
+from .._solvers.problem import Bounds, Options, Pair, Problem, beta_regularizer, make_problem
+from .._solvers.simplex import InfeasibleError
+from .._solvers.solution import Ending, Solution
+from .._solvers.tuning import FASTEST_EXACT
 from .by_cost import early_stop_costs, keep_reachable, reject_by_cost
 from .cost_checks import (
     check_outlier_cost,
@@ -29,6 +40,7 @@ from .cost_checks import (
     explaining_simplex,
 )
 from .partial import left_behind, partial_problem
+from .payoff import paying, surely_pays
 from .routes import Route, choose_route
 from .settings import Settings
 
@@ -59,15 +71,106 @@ def transport(
     weights = normalized(a), normalized(b)
     survey = checked_survey(geom, weights, settings, from_points)
     rejection = reject(geom, survey, weights, settings)
-    problem = problem_between(a, b, rejection, settings)
-    solution = _solve(geom, problem, survey, settings, warm)
+
+    def solve(rejection: Rejection) -> Solution:
+        return _solve(geom, problem_between(a, b, rejection, settings), survey, settings, warm)
+
+    with explaining_simplex(geom):
+        if settings.is_automatic:
+            rejection, solution = _solve_if_it_pays(
+                geom, survey, weights, rejection, settings, solve
+            )
+        else:
+            solution = solve(rejection)
 
     if solution.schedule is not None:
-        cost = solution.schedule.outlier_cost
-        rejection = rejection._replace(outliers=solution.empty, outlier_cost=cost)
+        reasons, cost = (
+            [marked(x, Reason.GIVEN) for x in solution.empty],
+            solution.schedule.outlier_cost,
+        )
+        rejection = rejection._replace(reasons=reasons, outlier_cost=cost)
     if not settings.is_partial:
         return Answer(solution, rejection, rejection.shares(weights))
     return Answer(solution, *left_behind(geom, solution, rejection, (a, b), settings))
+
+
+def verdicts(geom: FullGeometry, weights: Pair, settings: Settings) -> Rejection:
+    """What `transport` would reject. It solves only as far as that takes."""
+    if settings.contamination is not None:
+        return transport(geom, *weights, settings).rejection
+    survey = checked_survey(geom, weights, settings)
+    rejection = reject(geom, survey, weights, settings)
+    if not settings.is_automatic:
+        return rejection
+    return _checked(geom, survey, weights, rejection)
+
+
+def _solve_if_it_pays(
+    geom: FullGeometry,
+    survey: Survey,
+    weights: Pair,
+    rejection: Rejection,
+    settings: Settings,
+    solve: Callable[[Rejection], Solution],
+) -> tuple[Rejection, Solution]:
+    """The rule's verdicts as `payoff` leaves them, and their solution."""
+    is_known = not is_traced(rejection.outlier_cost)
+    if is_known and not any_set(sum(rejection.shares(weights)) > 0):
+        return rejection, solve(rejection)
+    if not is_known and math.prod(geom.shape[1:]) > FASTEST_EXACT:
+        solution = solve(rejection)
+        shares = namespace(solution.value).concat(rejection.shares(weights), axis=1)
+        near = namespace(shares).where(
+            surely_pays(geom, survey, weights, solution), rejection.doubts.near, shares
+        )
+        return rejection._replace(doubts=rejection.doubts._replace(near=near)), solution
+    if not is_known:
+        return (rejection := _checked(geom, survey, weights, rejection)), solve(rejection)
+
+    solution = None
+    with suppress(InfeasibleError):
+        solution = solve(rejection)
+        if not any_set(~surely_pays(geom, survey, weights, solution)):
+            return rejection, solution
+    checked = _checked(geom, survey, weights, rejection)
+    changes = zip(checked.kept(*weights), rejection.kept(*weights), strict=True)
+    if solution is None or any(any_set(x != y) for x, y in changes):
+        solution = solve(checked)
+    return checked, solution
+
+
+def _checked(geom: FullGeometry, survey: Survey, weights: Pair, rejection: Rejection) -> Rejection:
+    """The check takes the default route, so that no `reg` bears on the verdicts."""
+    is_exact_elsewhere = math.prod(geom.shape) <= FASTEST_EXACT and not is_numpy(weights[ROWS])
+    if geom.shape[0] > 1 or is_exact_elsewhere:
+        return on_host(_checked_on_host, (geom.fill(), weights, rejection), rejection)
+    if not any_set(sum(rejection.shares(weights)) > 0):
+        return rejection
+
+    def solve(kept: Pair, mass: Array | None) -> Solution | None:
+        settings = Settings("converged" if mass is None else "partial")
+        a, b = map(normalized, kept) if mass is None else map(widened, kept)
+        bounds = None if mass is None else Bounds(mass=widened(mass))
+        with suppress(InfeasibleError):
+            problem = make_problem(beta_regularizer(settings.beta), a, b, bounds)
+            solution = _solve(geom, problem, survey, settings, None)
+            return None if any_set(solution.ending == float(Ending.STALLED)) else solution
+        return None
+
+    kept = solve(rejection.kept(*weights), None)
+    if kept is not None and any_set(surely_pays(geom, survey, weights, kept)):
+        return rejection
+    return paying(weights, rejection, kept, solve)
+
+
+def _checked_on_host(costs: np.ndarray, weights: Pair, rejection: Rejection) -> Rejection:
+    if not any(map(any_set, rejection.outliers)):
+        return rejection
+    geom, (weights, rejection) = (
+        DenseCost(costs[None]),
+        map_arrays(lambda x: x[None], (weights, rejection)),
+    )
+    return _checked(geom, survey_costs(geom, *weights), weights, rejection)
 
 
 def checked_survey(
@@ -121,7 +224,7 @@ def _solve(
         )
     # A limit that was meant for Newton's steps is none for the simplex's pivots.
     max_pivots = settings.iterations if settings.exact == "always" else None
-    with explaining_simplex(geom), progress.stage("network simplex"):
+    with progress.stage("network simplex"):
         return _EXACT_SOLVERS[route](geom, problem, survey, max_pivots)
 
 

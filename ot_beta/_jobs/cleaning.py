@@ -9,15 +9,16 @@ from .._engine.errors import warn
 from .._engine.inputs import Inputs
 from .._engine.placement import solve_fixed
 from .._engine.settings import Settings
-from .._engine.transport import checked_survey, reject
+from .._engine.transport import verdicts
 
 
 def whole_outliers(fixed: Inputs, settings: Settings, like: Array | None = None) -> Sequence[Array]:
     """The points to leave out. Only a given share needs a solve to find them."""
+    weights = normalized(fixed.a), normalized(fixed.b)
     if settings.contamination is not None:
         return solve_fixed(fixed, settings, None, like)[1].rejection.outliers
-    geom, weights = fixed.read(like), (normalized(fixed.a), normalized(fixed.b))
-    rejection = reject(geom, checked_survey(geom, weights, settings), weights, settings)
+    rejection = verdicts(fixed.read(like), weights, settings)
+    rejection = rejection._replace(left=[0 * x for x in rejection.left])  # Only whole points go.
     if settings.warns and (message := verdict_warning(settings, rejection, weights)):
         warn(message)
     return rejection.outliers

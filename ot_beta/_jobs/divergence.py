@@ -7,11 +7,11 @@ from .._api.report import number_of, run
 from .._api.settings import check_settings
 from .._backend.dispatch import Array
 from .._backend.ops import normalized, total
+from .._backend.pytrees import map_arrays
 from .._backend.transforms import detach, uncompiled
 from .._engine.settings import SOLVE_NAMES, Gradient, Method, Reg, Share, Side
 from .._geometry.base import COLUMNS, ROWS
 from .._geometry.metrics import PORTABLE_METRICS, MetricLike
-from .._rejection.verdicts import without
 
 
 @uncompiled
@@ -89,7 +89,7 @@ def divergence(
     if settings.is_partial:
         kept = across.tracked_marginals()  # How much of each point moves depends on the points.
     else:
-        kept = without((inputs.a, inputs.b), [across.adopt(x) for x in across.rejection.outliers])
+        kept = map_arrays(across.adopt, across.rejection).kept(inputs.a, inputs.b)
     kept = normalized(kept[ROWS]) * total(inputs.a), normalized(kept[COLUMNS]) * total(inputs.a)
     plain = settings._replace(
         method="converged",

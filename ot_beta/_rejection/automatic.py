@@ -6,11 +6,12 @@ the verdicts depend neither on the order of the rows, nor on which side is which
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from .._backend.dispatch import Array, may_be_set, namespace
 from .._backend.host import on_host
@@ -24,8 +25,8 @@ from . import shared, tuning
 from .far import Side, describe_sides, distances_of, far_cut, first_copies
 from .near import Finding, beyond_gaps, sparse_parts, spikes
 from .scores import even_sample, sample_size, score_sides, squares_between_profiles
-from .shared import Closeup, Suspects
-from .verdicts import Doubts, Limits, Rejection, bounded, keep_all
+from .shared import Suspects
+from .verdicts import ROUNDED, Doubts, Limits, Reason, Rejection, bounded, keep_all, marked
 
 
 class Far(NamedTuple):
@@ -45,13 +46,20 @@ class Far(NamedTuple):
     """Some of the rest, against which own scores are taken."""
 
 
+class Closeup(NamedTuple):
+    between: Array
+    """The costs between the two samples of suspects."""
+    points: Sequence[Array | None]
+    """For each side, the points of the sample and then of the landmarks, if they are known."""
+
+
 def reject_automatically(
     geom: FullGeometry, survey: Survey, weights: Pair, limits: Limits
 ) -> Rejection:
     """The survey must have each point's `NEIGHBOURS`."""
     sides = describe_sides(geom, survey, weights)
     lowest, undecided = survey.lowest, keep_all(survey, weights)
-    far_like, suspects_like = zip(*map(_templates, sides, undecided.outliers), strict=True)
+    far_like, suspects_like = zip(*map(_templates, sides, undecided.reasons), strict=True)
     flag = lowest > 0
 
     far, cut, is_stale = on_host(partial(_find_far, limits), [sides], (far_like, lowest, flag))
@@ -61,15 +69,15 @@ def reject_automatically(
         found = neighbours_among(geom, tuning.NEIGHBOURS, far[ROWS].rest, far[COLUMNS].rest)
         across = [Neighbours(x.indices, x.costs - lowest[:, :, None]) for x in found]
     within = [_squares_within(geom, far[k], k) for k in SIDES]
-    suspects, unsure, needs_closeup = on_host(
+    suspects, kept, needs_closeup = on_host(
         partial(_find_suspects, limits),
         (sides, far, cut, across, within),
-        (suspects_like, undecided.doubts.unsure, flag),
+        (suspects_like, undecided.doubts.kept, flag),
     )
 
     closeup = _closeup(geom, sides, suspects, lowest) if may_be_set(needs_closeup) else None
     rejection = on_host(
-        partial(_decide, limits), (sides, far, cut, suspects, unsure, closeup), undecided
+        partial(_decide, limits), (sides, far, cut, suspects, kept, closeup), undecided
     )
     return rejection._replace(outlier_cost=rejection.outlier_cost + lowest)
 
@@ -102,7 +110,7 @@ def _find_suspects(
     across: Sequence[Neighbours],
     within: Sequence[np.ndarray | None],
 ) -> tuple[list[Suspects], np.ndarray, bool]:
-    """Steps 2 and 3, and the groups of step 4. Also gives whether those need a closer look."""
+    """Steps 2 and 3, the groups of step 4, the doubted share that stays, and if to look closer."""
     is_far = []
     for k, side in enumerate(sides):
         # A point whose only near partners were far is far too.
@@ -113,24 +121,34 @@ def _find_suspects(
 
     rest = [np.where(is_far[k], 0, far[k].rest) for k in SIDES]
     samples = [x.sample[x.sample >= 0] for x in far]
-    near, sparse, ranked = _near_groups(limits, sides, rest, samples, across, within)
-    dropped = []
-    for k, side in enumerate(sides):
-        both = is_far[k] | near.outliers[k][far[k].firsts]
-        dropped.append(both if side.weights[both].sum() < limits.most[k] else is_far[k])
+    near, spike = _near_groups(limits, sides, rest, samples, across, within)
+    reasons = [np.where(is_far[k], Reason.FAR, near[k][far[k].firsts]) for k in SIDES]
+    for k in (k for k in SIDES if sides[k].weights[reasons[k] > 0].sum() >= limits.most[k]):
+        reasons[k] = marked(is_far[k], Reason.FAR)
 
     # A code may be too common on both sides to be far, so the remote points are looked at too.
     # The rank test has already counted what the other side has.
-    in_question = [dropped[k] & ~ranked[k][far[k].firsts] | far[k].is_remote for k in SIDES]
-    groups = shared.shared_groups(sides, in_question, [x.usual for x in far])
-    suspects, needs_closeup = [], False
-    for k, side in enumerate(sides):
-        sample = even_sample(dropped[k] | (groups[k] >= 0), far[k].usual, tuning.LANDMARKS)
-        is_sparse = sparse[k][far[k].firsts] & dropped[k]
-        suspects.append(Suspects(dropped[k], is_far[k], is_sparse, groups[k], sample))
-        needs_closeup |= groups[k].max() >= 0 or side.weights[dropped[k]].sum() >= tuning.MODE_SHARE
+    in_question = [
+        (reasons[k] > 0) & ~spike.outliers[k][far[k].firsts] | far[k].is_remote for k in SIDES
+    ]
+    groups, suspects = shared.shared_groups(sides, in_question, [x.usual for x in far]), []
+    for k in SIDES:
+        sample = even_sample((reasons[k] > 0) | (groups[k] >= 0), far[k].usual, tuning.LANDMARKS)
+        suspects.append(Suspects(reasons[k], groups[k], sample))
+    most = max(sides[k].weights[reasons[k] > 0].sum() for k in SIDES)
+    needs_closeup = groups[ROWS].max() >= 0 or most * ROUNDED >= tuning.DOUBTED[1]
+    if not all(limits.judged):
+        return suspects, _far_majority(limits, sides, far, cut), False
     are_copies = all(shared.is_twin(sides[k].costs[:, 0], far[k].usual).all() for k in SIDES)
-    return suspects, np.array(near.unsure) * (not are_copies), needs_closeup
+    return suspects, np.array(spike.unsure) * (not (are_copies or limits.bounds)), needs_closeup
+
+
+def _far_majority(limits: Limits, sides: Sequence[Side], far: Sequence[Far], cut: Array) -> Array:
+    """The share that is far from a trusted side, and stays since it is most of its own."""
+    lower = far_cut(sides, [x.distances for x in far], [1 if x else 0.5 for x in limits.judged])
+    shares = np.array([sides[k].weights[far[k].distances >= lower].sum() for k in SIDES])
+    gone = [sides[k].weights[far[k].distances >= cut].sum() for k in SIDES]
+    return (shares - gone) * (shares * ROUNDED >= limits.most)
 
 
 def _near_groups(
@@ -140,27 +158,30 @@ def _near_groups(
     samples: Sequence[np.ndarray],
     across: Sequence[Neighbours],
     within: Sequence[Array],
-) -> tuple[Finding, Sequence[np.ndarray], Sequence[np.ndarray]]:
-    """Among the points with `weights`: all that is found, the sparse parts, and the spikes."""
-    nothing = Finding([np.zeros(len(w), bool) for w in weights])
+) -> tuple[list[np.ndarray], Finding]:
+    """The reasons of the points with `weights`; the rank test's part, and what is unsure."""
+    reasons, spike = [np.zeros(len(w), int) for w in weights], Finding([w < 0 for w in weights])
     if min(map(len, samples)) < tuning.FEW_POINTS:
-        return nothing, nothing.outliers, nothing.outliers
+        return reasons, spike
     if from_matrix := within[ROWS] is None:
         within = [squares_between_profiles(sides[k].profiles, samples[k]) for k in SIDES]
     scores = score_sides(weights, across, within, samples)
     if min(np.count_nonzero(x.counted) for x in scores) < tuning.FEW_POINTS:
-        return nothing, nothing.outliers, nothing.outliers
+        return reasons, spike
     # In few dimensions, a mere shift gives many good points high raw scores.
     is_high_dimensional = max(x.own.dimension for x in scores) > tuning.LEAST_DIMENSION[from_matrix]
 
+    def kept_after(finding: Finding, reason: Reason) -> list[np.ndarray]:
+        for k in SIDES:
+            reasons[k][finding.outliers[k] & scores[k].counted & (reasons[k] == 0)] = reason
+        return [scores[k].counted & (reasons[k] == 0) for k in SIDES]
+
     sparse = sparse_parts([x.own for x in scores], limits)
-    kept = [scores[k].counted & ~sparse.outliers[k] for k in SIDES]
-    apart = beyond_gaps(scores, kept, limits, is_high_dimensional)
-    kept = [kept[k] & ~apart.outliers[k] for k in SIDES]
-    spike = spikes(scores, kept, limits) if is_high_dimensional else nothing
-    outliers = [scores[k].counted & (~kept[k] | spike.outliers[k]) for k in SIDES]
-    is_sparse = [sparse.outliers[k] & scores[k].counted for k in SIDES]
-    return Finding(outliers, list(map(max, sparse.unsure, spike.unsure))), is_sparse, spike.outliers
+    kept = kept_after(sparse, Reason.CLUTTER)
+    kept = kept_after(beyond_gaps(scores, kept, limits, is_high_dimensional), Reason.NEAR)
+    if is_high_dimensional:
+        kept_after(spike := spikes(scores, kept, limits), Reason.NEAR)
+    return reasons, spike._replace(unsure=list(map(max, sparse.unsure, spike.unsure)))
 
 
 def _decide(
@@ -169,42 +190,83 @@ def _decide(
     far: Sequence[Far],
     cut: np.ndarray,
     suspects: Sequence[Suspects],
-    unsure: np.ndarray,
+    kept: np.ndarray,
     closeup: Closeup | None,
 ) -> Rejection:
     """Steps 4 and 5. Give back what both sides have, and drop no more than the bounds allow."""
-    real = [x.groups >= 0 for x in suspects]  # What a trusted side has is real.
-    codes = [np.zeros_like(x) for x in real]
-    if closeup is not None and all(limits.judged):
-        real, codes = shared.real_and_coded(sides, suspects, [x.usual for x in far], closeup)
+    weights, doubts = [side.weights for side in sides], np.zeros((2, 2))
+    twins = [shared.is_twin(sides[k].costs[:, 0], far[k].usual) for k in SIDES]
+    if closeup is None or not all(limits.judged):
+        reasons = shared.without_shared(suspects, twins, None)
+    else:
+        points = [_stand_ins(sides[k], suspects[k], closeup.points[k]) for k in SIDES]
+        reasons = shared.without_shared(suspects, twins, partial(_spread, suspects, far, closeup))
+        for members in _codes(sides, suspects, points):
+            for k in SIDES:
+                reasons[k][members[k] & (far[k].is_remote | (suspects[k].reasons > 0))] = (
+                    Reason.CODE
+                )
+    for k in () if limits.expects_junk else SIDES:
+        went = suspects[k].sampled(reasons[k] > 0)
+        squares = closeup and partial(_relative_squares, points[k], went, closeup.points[k] is None)
+        doubts[:, k] = shared.doubted(reasons[k], weights[k], suspects[k].sample[went], squares)
 
-    coded = [codes[k] & (far[k].is_remote | suspects[k].dropped) for k in SIDES]
-    dropped = [shared.without_real(suspects[k], real[k]) | coded[k] for k in SIDES]
-    gross = [dropped[k] & suspects[k].is_far | coded[k] for k in SIDES]
-    scores = [_reported_scores(sides[k], far[k], dropped[k], gross[k]) for k in SIDES]
-
-    doubts, weights = Doubts(unsure, *np.zeros((3, 2))), [side.weights for side in sides]
-    for k in SIDES:
-        doubts.shared[k] = weights[k][dropped[k] & (suspects[k].groups >= 0)].sum()
-        if closeup and (share := weights[k][dropped[k]].sum()) >= tuning.MODE_SHARE:
-            known = closeup.points[k]
-            doubts.compact[k] = share * shared.is_compact(sides[k], suspects[k], known, dropped[k])
-    doubts.shared[:] *= doubts.shared.min() > 0 and doubts.shared.max() > tuning.SPIKE
-    farthest = max(far[k].distances[~dropped[k] & (weights[k] > 0)].max(initial=0) for k in SIDES)
+    scores = [_reported_scores(sides[k], far[k], reasons[k]) for k in SIDES]
+    farthest = max(
+        far[k].distances[(reasons[k] == 0) & (weights[k] > 0)].max(initial=0) for k in SIDES
+    )
     cost = cut if farthest < cut < math.inf else tuning.SEPARATION**2 * farthest or math.inf
-    rejection = Rejection(dropped, scores, cost, doubts)
-    return bounded(limits.bounds, rejection, weights, gross) if limits.bounds else rejection
+    rejection = Rejection(reasons, scores, cost, Doubts(*doubts, kept), (0.0, 0.0))
+    return bounded(limits.bounds, rejection, weights) if limits.bounds else rejection
 
 
-def _reported_scores(side: Side, far: Far, dropped: np.ndarray, is_far: np.ndarray) -> np.ndarray:
-    """The log of each least cost, with the outliers above the rest and the far ones on top."""
+def _spread(
+    suspects: Sequence[Suspects], far: Sequence[Far], closeup: Closeup, chosen: Sequence[np.ndarray]
+) -> float:
+    down, across = (suspects[k].sampled(chosen[k]) for k in SIDES)
+    rows, columns = (np.sqrt(far[k].usual[suspects[k].sample]) for k in SIDES)
+    costs = (closeup.between / rows[:, None] / columns)[down][:, across]
+    return np.median(costs) if costs.size else math.nan
+
+
+def _stand_ins(side: Side, suspects: Suspects, known: np.ndarray | None) -> list[np.ndarray]:
+    """The points of the sample, and the landmarks. Profiles stand for points that are unknown."""
+    if known is None:
+        known = np.sqrt(np.maximum(side.profiles[np.r_[suspects.sample, side.landmarks]], 0))
+    return [known[: tuning.LANDMARKS], known[tuning.LANDMARKS :]]
+
+
+def _codes(
+    sides: Sequence[Side], suspects: Sequence[Suspects], points: Sequence[Sequence[np.ndarray]]
+) -> Iterator[list[np.ndarray]]:
+    """What the two sides have in equal weights costs nothing to keep, and is passed over."""
+    for members in shared.sampled_groups(suspects):
+        shares = [sides[k].weights[members[k]].sum() for k in SIDES]
+        k = int(np.argmax(shares))
+        own = points[k][0][suspects[k].sampled(members[k])]
+        others = points[k][1][~members[k][sides[k].landmarks]]
+        if not math.isclose(*shares, rel_tol=1e-5) and shared.is_code(own, others):
+            yield members
+
+
+def _relative_squares(points: Sequence[Array], chosen: Array, are_profiles: bool) -> np.ndarray:
+    own, landmarks = points[0][chosen], points[1]
+    if are_profiles:  # Far points in any direction have high profiles, but of unlike patterns.
+        own, landmarks = (x - x.mean(axis=1, keepdims=True) for x in (own, landmarks))
+    usual = np.sum((own - np.median(landmarks, axis=0)) ** 2, axis=1, keepdims=True)
+    return cdist(own, own, "sqeuclidean") / usual
+
+
+def _reported_scores(side: Side, far: Far, reasons: np.ndarray) -> np.ndarray:
+    """The log of each least cost, with the outliers above the rest and the gross ones on top."""
     unit = np.sort(far.usual[side.landmarks])[tuning.LANDMARKS // 2]
     unit = unit if 0 < unit < math.inf else 1
-    costs = np.where(is_far, np.maximum(far.distances, unit), side.costs[:, 0])
+    is_gross = (reasons == Reason.FAR) | (reasons == Reason.CODE)
+    costs = np.where(is_gross, np.maximum(far.distances, unit), side.costs[:, 0])
     costs[side.weights == 0] = 0
     logs = np.log(costs / unit + 1e-8)
-    span = logs[~is_far].max(initial=logs.min()) - logs.min() + 1
-    return logs + span * dropped + span * is_far
+    span = logs[~is_gross].max(initial=logs.min()) - logs.min() + 1
+    return logs + span * (reasons > 0) + span * is_gross
 
 
 def _squares_within(geom: FullGeometry, far: Far, side: int) -> Array | None:
@@ -227,9 +289,9 @@ def _closeup(
     return Closeup(between - lowest[:, :, None], points)
 
 
-def _templates(side: Side, flags: Array) -> tuple[Far, Suspects]:
+def _templates(side: Side, reasons: Array) -> tuple[Far, Suspects]:
     """Arrays of the shapes and types that the host gives back."""
-    numbers, places = side.weights, side.partners[:, :, 0]
+    numbers, places, flags = side.weights, side.partners[:, :, 0], reasons > 0
     sample = places[:, : sample_size(places.shape[1])]
     far = Far(flags, flags, numbers, numbers, places, numbers, sample)
-    return far, Suspects(flags, flags, flags, places, side.landmarks)
+    return far, Suspects(reasons, places, side.landmarks)

@@ -4,7 +4,7 @@ Every distinct point counts once. An argument named `rising` holds scores in ris
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +29,13 @@ class Finding(NamedTuple):
     """The share that has some evidence against it, and is kept."""
 
 
+class Part(NamedTuple):
+    """A side's points whose own scores are above the `cut`."""
+
+    cut: float = math.inf
+    is_sure: bool = False
+
+
 def sparse_parts(
     own: Sequence[OwnScores], limits: Limits, largest_clutter: float = tuning.LARGE_SHARE
 ) -> Finding:
@@ -36,37 +43,46 @@ def sparse_parts(
 
     Weak evidence on one side is enough if the other side has strong evidence.
     """
-    rising = [np.sort(x.values[x.sampled]) for x in own]
+    rising, nothing = (
+        [np.sort(x.values[x.sampled]) for x in own],
+        [x.values < -math.inf for x in own],
+    )
     if min(map(len, rising)) < tuning.FEW_POINTS:
-        return Finding([np.zeros_like(x.sampled) for x in own])
-    # Both sides get the fence of the wider one, so that neither is judged by a narrow sample.
-    fence = max(tuning.FENCE * max(map(_deviation, rising)), _APART)
-    excess = [x - (quantile(x, 0.5) + fence) for x in rising]
-    variations = [bump_test(x[x > 0], fence, len(x)) for x in excess]
-    tails = [np.count_nonzero(x > 0) / len(x) for x in excess]
-    cuts, shares, is_strong = [math.inf, math.inf], [0.0, 0.0], False
-    for k in SIDES:
-        # A bump is chance on a line, or if the other side has an ordinary tail of about its size.
-        is_matched = variations[1 - k] >= tuning.VARIATION[1] and 2 * tails[1 - k] > tails[k]
-        is_line = own[k].dimension < 1.3
-        is_bump = variations[k] < tuning.VARIATION[1] and not (is_matched or is_line)
-        is_lone = _surplus(tails[k], tails[1 - k], rising) > tuning.EVIDENCE
-        valley = valley_test(rising[k], limits.most[k])
-        needed = tuning.EVIDENCE if is_line else tuning.DOUBT
-        cut = valley.cut if valley.evidence > needed else math.inf
-        if is_bump:
-            cut = min(cut, quantile(rising[k], 0.5) + fence)
+        return Finding(nothing)
+    cuts, shares, is_sure = [math.inf, math.inf], [0.0, 0.0], False
+    for k, bump in enumerate(_bumps(rising)):
+        is_line = own[k].dimension < 1.3  # Wide gaps come by chance there.
+        evidence, cut = valley_test(rising[k], limits.most[k])
+        is_valley = evidence > (tuning.EVIDENCE if is_line else tuning.DOUBT)
+        valley = Part(cut, evidence > tuning.EVIDENCE) if is_valley else Part()
+        parts = [valley] if is_line else [valley, bump]
+        cut = min(part.cut for part in parts)
         if (share := np.count_nonzero(rising[k] > cut) / len(rising[k])) < limits.most_near[k]:
-            is_strong |= valley.evidence > tuning.EVIDENCE
-            is_strong |= is_bump and (is_lone or variations[k] < tuning.VARIATION[0])
+            is_sure |= any(part.is_sure for part in parts)
             cuts[k], shares[k] = (cut, share) if limits.judged[k] else (math.inf, 0.0)
     if max(shares) < 2 * min(shares):
         # Both sides have a sparse part. Clutter is a small one, and is very sparse.
         lead = min(quantile(rising[k], 1 - shares[k] / 2) - quantile(rising[k], 0.5) for k in SIDES)
         if lead < math.log(tuning.CLUTTER_RATIO) or min(shares) > largest_clutter:
-            cuts, shares = [math.inf, math.inf], [0.0, 0.0]
-    outliers = [(own[k].values > cuts[k]) & is_strong for k in SIDES]
-    return Finding(outliers) if is_strong else Finding(outliers, shares)
+            return Finding(nothing)
+    return (
+        Finding([own[k].values > cuts[k] for k in SIDES]) if is_sure else Finding(nothing, shares)
+    )
+
+
+def _bumps(rising: Sequence[np.ndarray]) -> Iterator[Part]:
+    """Both sides get the fence of the wider one, so that neither is judged by a narrow sample."""
+    fence = max(tuning.FENCE * max(map(_deviation, rising)), _APART)
+    cuts = [quantile(x, 0.5) + fence for x in rising]
+    excess = [x[x > cut] - cut for x, cut in zip(rising, cuts, strict=True)]
+    variations = [bump_test(excess[k], fence, len(rising[k])) for k in SIDES]
+    tails, (sure, likely) = [len(excess[k]) / len(rising[k]) for k in SIDES], tuning.VARIATION
+    for k in SIDES:
+        # A bump is chance if the other side has an ordinary tail of about its size.
+        is_matched = variations[1 - k] >= likely and 2 * tails[1 - k] > tails[k]
+        is_lone = _surplus(tails[k], tails[1 - k], rising) > tuning.EVIDENCE
+        is_bump = variations[k] < likely and not is_matched
+        yield Part(cuts[k], is_lone or variations[k] < sure) if is_bump else Part()
 
 
 def beyond_gaps(

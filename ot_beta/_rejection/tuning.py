@@ -10,7 +10,7 @@ LANDMARKS = 64  # So many points stand for a side. `NEAR` of them are 8% of its 
 FEW_POINTS = 20  # A side with fewer distinct points is too small for a statistical test.
 SEPARATION = 2.0  # A group stands apart if its costs are this many times those under it.
 LARGE_SHARE = 0.2  # A larger group is more likely real than junk. No test drops twice as much.
-MODE_SHARE = LARGE_SHARE / 2 - 1e-6  # A compact group of this share may be a real mode.
+DOUBTED = 0.02, 0.05  # A warning comes past this share of points not far, or at this compact one.
 
 # Far points.
 ORDINARY_LEVEL = 0.9  # Costs up to this quantile of those between kept points are ordinary.

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,33 @@ from .._geometry.survey import Survey
 from .._solvers.problem import Pair
 from .tuning import LARGE_SHARE
 
-_ROUNDED = 1 + 1e-5  # Weights that add up to a bound may exceed it by rounding.
+ROUNDED = 1 + 1e-5  # Costs that tie, or weights that add up to a bound, may differ by rounding.
+
+
+class Reason(IntEnum):
+    """Why a point was rejected. A result has one for each point, in `reasons_a` and `reasons_b`."""
+
+    __module__ = "ot_beta"
+
+    KEPT = 0
+    """It is no outlier."""
+    FAR = 1
+    """It lies beyond a gap, and twice as far from the other side as any ordinary cost."""
+    CODE = 2
+    """It shares a value such as −999 with others, in a column whose other values vary."""
+    CLUTTER = 3
+    """It lies in a part of its side that is far sparser than the rest."""
+    NEAR = 4
+    """It is not far, but belongs to a group that stands apart and that the other side lacks."""
+    GIVEN = 5
+    """A setting decided: `outlier_cost`, `contamination`, the early stop or the partial method."""
+    UNKNOWN = 6
+    """The result was stored by a release that kept no reasons."""
+
+
+def marked(flags: Array, reason: Reason) -> Array:
+    xp = namespace(flags)
+    return xp.astype(flags, xp.int32) * int(reason)
 
 
 class Limits(NamedTuple):
@@ -22,6 +49,10 @@ class Limits(NamedTuple):
     judged: tuple[bool, bool]
     """False for a trusted side."""
     bounds: tuple[float, float] | None
+
+    @property
+    def expects_junk(self) -> bool:
+        return self.bounds is not None or not all(self.judged)
 
     @property
     def most(self) -> tuple[float, float]:
@@ -38,33 +69,37 @@ class Limits(NamedTuple):
 class Doubts(NamedTuple):
     """Why the verdicts may be wrong. Each is a share of the weight, with a column for each side."""
 
-    unsure: Array
-    """Kept, with some evidence against it."""
-    over_bound: Array
-    """Gross junk that was kept because no more may go."""
-    shared: Array
-    """Dropped as clutter or as a code, though both sides have it."""
+    near: Array
+    """Dropped, though not far."""
     compact: Array
     """Dropped, and so large and compact that it may be a real mode."""
+    kept: Array
+    """Kept, though gross or, where no junk is expected, suspect."""
 
-    def total(self) -> Array:
-        dropped = namespace(self.shared).maximum(self.shared, self.compact)
-        return self.unsure + self.over_bound + dropped
+    @property
+    def dropped(self) -> Array:
+        return namespace(self.near).maximum(self.near, self.compact)
 
 
 class Rejection(NamedTuple):
-    outliers: Sequence[Array]
+    reasons: Sequence[Array]
     scores: Sequence[Array]
     """Higher for the more outlying, and inf for a point that has no allowed pair."""
     outlier_cost: Array
     """The cost from which a point is sure to be rejected."""
     doubts: Doubts
+    left: Sequence[Array]
+    """The share of each kept point's weight that stays behind, since its partners went."""
+
+    @property
+    def outliers(self) -> Pair:
+        return self.reasons[ROWS] > 0, self.reasons[COLUMNS] > 0
 
     def kept(self, a: Array, b: Array) -> Pair:
-        return without((a, b), self.outliers)
+        return without((a - a * self.left[ROWS], b - b * self.left[COLUMNS]), self.outliers)
 
     def shares(self, weights: Pair) -> Pair:
-        a, b = without(weights, [~mask for mask in self.outliers])
+        a, b = (w - kept for w, kept in zip(weights, self.kept(*weights), strict=True))
         return total(a), total(b)
 
 
@@ -72,9 +107,9 @@ def keep_all(survey: Survey, weights: Pair) -> Rejection:
     """The scores are the least costs."""
     (a, b), (rows, columns), xp = weights, survey.nearest, namespace(survey.lowest)
     scores = xp.where(a > 0, rows, 0.0), xp.where(b > 0, columns, 0.0)
-    none = full((a.shape[0], 2), 0, a)
-    no_cost = xp.full_like(survey.lowest, math.inf)
-    return Rejection((a < 0, b < 0), scores, no_cost, Doubts(none, none, none, none))
+    none, reasons = full((a.shape[0], 2), 0, a), [xp.zeros_like(w, dtype=xp.int32) for w in weights]
+    no_cost, left = xp.full_like(survey.lowest, math.inf), [xp.zeros_like(w) for w in weights]
+    return Rejection(reasons, scores, no_cost, Doubts(none, none, none), left)
 
 
 def without(weights: Pair, masks: Sequence[Array]) -> Pair:
@@ -82,22 +117,15 @@ def without(weights: Pair, masks: Sequence[Array]) -> Pair:
     return xp.where(masks[ROWS], 0.0, a), xp.where(masks[COLUMNS], 0.0, b)
 
 
-def bounded(
-    bounds: Sequence[float],
-    rejection: Rejection,
-    weights: Sequence[Array],
-    gross: Sequence[Array] = (),
-) -> Rejection:
-    """On the host, with only the most outlying points rejected, up to the shares `bounds`.
-
-    What must then stay of the `gross` outliers, by default all of them, is a doubt.
-    """
-    outliers, over_bound = [], np.zeros(2)
-    for k, (mask, scores) in enumerate(zip(rejection.outliers, rejection.scores, strict=True)):
-        worst_first = np.flatnonzero(mask)[np.argsort(-scores[mask], kind="stable")]
-        fits = weights[k][worst_first].cumsum(dtype=float) <= bounds[k] * _ROUNDED
-        outliers.append(mask & (scores == math.inf))  # No mass can reach these, whatever the bound.
-        outliers[k][worst_first[fits]] = True
-        over_bound[k] = weights[k][(gross or rejection.outliers)[k] & ~outliers[k]].sum()
-    doubts = rejection.doubts._replace(over_bound=over_bound)
-    return rejection._replace(outliers=outliers, doubts=doubts)
+def bounded(bounds: Sequence[float], rejection: Rejection, weights: Sequence[Array]) -> Rejection:
+    """On the host, with only the most outlying points rejected, up to the shares `bounds`."""
+    reasons, gross = [], np.zeros(2)
+    for k, (given, scores) in enumerate(zip(rejection.reasons, rejection.scores, strict=True)):
+        worst_first = np.flatnonzero(given)[np.argsort(-scores[given > 0], kind="stable")]
+        over = weights[k][worst_first].cumsum(dtype=float) > bounds[k] * ROUNDED
+        back = worst_first[over & (scores[worst_first] < math.inf)]  # No mass can reach the others.
+        gross[k] = weights[k][back][~np.isin(given[back], (Reason.CLUTTER, Reason.NEAR))].sum()
+        reasons.append(given.copy())
+        reasons[k][back] = Reason.KEPT
+    doubts = rejection.doubts._replace(kept=rejection.doubts.kept + gross)
+    return rejection._replace(reasons=reasons, doubts=doubts)

@@ -22,7 +22,8 @@ _ENDINGS = {1: Ending.CONVERGED, 3: Ending.OUT_OF_ITERATIONS}  # By POT's result
 _HIGHEST = 1e5  # The largest cost that the simplex is given.
 _FIRST_HIGHEST = 100  # That of the first pairs of a sparse one, which leaves room for later pairs.
 _RESOLVED = 1e-6  # A value above this share of the largest cost is exact all the same.
-_CRUMB = 1e-7  # Rounded weights leave this much mass anywhere.
+_CRUMB = 1e-7  # Weights that were rounded to float32 leave this much mass anywhere.
+_SLIVER = 1e-13  # The simplex's own sums leave this much.
 
 
 class InfeasibleError(Exception):
@@ -83,7 +84,7 @@ def _partial_simplex(
     rows, columns, masses, u, v, ending, _ = dense_simplex(
         np.append(a, spare_row), np.append(b, spare_column), padded, max_pivots
     )
-    real = (rows < m) & (columns < n) & (masses > 16 * rounding(masses))
+    real = (rows < m) & (columns < n) & (masses > 0)
     rows, columns, masses = rows[real], columns[real], masses[real]
     # More weight on a point is also more weight on the other side's spare point.
     row_slopes, column_slopes = u[:m] + v[n] - fee, v[:n] + u[m] - fee
@@ -111,12 +112,14 @@ def dense_simplex(a: Array, b: Array, costs: Array, max_pivots: int | None) -> V
 
     So if that dwarfs the value, huge costs are cut down, and less so each time that one is used.
     """
+    crumb = _crumb(costs)
     costs = np.subtract(costs, lowest := float(costs.min()), dtype=float, order="C")
     highest = float(costs.max())
     if highest < math.inf:
         plan, value, u, v, code = _emd(a, b, costs * (_HIGHEST / (highest or 1)), max_pivots)
         if highest == 0 or value > _RESOLVED * _HIGHEST:
-            return _vertex(plan, u, v, code, a.sum(), highest / _HIGHEST, lowest)
+            vertex = _vertex(plan, u, v, code, a.sum(), highest / _HIGHEST, lowest)
+            return _without(vertex, _are_crumbs(vertex, a, b, _SLIVER))
     highest = costs.max(where=costs < math.inf, initial=0)
     down, across = (math.ceil(size / 256) for size in costs.shape)
     above = np.append(costs[::down, ::across], costs.min(axis=1))
@@ -125,9 +128,9 @@ def dense_simplex(a: Array, b: Array, costs: Array, max_pivots: int | None) -> V
     while True:
         scaled = np.minimum(costs / unit, _HIGHEST)
         plan, _, u, v, code = _emd(a, b, scaled, max_pivots)
-        capped = scaled == _HIGHEST
-        if plan[capped].sum() < _CRUMB:
-            return _vertex(np.where(capped, 0, plan), u, v, code, a.sum(), unit, lowest)
+        vertex = _vertex(plan, u, v, code, a.sum(), unit, lowest)
+        if cleared := _without_capped(vertex, a, b, scaled[vertex[:2]], costs[vertex[:2]], crumb):
+            return cleared
         if _HIGHEST / sum(costs.shape) > highest / unit:
             raise InfeasibleError
         unit *= 1e3
@@ -139,6 +142,32 @@ def _vertex(
     rows, columns = np.divmod(find(plan > 0), plan.shape[1])
     ending = _ENDINGS.get(code, Ending.INFEASIBLE)
     return Vertex(rows, columns, mass * plan[rows, columns], u * unit + lowest, v * unit, ending)
+
+
+def _crumb(costs: Array) -> float:
+    """The weights have the precision of the costs."""
+    return _CRUMB if rounding(costs) > _SLIVER else _SLIVER
+
+
+def _are_crumbs(vertex: Vertex, a: Array, b: Array, crumb: Any) -> Array:
+    """The pairs whose mass is mere rounding. Much of a point's weight never is, however light."""
+    lighter = np.minimum(a[vertex.rows], b[vertex.columns])
+    return vertex.masses < np.minimum(crumb * a.sum(), lighter / 4)
+
+
+def _without(vertex: Vertex, gone: Array) -> Vertex:
+    return Vertex(*(x[~gone] for x in vertex[:3]), *vertex[3:]) if gone.any() else vertex
+
+
+def _without_capped(
+    vertex: Vertex, a: Array, b: Array, scaled: Array, costs: Array, crumb: float
+) -> Vertex | None:
+    """None if a pair whose cost was cut down carries more than a crumb."""
+    is_capped = scaled == _HIGHEST
+    crumbs = _are_crumbs(vertex, a, b, np.where(is_capped, crumb, _SLIVER))
+    # Where the choice is between a forbidden pair and an error, any tiny mass may go.
+    crumbs |= (costs == math.inf) & (vertex.masses < _CRUMB * a.sum())
+    return None if (is_capped & ~crumbs).any() else _without(vertex, crumbs)
 
 
 def has_sparse_simplex() -> bool:
@@ -186,10 +215,13 @@ def sparse_simplex(
         if not len(more := _missing(keys, more)):
             break
     rows, columns = rows.astype(np.intp), columns.astype(np.intp)
-    allowed = scaled[np.searchsorted(keys, rows * n + columns)] < _HIGHEST
-    if masses[~allowed].sum() >= _CRUMB or ending == Ending.INFEASIBLE:
+    if ending == Ending.INFEASIBLE:
         return None
-    return Vertex(rows[allowed], columns[allowed], masses[allowed], u[0], v[0], ending)
+    vertex, used = (
+        Vertex(rows, columns, masses, u[0], v[0], ending),
+        np.searchsorted(keys, rows * n + columns),
+    )
+    return _without_capped(vertex, a, b, scaled[used], costs[used], _crumb(geom.like))
 
 
 def _best_pairs(geom: FullGeometry, u: Array, v: Array) -> Array:
@@ -248,5 +280,5 @@ def monotone_vertex(geom: FullGeometry, problem: Problem) -> Vertex:
     u, v = np.full(len(a), -np.inf), np.full(len(b), -np.inf)
     u[rows], v[columns] = along, costs - along
     masses = np.diff(np.r_[0, ends[order], 1])
-    used = masses > 16 * rounding(masses)
-    return Vertex(rows[used], columns[used], masses[used], u, v, Ending.CONVERGED)
+    vertex = Vertex(rows, columns, masses, u, v, Ending.CONVERGED)
+    return _without(vertex, _are_crumbs(vertex, a / a.sum(), b / b.sum(), 16 * rounding(masses)))

@@ -14,7 +14,7 @@ from scipy.sparse import coo_array, csr_array
 from scipy.spatial.distance import cdist
 
 from ..._backend.dispatch import Array
-from ..._backend.ordering import even_levels
+from ..._backend.ordering import distribution, even_levels
 from ..._backend.sizes import sizes_for
 from ..._engine.cost_checks import explaining_simplex
 from ..._engine.routes import choose_route
@@ -178,8 +178,14 @@ def profiles(spaces: Spaces, side: int, weights: Array, whole: bool = False) -> 
     """Quantiles of each point's costs to its own side. No isometry changes them."""
     count = max(LEVELS[0], min(len(weights), sizes_for(weights).single_tile // len(weights)))
     count = max(spaces.shape) if whole else count
-    marks = np.searchsorted(np.cumsum(weights), even_levels(count, weights)[0] * weights.sum())
-    rising = np.sort(spaces.costs_to(side, marks), axis=1)
+    levels = even_levels(count, weights)
+    if count < len(weights) or whole:
+        marks = np.searchsorted(np.cumsum(weights), levels[0] * weights.sum())
+        rising = np.sort(spaces.costs_to(side, marks), axis=1)
+    else:  # Marks would depend on the order of the points, and so would a hub's profile.
+        costs = spaces.costs_to(side, np.arange(len(weights)))
+        spread = distribution(costs, np.broadcast_to(weights, costs.shape))
+        return spread.quantiles(levels[:, (QUANTILES * count).astype(int)])
     return rising if whole else rising[:, (QUANTILES * count).astype(int)]
 
 

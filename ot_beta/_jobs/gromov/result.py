@@ -59,9 +59,10 @@ def result_of(
     }
     for side, (name, share) in enumerate(zip("ab", rejection.shares(shares), strict=True)):
         log[f"outliers_{name}"] = adopted(rejection.outliers[side][0], like)
+        log[f"reasons_{name}"] = adopted(rejection.reasons[side][0].astype(np.int32), like)
         log[f"scores_{name}"] = convert(rejection.scores[side][0], like)
         log[f"rejected_{name}"] = share.item()
-        log[f"doubt_{name}"] = rejection.doubts.total()[0, side].item()
+        log[f"doubt_{name}"] = (rejection.doubts.dropped + rejection.doubts.kept)[0, side].item()
     pairs = plan.tocoo()
     entries = pairs.row.astype(int), pairs.col.astype(int), pairs.data
     held = HeldPlan(like, fixed.shape[1], False, np.full((1, 1), mass), entries)

@@ -19,16 +19,16 @@ from ..._backend.ops import absent, normalized
 from ..._backend.pytrees import map_arrays
 from ..._engine.inputs import read_points
 from ..._engine.settings import Settings
-from ..._engine.transport import checked_survey, reject, transport
+from ..._engine.transport import transport, verdicts
 from ..._geometry.base import COLUMNS, ROWS, SIDES
 from ..._geometry.full import FullGeometry, nearest_costs
 from ..._geometry.survey import survey_costs
 from ..._rejection.far import Side, describe_sides, distances_of, far_cut
 from ..._rejection.near import sparse_parts
 from ..._rejection.scores import OwnScores, even_sample, own_scores
-from ..._rejection.shared import Suspects, is_twin, shared_groups, without_real
-from ..._rejection.tuning import LANDMARKS, MODE_SHARE, NEAR, NEIGHBOURS, TIGHT
-from ..._rejection.verdicts import Doubts, Limits, Rejection, bounded, without
+from ..._rejection.shared import Suspects, doubted, is_twin, shared_groups, without_shared
+from ..._rejection.tuning import LANDMARKS, NEAR, NEIGHBOURS
+from ..._rejection.verdicts import Doubts, Limits, Reason, Rejection, bounded, marked, without
 from ..._solvers.problem import Pair
 from .descent import Descent, best_start, descend, placed_plan, profiles
 from .spaces import Spaces
@@ -57,9 +57,9 @@ def match(
     a, b = (normalized(weights[k] * reachable[k]) for k in SIDES)
     matching = _match(spaces, (a, b), settings, start, verbose)
     found, cut_off = matching.rejection, [~reachable[k] & (weights[k] > 0) for k in SIDES]
-    outliers = tuple(found.outliers[k] | cut_off[k] for k in SIDES)
+    reasons = [np.where(cut_off[k], Reason.FAR, found.reasons[k]) for k in SIDES]
     scores = tuple(np.where(cut_off[k], math.inf, found.scores[k]) for k in SIDES)
-    return matching._replace(rejection=found._replace(outliers=outliers, scores=scores))
+    return matching._replace(rejection=found._replace(reasons=reasons, scores=scores))
 
 
 def _match(
@@ -85,7 +85,13 @@ def _match(
         before, rejection = rejection, _by_costs(spaces.linearized(start), weights, settings, first)
         if all(map(np.array_equal, before.outliers, rejection.outliers)):
             break
+    if not _limits(settings).expects_junk:
+        rejection = _with_doubts(spaces, weights, rejection)
     return Matching(descent, (rows, columns), rejection, iterations)
+
+
+def _limits(settings: Settings) -> Limits:
+    return Limits(settings.limits.judged, settings.contamination or settings.max_contamination)
 
 
 def _before_any_plan(spaces: Spaces, weights: Pair, settings: Settings) -> Rejection:
@@ -93,20 +99,29 @@ def _before_any_plan(spaces: Spaces, weights: Pair, settings: Settings) -> Rejec
 
     As in the rule, a group comes back if the other side has it: here, if it has its profiles.
     """
-    limits = Limits(settings.limits.judged, settings.contamination or settings.max_contamination)
+    limits = _limits(settings)
     own = [_own_scores(spaces, k, weights[k]) for k in SIDES]
     sparse, unsure = sparse_parts(own, limits, largest_clutter=0.5)
     sparse = [sparse[k] & (weights[k][0] > 0) for k in SIDES]
     sides, far = _far_profiles(spaces, weights, without(weights, sparse), limits)
-    dropped, doubts = _without_shared(spaces, sides, sparse, far)
+    reasons = [marked(sparse[k], Reason.CLUTTER) + marked(far[k], Reason.FAR) for k in SIDES]
+    usual = [distances_of(side)[1] for side in sides]
+    groups = shared_groups(sides, [x > 0 for x in reasons], usual)
+    suspects = [
+        Suspects(reasons[k], x, even_sample(x >= 0, usual[k], LANDMARKS))
+        for k, x in enumerate(groups)
+    ]
+    twins = [is_twin(sides[k].costs[:, 0], usual[k]) for k in SIDES]
+    reasons = without_shared(suspects, twins, partial(_spread, spaces, weights))
 
     # Scores are ranks here, since only their order is used.
     scores = [np.argsort(np.argsort(own[k].values)) / len(far[k]) + far[k] for k in SIDES]
-    doubts = doubts._replace(unsure=np.array(unsure))
-    rejection = Rejection(dropped, scores, np.full(1, math.inf), doubts)
+    doubts = Doubts(*np.zeros((2, 2)), np.array(unsure) * (not limits.expects_junk))
+    rejection = Rejection(reasons, scores, np.full(1, math.inf), doubts, [0 * x for x in scores])
     if limits.bounds is not None:
-        gross = [dropped[k] & far[k] & (settings.contamination is None) for k in SIDES]
-        rejection = bounded(limits.bounds, rejection, [side.weights for side in sides], gross)
+        rejection = bounded(limits.bounds, rejection, [side.weights for side in sides])
+    if settings.contamination is not None or limits.bounds == (0, 0):
+        rejection = rejection._replace(doubts=doubts)  # The caller has said just what is to go.
     return map_arrays(lambda x: x[None], rejection)
 
 
@@ -123,24 +138,6 @@ def _far_profiles(
     return sides, [(least[k] >= cut) & (rest[k][0] > 0) & limits.judged[k] for k in SIDES]
 
 
-def _without_shared(
-    spaces: Spaces, sides: list[Side], sparse: Sequence[Array], far: Sequence[Array]
-) -> tuple[list[Array], Doubts]:
-    """The `sparse` and `far` points, less the groups that both sides have."""
-    dropped = [sparse[k] | far[k] for k in SIDES]
-    usual = [distances_of(side)[1] for side in sides]
-    groups, doubts = shared_groups(sides, dropped, usual), Doubts(*np.zeros((4, 2)))
-    for k, side in enumerate(sides):
-        real = _real_points(spaces, k, side.weights, dropped[k], groups[k])
-        real |= (groups[k] >= 0) & is_twin(side.costs[:, 0], usual[k])
-        dropped[k] = without_real(Suspects(dropped[k], far[k], sparse[k], groups[k], None), real)
-        doubts.shared[k] = side.weights[dropped[k] & (groups[k] >= 0)].sum()
-        if (share := side.weights[dropped[k]].sum()) >= MODE_SHARE:
-            doubts.compact[k] = share * (_spread(spaces, k, side.weights, dropped[k]) < 0.5)
-    doubts.shared[:] *= doubts.shared.min() > 0
-    return dropped, doubts
-
-
 def _own_scores(spaces: Spaces, side: int, weights: Array) -> OwnScores:
     """Copies count once. Costs that are no distances give no point a score."""
     if (geom := spaces.squared_distances(side)) is None:
@@ -155,20 +152,31 @@ def _own_scores(spaces: Spaces, side: int, weights: Array) -> OwnScores:
     )
 
 
-def _real_points(spaces: Spaces, side: int, weights: Array, dropped: Array, groups: Array) -> Array:
-    """Those of the shared `groups`. If the `dropped` enclose the rest, just of the tight ones."""
-    real = groups >= 0
-    if (real & dropped).any() and _spread(spaces, side, weights, dropped) > 1:
-        for group in np.unique(groups[real]):
-            real[groups == group] = _spread(spaces, side, weights, groups == group) < TIGHT
-    return real
+def _relative_costs(spaces: Spaces, side: int, weights: Array, sample: Array) -> Array:
+    """The costs within the `sample`, each over its first point's median cost to its side."""
+    costs = spaces.costs_to(side, sample).T
+    costs = costs - costs.min()
+    return costs[:, sample] / np.median(costs[:, weights > 0], axis=1, keepdims=True)
 
 
-def _spread(spaces: Spaces, side: int, weights: Array, chosen: Array) -> float:
-    """The median cost among the `chosen` points, over their median cost to the others."""
-    sample = even_sample(chosen, weights, LANDMARKS)
-    costs = spaces.costs_to(side, sample[sample >= 0])
-    return np.median(costs[chosen]) / np.median(costs[~chosen & (weights > 0)])
+def _spread(spaces: Spaces, weights: Pair, chosen: Sequence[Array]) -> float:
+    """The sides share no space, so it is taken within each."""
+    samples = [_sample(chosen[k], weights[k][0]) for k in SIDES]
+    found = [_relative_costs(spaces, k, weights[k][0], x) for k, x in enumerate(samples) if len(x)]
+    return max(map(np.median, found), default=math.nan)
+
+
+def _sample(chosen: Array, weights: Array) -> Array:
+    return (sample := even_sample(chosen, weights, LANDMARKS))[sample >= 0]
+
+
+def _with_doubts(spaces: Spaces, weights: Pair, rejection: Rejection) -> Rejection:
+    shares = []
+    for k, ((reasons,), (w,)) in enumerate(zip(rejection.reasons, weights, strict=True)):
+        sample = _sample(reasons > 0, w)
+        shares.append(doubted(reasons, w, sample, partial(_relative_costs, spaces, k, w, sample)))
+    near, compact = np.transpose(shares)[:, None]
+    return rejection._replace(doubts=rejection.doubts._replace(near=near, compact=compact))
 
 
 def _by_costs(
@@ -177,19 +185,17 @@ def _by_costs(
     """The `first` verdicts stand, unless a share is given. The rest are judged by the `costs`."""
     if settings.contamination is not None:
         return transport(costs, *weights, Settings(contamination=settings.contamination)).rejection
-    automatic = Settings(trusted=settings.trusted)
     kept = first.kept(*weights)
-    kept = normalized(kept[ROWS]), normalized(kept[COLUMNS])
-    found = reject(costs, checked_survey(costs, kept, automatic), kept, automatic)
-    outliers = [first.outliers[k] | found.outliers[k] for k in SIDES]
+    automatic = Settings(trusted=settings.trusted)
+    found = verdicts(costs, (normalized(kept[ROWS]), normalized(kept[COLUMNS])), automatic)
     scores = [
         np.where(first.outliers[k], x.max() + 1 + first.scores[k], x)
         for k, x in enumerate(found.scores)
     ]
-    both = Rejection(
-        outliers, scores, found.outlier_cost, Doubts(*np.maximum(first.doubts, found.doubts))
+    both = first._replace(
+        reasons=[first.reasons[k] + found.reasons[k] for k in SIDES], scores=scores
     )
     if settings.max_contamination is None:
-        return both
-    limited = on_host(partial(bounded, settings.max_contamination), (both, weights), both)
-    return limited._replace(doubts=both.doubts)
+        kept = np.maximum(first.doubts.kept, found.doubts.kept)
+        return both._replace(doubts=first.doubts._replace(kept=kept))
+    return on_host(partial(bounded, settings.max_contamination), (both, weights), both)
