@@ -31,7 +31,7 @@ def nothing(sides: Sequence[np.ndarray]) -> Finding:
 WITHOUT = {
     "Nothing": {},
     "Steps 2 and 3": {
-        "automatic._near_groups": lambda *x: (nothing(x[2]), *[nothing(x[2]).outliers] * 2)
+        "automatic._near_groups": lambda *x: ([0 * (w > 0) for w in x[2]], nothing(x[2]))
     },
     "The valley and the bump": {
         "automatic.sparse_parts": lambda own, _: nothing([x.values for x in own])
@@ -41,7 +41,7 @@ WITHOUT = {
     "The rank test": {"tuning.MOST_SLOPE": 0},
     "Its limit on the dimension": {"tuning.LEAST_DIMENSION": (0, 0)},
     "The local score": {"scores.LOCAL_SHARE": 0, "scores.CROWDING": 0},
-    "Step 4": {"shared.without_real": lambda suspects, _: suspects.dropped},
+    "Step 4": {"shared.without_shared": lambda suspects, *_: [x.reasons.copy() for x in suspects]},
 }
 GROUPS = "clean", "shared modes", "gross", "near", "clutter"
 

@@ -91,7 +91,7 @@ def test_a_tight_far_clump_is_rejected_unless_its_side_is_trusted():
 
 
 def test_clutter_that_both_sides_have_alike_is_warned_of():
-    with pytest.warns(BetaOTWarning, match="both sides have"):
+    with pytest.warns(BetaOTWarning, match="without being far"):
         assert solve_gromov_sample(*moved_copy(200, (0.15, 0.15))).doubt_a > 0.1
 
 

@@ -13,9 +13,6 @@ from sklearn.preprocessing import StandardScaler
 
 from ot_beta.skada import BetaOTMappingAdapter
 
-# Junk on both sides is clutter that both have, which the rule drops with a warning.
-pytestmark = pytest.mark.filterwarnings("ignore:.*looks like clutter")
-
 
 @pytest.fixture(autouse=True)
 def _routing():

@@ -10,7 +10,7 @@ from typing import TypeAlias
 
 from .._backend.conversion import convert
 from .._backend.dispatch import Array, any_set, is_traced, namespace, rounding
-from .._backend.ops import absent, ratio, weighted_total
+from .._backend.ops import absent, as_counts, ratio, weighted_total
 from .._geometry.base import ROWS, SIDES
 from .._geometry.full import FullGeometry
 from .._geometry.survey import Survey
@@ -29,7 +29,7 @@ def surely_pays(geom: FullGeometry, survey: Survey, weights: Pair, solution: Sol
     The least costs show that for gross junk, and the potentials for most of the rest.
     """
     xp, lowest = namespace(solution.value), survey.lowest
-    slack = xp.where(solution.reg > 0, GAP_SHARE, 16 * rounding(lowest))
+    slack = GAP_SHARE * as_counts(solution.reg > 0, solution.value) + 16 * rounding(lowest)
     needed = solution.value - slack * (solution.value - lowest)
     needed = xp.where(solution.ending == float(Ending.CONVERGED), needed, math.nan)
     pays = xp.maximum(*map(weighted_total, weights, survey.nearest)) >= needed

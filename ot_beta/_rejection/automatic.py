@@ -169,7 +169,7 @@ def _near_groups(
     if min(np.count_nonzero(x.counted) for x in scores) < tuning.FEW_POINTS:
         return reasons, spike
     # In few dimensions, a mere shift gives many good points high raw scores.
-    is_high_dimensional = max(x.own.dimension for x in scores) > tuning.LEAST_DIMENSION[from_matrix]
+    dimension, enough = max(x.own.dimension for x in scores), tuning.LEAST_DIMENSION[from_matrix]
 
     def kept_after(finding: Finding, reason: Reason) -> list[np.ndarray]:
         for k in SIDES:
@@ -178,9 +178,12 @@ def _near_groups(
 
     sparse = sparse_parts([x.own for x in scores], limits)
     kept = kept_after(sparse, Reason.CLUTTER)
-    kept = kept_after(beyond_gaps(scores, kept, limits, is_high_dimensional), Reason.NEAR)
-    if is_high_dimensional:
-        kept_after(spike := spikes(scores, kept, limits), Reason.NEAR)
+    kept = kept_after(beyond_gaps(scores, kept, limits, dimension > enough), Reason.NEAR)
+    if 2 * dimension > enough:
+        # From half as many, the rank test takes only points with no partner within the usual cost.
+        profiles = sides[ROWS].profiles[sides[ROWS].landmarks]
+        floor = -math.inf if dimension > enough else np.log(np.median(profiles))
+        kept_after(spike := spikes(scores, kept, limits, floor), Reason.NEAR)
     return reasons, spike._replace(unsure=list(map(max, sparse.unsure, spike.unsure)))
 
 

@@ -104,10 +104,16 @@ def beyond_gaps(
     return Finding(outliers)
 
 
-def spikes(scores: Sequence[Scores], kept: Sequence[np.ndarray], limits: Limits) -> Finding:
-    """The rank test on the raw or the local scores of the `kept`, whichever has more evidence."""
+def spikes(
+    scores: Sequence[Scores], kept: Sequence[np.ndarray], limits: Limits, floor: float
+) -> Finding:
+    """The rank test on the raw or the local scores of the `kept`, whichever has more evidence.
+
+    It takes only points whose least score is above the `floor`.
+    """
     outliers, unsure = [np.zeros_like(x) for x in kept], [0.0, 0.0]
-    if min(map(np.count_nonzero, kept)) < tuning.NEAR:
+    high = [kept[k] & (scores[k].least > floor) for k in SIDES]
+    if min(map(np.count_nonzero, kept)) < tuning.NEAR or not any(x.any() for x in high):
         return Finding(outliers)
     raw, local = [x.raw for x in scores], local_scores(scores, kept)
     rising_raw, rising_local = ([np.sort(x[k][kept[k]]) for k in SIDES] for x in (raw, local))
@@ -121,9 +127,12 @@ def spikes(scores: Sequence[Scores], kept: Sequence[np.ndarray], limits: Limits)
         both_are_flat = by_raw.slope * by_local.slope < tuning.MOST_SLOPE**2
         needed = tuning.EVIDENCE if all(limits.judged) else tuning.DOUBT
         if both_are_flat and best.evidence > needed:
-            outliers[k] = kept[k] & (values[k] > best.cut)
+            outliers[k] = high[k] & (values[k] > best.cut)
+            if len(rising_raw[k]) >= 2 * len(rising_raw[1 - k]):
+                # A smaller side may have a class in fewer points than a raw score takes in.
+                outliers[k] &= scores[k].least > quantile(rising_raw[k], 0.5)
         elif best.evidence > tuning.DOUBT:
-            unsure[k] = best.share
+            unsure[k] = min(best.share, high[k].sum() / kept[k].sum())
     return Finding(outliers, unsure)
 
 

@@ -56,11 +56,12 @@ def shared_groups(
     count, groups = connected_components(graph, directed=False)
 
     # A point is mutual if one of its two nearest partners counts it among its own nearest.
-    # A point of a smaller side stands for several across, and has no room to list them all.
+    # A suspect of a smaller side stands for several across, and has no room to list them all.
     sizes = np.array([np.count_nonzero(side.weights) for side in sides])
     stands_for = sizes.max() / sizes
-    is_mutual = (is_nearest & (costs <= all_costs[partners, -1] * ROUNDED)).any(axis=1)
-    mutual = np.bincount(groups[points], is_mutual * stands_for[1 * (points < m)], count)
+    is_mutual = is_nearest & (costs <= all_costs[partners, -1] * ROUNDED)
+    votes = np.where(np.concatenate(dropped)[partners], stands_for[1 * (partners >= m)], 1)
+    mutual = np.bincount(groups[points], (is_mutual * votes).max(axis=1), count)
     twins = np.bincount(groups[points], is_twin(costs[:, 0], scales[:, 0]), count)
     drops = np.bincount(groups[points], minlength=count)
     cells = 2 * groups + (np.arange(len(weights)) >= m)

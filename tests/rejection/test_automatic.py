@@ -161,7 +161,6 @@ def test_rows_that_both_sides_have_are_no_evidence(metric, shared):
 
 @pytest.mark.parametrize("outlier_cost", [None, 50])
 @pytest.mark.parametrize("counts", [(1, 10), (6, 40), (2, 60)])
-@pytest.mark.filterwarnings("ignore:.*looks like clutter or a code")
 def test_a_few_far_rows_do_not_cover_for_many(outlier_cost, counts):
     X_a, X_b = np.random.default_rng(0).normal(size=(2, 300, 5))
     X_a[: counts[0], 0] = X_b[: counts[1], 0] = -999
@@ -200,7 +199,7 @@ def test_small_clean_samples_seldom_lose_a_point(size):
     assert np.mean(in_a.any(axis=1) | in_b.any(axis=1)) < 0.01
 
 
-def test_dropping_over_a_fifth_is_warned_of_unless_it_was_allowed():
+def test_dropping_a_large_clump_is_warned_of_unless_it_was_allowed():
     X_a, X_b = clouds(100, 100, far=45)
     with pytest.warns(BetaOTWarning, match="dropped 45% of b"):
         solve_sample(X_a, X_b)

@@ -26,7 +26,6 @@ def assert_finds(mask, n, caught=0.85, lost=0.01):
     assert host(mask)[n:].mean() > caught and host(mask)[:n].mean() <= lost
 
 
-@pytest.mark.filterwarnings("ignore:.*looks like clutter")
 @pytest.mark.parametrize("form", ["matrix", "tree", "sparse", "dask", "cityblock", "many columns"])
 def test_clutter_on_both_sides_is_found_however_the_costs_are_held(form):
     X_a, X_b = cluttered((30, 100))
@@ -54,12 +53,12 @@ def test_every_backend_and_a_batch_give_the_same_verdicts(any_backend):
 
 def test_clutter_that_both_sides_have_alike_goes_with_a_warning_that_survives_jit():
     jax, clouds = pytest.importorskip("jax"), cluttered((45, 45), n=250)
-    with pytest.warns(BetaOTWarning, match="both sides have: 1.% of a and 1.% of b"):
+    with pytest.warns(BetaOTWarning, match="1.% of a and 1.% of b went without being far"):
         expected = solve_sample(*clouds, **LOOSE)
     assert_finds(expected.outliers_a, 250)
     result = jax.jit(lambda x, y: solve_sample(x, y, **LOOSE))(*clouds)
     assert result.doubt_a == pytest.approx(expected.doubt_a) and expected.doubt_a > 0.13
-    assert solve_sample(*clouds, max_contamination=0.3, **LOOSE).doubt_b == expected.doubt_b
+    assert solve_sample(*clouds, max_contamination=0.3, **LOOSE).doubt_b == 0
 
 
 def test_a_large_sparse_part_that_both_sides_have_is_kept():

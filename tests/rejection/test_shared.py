@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import shortest_path
 from scipy.stats import wasserstein_distance
 
 from benchmarks.polluted import mixture
-from ot_beta import BetaOTWarning, drift_test, solve, solve_gromov, solve_sample
+from ot_beta import BetaOTWarning, Reason, drift_test, solve, solve_gromov, solve_sample
 from ot_beta.da import BetaTransport
 
 from ..problems import clouds, costs, digit_halves, exact
@@ -100,14 +100,15 @@ def test_a_code_for_missing_values_goes_from_both_sides(columns):
     X[:15, columns] = Y[:35, columns] = -999
     result, message = the_warning(lambda: solve_sample(X, Y))
     assert result.value == pytest.approx(exact(costs(X[15:], Y[35:])))
-    assert "code" in message and "kept" not in message
+    assert "8% of a and 18% of b went without being far" in message
+    assert (result.reasons_b == Reason.CODE * (np.arange(200) < 35)).all()
 
 
-def test_a_compact_tenth_that_goes_is_warned_of_and_a_twentieth_is_not():
-    result, message = the_warning(lambda: solve_sample(*clouds(200, 200, far=24)))
-    assert result.outliers_b.sum() == 24 and "12% of b" in message and "real mode" in message
+def test_a_compact_twentieth_that_goes_is_warned_of_and_less_is_not():
+    result, message = the_warning(lambda: solve_sample(*clouds(200, 200, far=10)))
+    assert result.outliers_b.sum() == 10 and "5% of b" in message and "real mode" in message
     with warnings.catch_warnings(action="error"):
-        assert solve_sample(*clouds(200, 200, far=10)).outliers_b.sum() == 10
+        assert solve_sample(*clouds(200, 200, far=9)).outliers_b.sum() == 9
 
 
 def test_a_bound_that_keeps_gross_junk_says_so():

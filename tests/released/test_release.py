@@ -64,6 +64,13 @@ def test_released_names_and_log_keys_are_there(method):
     assert issubclass(ot_beta.BetaOTWarning, UserWarning)
 
 
+@pytest.mark.parametrize("release", ["ffcb24e", "abca081"])
+def test_the_outliers_of_an_older_result_have_no_known_reason(release):
+    stored = pickle.loads((Path(__file__).parent / release / "points_refit.pickle").read_bytes())
+    assert stored.reasons_b.tolist() == [0] * 18 + [ot_beta.Reason.UNKNOWN] * 2
+    assert "10% unknown" in repr(stored)
+
+
 class PublicUnpickler(pickle.Unpickler):
     def find_class(self, module, name):
         assert module.split(".")[0] in ("numpy", "torch", "collections", "builtins") or (
