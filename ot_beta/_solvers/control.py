@@ -1,7 +1,9 @@
-"""Step control and ε-scaling: when to lower `eps`, how much to damp, and when to stop.
+"""What the converged solver decides after each look at its plan.
 
-Every decision is taken from a few numbers for each problem, so an accelerator is read once an
-iteration.
+There are four questions, each with its own section: what rounding hides, which `eps` to aim at,
+whether to stop, and how much to damp. `decide` asks them in that order. All go by a few numbers for
+each problem, so an accelerator is read once an iteration. `benchmarks.quick` and `benchmarks.hard`
+chose the tuned numbers.
 """
 
 import math
@@ -12,33 +14,7 @@ from .._backend.ops import as_counts, clip_max, clip_min, ratio
 from .newton import Aim, Summary
 from .problem import Pair, Problem
 from .solution import Ending
-from .tuning import (
-    BRIDGED,
-    CONTRAST_SHARES,
-    DAMPING_FACTOR,
-    DEGENERATE_GAP,
-    FIRST_DAMPING,
-    GAP_AIM,
-    GAP_SHARE,
-    HARMLESS_BLUR,
-    MISPLACED_SHARE,
-    MOST_DAMPING,
-    NEGLIGIBLE,
-    NOISE_FACTOR,
-    PATIENCE,
-    POOR_ERROR,
-    PROGRESS,
-    RESOLVED_POTENTIALS,
-    RISING_STALL,
-    ROUNDING_GAP,
-    ROUNDING_PATIENCE,
-    SETTLED_ERROR,
-    SHARPEST_CUT,
-    SHARPEST_GAP,
-    SHIFTED,
-    SMOOTH_POWER,
-    SPARSITY_POWER,
-)
+from .tuning import GAP_SHARE, NEGLIGIBLE, NOISE_FACTOR, SHARPEST_GAP
 
 
 class CostScales(NamedTuple):
@@ -72,93 +48,41 @@ class StoppingCriteria(NamedTuple):
     """The run is cut short after so many iterations that left the error large, or not halved."""
 
 
-class Progress(NamedTuple):
-    damping: Array
-    least_error: Array
-    """Since `eps` was last lowered."""
-    stalls: Array
-    """Iterations since the error was at its least."""
-    slow: Array
-    iterations: Array
-    ending: Array
-    running: Array
+# What rounding hides.
+
+RESOLVED_POTENTIALS = 1e-8  # Eps is raised until the blur is this share of the potentials.
+HARMLESS_BLUR = 1e-7  # That blur is no more than this share of the value.
 
 
-class Decision(NamedTuple):
-    progress: Progress
-    aim: Aim
-    next_eps: Array
-    """That of the aim, unless the potentials have grown too large to resolve it."""
-    shift: Array
-    """``u - shift`` and ``v + shift`` give the same plan, and small potentials round the least."""
-    converged: Array
-    fell: Array
-    """Whether the last step lowered the dual objective, and must be taken back."""
+class Resolution(NamedTuple):
+    noise: Array
+    """Rounding moves the dual objective by up to this."""
+    floor: Array
+    """It moves the marginals by up to this."""
+    least_eps: Array
+    """Under this, the potentials are too large to resolve the blur."""
 
 
-def first_progress(eps: Array) -> Progress:
-    zero = namespace(eps).zeros_like(eps)
-    unsolved = zero + float(Ending.NOT_A_NUMBER)
-    return Progress(zero + FIRST_DAMPING, zero + math.inf, zero, zero, zero, unsolved, eps > 0)
+def _resolution(problem: Problem, summary: Summary, scales: CostScales, peak: Array) -> Resolution:
+    xp, size = namespace(peak), summary.magnitude + summary.eps
+    noise = NOISE_FACTOR * rounding(size) * size
+    value = summary.dual(problem) - scales.lowest
+    harmless = xp.minimum(HARMLESS_BLUR * value, _allowed_gap(value, scales) / 10)
+    blur = xp.minimum(RESOLVED_POTENTIALS * size, harmless)
+    return Resolution(noise, problem.regularizer.p * noise / (summary.eps * peak), blur / peak)
 
 
-def decide(
-    problem: Problem,
-    criteria: StoppingCriteria,
-    peak: Array,
-    before: Progress,
-    summary: Summary,
-    last_step: Pair,
-    is_sparse: bool,
-) -> Decision:
-    """`peak` is the `usual_peak`. `last_step` is the dual objective before it, and its length."""
-    xp, eps, error, (last_dual, length) = namespace(peak), summary.eps, summary.error, last_step
-    p, dual = problem.regularizer.p, summary.dual(problem)
-    # Rounding moves the dual objective by up to `noise`, and the marginals by up to `floor`.
-    noise = NOISE_FACTOR * rounding(eps) * (summary.magnitude + eps)
-    floor = p * noise / (eps * peak)
-    value = dual - criteria.scales.lowest
-    harmless = xp.minimum(HARMLESS_BLUR * value, _allowed_gap(value, criteria.scales) / 10)
-    blur = xp.minimum(RESOLVED_POTENTIALS * (summary.magnitude + eps), harmless)
-    least_eps = blur / peak
-    wanted = _wanted_eps(problem, summary, criteria, least_eps)
-    accurate, settled = _judge_marginals(problem, summary, criteria, floor)
-    converged = accurate & (wanted >= eps)
+# Which eps to aim at. It has no state but the iterate's own `eps`.
 
-    # On a working set, a step may have run into pairs that its line search did not know of.
-    fell = before.running & ~converged & (dual < last_dual - noise) & is_sparse
-    better = error < PROGRESS * before.least_error
-    stall = xp.where(dual > last_dual + noise, RISING_STALL, xp.ones_like(dual))
-    stalls = xp.where(better, 0.0, before.stalls + stall)
-    # Newton's method mends a very poor start slowly, so a large error counts several times.
-    slow = before.slow + as_counts(2 * error > before.least_error, error) + error // POOR_ERROR
-    spent = (before.iterations + 1 >= criteria.max_iterations) | (slow >= criteria.most_slow)
-    ending = _ending(converged, error, floor, stalls, spent, criteria)
-    running = before.running & (ending < 0)
-    stepping = running & ~fell
-
-    # Under this eps, rounding would swamp the marginals.
-    finest = eps * clip_max(floor / NOISE_FACTOR / SETTLED_ERROR, 1.0)
-    lower = xp.maximum(
-        xp.maximum(wanted, SHARPEST_CUT * eps), xp.where(criteria.eps > 0, 0.0, finest)
-    )
-    next_eps = xp.where(stepping & settled, xp.minimum(lower, eps), eps)
-
-    damping, lowered = _damping(before, length), next_eps < eps
-    after = Progress(
-        damping,
-        xp.where(lowered, math.inf, xp.where(better, error, before.least_error)),
-        xp.where(lowered, 0.0, stalls),
-        slow,
-        before.iterations + as_counts(before.running, dual),
-        xp.where(before.running, ending, before.ending),
-        running,
-    )
-    may_shift = stepping & (problem.bounds is None)
-    shift = xp.where(may_shift, summary.row_term - summary.linear_term / 2, 0.0)
-    aim = Aim(next_eps, damping, as_counts(stepping, dual), noise)
-    resolved = xp.maximum(next_eps, xp.where(may_shift & (criteria.eps == 0), least_eps, 0.0))
-    return Decision(after, aim, resolved, shift, converged, fell & running)
+CONTRAST_SHARES = 0.002, 0.1  # The gap is under a share of the contrast, between these two.
+SHIFTED = 40.0  # That share starts to fall where the value is this many contrasts.
+ROUNDING_GAP = 5e3  # The gap need not be under this many roundings of the value.
+GAP_AIM = 0.8  # A lower eps aims at this share of the allowed gap.
+SHARPEST_CUT = 0.3  # One iteration lowers eps by no more than this factor.
+SPARSITY_POWER = 1.5  # Eps falls by this power of the factor by which the pairs are too many.
+DEGENERATE_GAP = 1e-3  # Under this share of the allowed gap, as with ties, they may be more.
+SETTLED_ERROR = 0.15  # Eps is lowered once the marginal error is under this.
+SMOOTH_POWER = 5.0  # Under this p, it waits for a smaller error.
 
 
 def _wanted_eps(
@@ -169,7 +93,7 @@ def _wanted_eps(
     A crowded plan asks for a lower one, but not for one that would be raised to `least_eps` again.
     """
     xp, eps, scales = namespace(summary.eps), summary.eps, criteria.scales
-    value = summary.value - scales.lowest * summary.mass
+    value = _value(summary, scales)
     # Lowering each u by its peak makes the potentials feasible for exact transport, so this bounds
     # how much of the value is due to the regularization.
     gap = eps * (summary.peaks - summary.penalty)
@@ -200,35 +124,83 @@ def _allowed_gap(value: Array, scales: CostScales) -> Array:
     return allowed + NEGLIGIBLE * scales.least_positive
 
 
+def _value(summary: Summary, scales: CostScales) -> Array:
+    return summary.value - scales.lowest * summary.mass
+
+
+def _is_settled(problem: Problem, summary: Summary, criteria: StoppingCriteria) -> Array:
+    """Whether the marginals are close enough to lower `eps`."""
+    error, scales = summary.error, criteria.scales
+    # Towards beta = 2 a light point is easily left empty, so eps waits for a smaller error.
+    settled = error < SETTLED_ERROR * min(1.0, problem.regularizer.p / SMOOTH_POWER) ** 2
+    # Between close histograms, the mass that is still misplaced can be most of the value.
+    settled = settled & (error * scales.least_positive < _positive_value(summary, scales))
+    if problem.bounds is None or not criteria.is_final:
+        return settled
+    # A whole point too many or too few is not put right once a given eps is small.
+    return settled & ((criteria.eps <= 0) | (error < 1 / sum(x.shape[1] for x in problem.weights)))
+
+
+def _lowered(eps: Array, wanted: Array, floor: Array, criteria: StoppingCriteria) -> Array:
+    """The next `eps` on the way to the `wanted` one."""
+    xp = namespace(eps)
+    # Under this, rounding would swamp the marginals.
+    finest = xp.where(
+        criteria.eps > 0, 0.0, eps * clip_max(floor / NOISE_FACTOR / SETTLED_ERROR, 1.0)
+    )
+    return xp.minimum(xp.maximum(xp.maximum(wanted, SHARPEST_CUT * eps), finest), eps)
+
+
+# Whether to stop.
+
+MISPLACED_SHARE = 50.0  # The marginal residual could add at most this many tolerances to the value.
+BRIDGED = 1e-6  # Where mass may have to cross a gap, the error may have to be as low as this.
+PROGRESS = 0.99  # An error counts as lower if it is under this share of the least so far.
+PATIENCE = 60  # A run is given up after so many iterations without a lower error.
+ROUNDING_PATIENCE = 4  # It is given up after so many if the error is near what rounding allows.
+RISING_STALL = 0.2  # An iteration that raises the dual objective counts as this much of one.
+POOR_ERROR = 0.5  # An iteration counts as slow once more for each multiple of this in its error.
+
+
+class Stopping(NamedTuple):
+    least_error: Array
+    """Since `eps` was last lowered."""
+    stalls: Array
+    """Iterations since the error was at its least."""
+    slow: Array
+    iterations: Array
+    ending: Array
+    running: Array
+
+    def afresh(self, flags: Array) -> "Stopping":
+        """The flagged problems have a lower `eps`, so their errors so far say nothing."""
+        where = namespace(flags).where
+        return self._replace(
+            least_error=where(flags, math.inf, self.least_error),
+            stalls=where(flags, 0.0, self.stalls),
+        )
+
+
+def _positive_value(summary: Summary, scales: CostScales) -> Array:
+    return clip_min(_value(summary, scales), 0.0) + NEGLIGIBLE * scales.least_positive
+
+
 def _judge_marginals(
     problem: Problem, summary: Summary, criteria: StoppingCriteria, floor: Array
 ) -> Pair:
-    """Whether the marginals are close enough to stop, and close enough to lower `eps`."""
+    """Whether the marginals are close enough to stop, and whether every gap has been bridged."""
     xp, scales, tolerance = namespace(floor), criteria.scales, criteria.tolerance
-    error = summary.error
-    value = (
-        clip_min(summary.value - scales.lowest * summary.mass, 0.0)
-        + NEGLIGIBLE * scales.least_positive
-    )
+    error, value = summary.error, _positive_value(summary, scales)
     # The marginal residual would still have to be moved. Along a chain of short moves that costs
     # little for each unit of mass, but a move between far clusters costs in full.
     unit_cost = xp.maximum(xp.sqrt(value) * xp.sqrt(scales.highest), scales.longest_move)
     harmless = ratio(value, unit_cost)
     # Newton's method bridges a gap between clusters only while eps is still wide.
     bridged = (scales.longest_move == 0) | (error < clip_min(xp.maximum(harmless, floor), BRIDGED))
-    # Towards beta = 2 a light point is easily left empty, so eps waits for a smaller error.
-    smoothness = min(1.0, problem.regularizer.p / SMOOTH_POWER) ** 2
-    settled = bridged & (error < SETTLED_ERROR * smoothness)
-    # Between close histograms, the mass that is still misplaced can be most of the value.
-    settled = settled & (error * scales.least_positive < value)
     if not criteria.is_final:
-        accurate = bridged & (error < tolerance)
-        return accurate, accurate | settled
+        return bridged & (error < tolerance), bridged
 
     is_given = criteria.eps > 0
-    if problem.bounds is not None:
-        # A whole point too many or too few is not put right once eps is small.
-        settled = settled & (~is_given | (error < 1 / sum(x.shape[1] for x in problem.weights)))
     strict = tolerance * clip_max(MISPLACED_SHARE * harmless, 1.0)
     strict = xp.where(is_given | (unit_cost == 0), tolerance, strict)
     # Rounding may excuse an error above the stricter tolerance, but never one above the given one.
@@ -236,43 +208,129 @@ def _judge_marginals(
     # To first order, meeting the marginals would change the value by <residual, potentials>.
     change = xp.abs(summary.residual_term) - math.ulp(1.0) * summary.magnitude
     steady = change <= MISPLACED_SHARE * tolerance * value
-    accurate = accurate & (steady | is_given | (problem.bounds is not None))
-    return accurate, accurate | settled
+    return accurate & (steady | is_given | (problem.bounds is not None)), bridged
 
 
-def _damping(before: Progress, length: Array) -> Array:
-    """If the line search cut the last step by some factor, the damping rises by that factor.
-
-    It falls after a full step, unless that step lowered `eps`, which makes the problem harder.
-    """
-    xp = namespace(length)
-    factor = 1 / xp.where(length > 0, length, 1 / DAMPING_FACTOR)
-    factor = xp.where((length == 1) & (before.least_error < math.inf), 1 / DAMPING_FACTOR, factor)
-    return clip_max(clip_min(before.damping * factor, rounding(length) ** 2), MOST_DAMPING)
-
-
-def _ending(
-    converged: Array,
+def _next_stopping(
+    before: Stopping,
     error: Array,
     floor: Array,
-    stalls: Array,
-    spent: Array,
+    rose: Array,
+    converged: Array,
     criteria: StoppingCriteria,
-) -> Array:
-    """An `Ending`, or -1 to go on. A later reason takes the place of an earlier one."""
-    xp = namespace(error)
+) -> Stopping:
+    """`rose` is whether the last step raised the dual objective."""
+    xp, better = namespace(error), error < PROGRESS * before.least_error
+    stalls = xp.where(
+        better, 0.0, before.stalls + xp.where(rose, RISING_STALL, xp.ones_like(error))
+    )
+    # Newton's method mends a very poor start slowly, so a large error counts several times.
+    slow = before.slow + as_counts(2 * error > before.least_error, error) + error // POOR_ERROR
+    spent = (before.iterations + 1 >= criteria.max_iterations) | (slow >= criteria.most_slow)
     rounds = (error < floor) & (stalls >= ROUNDING_PATIENCE)
     # Where forbidden pairs leave no coupling, the potentials grow until they round too.
     may_be_infeasible = (criteria.scales.longest_move == math.inf) & (error > criteria.tolerance)
-    reasons = (
+    ending = xp.full_like(error, -1.0)  # To go on. A later reason takes the place of an earlier.
+    for flags, reason in (
         (spent, Ending.OUT_OF_ITERATIONS),
         (stalls >= PATIENCE, Ending.STALLED),
         (rounds, Ending.ROUNDING),
         (rounds & may_be_infeasible, Ending.STALLED),
         (converged, Ending.CONVERGED),
         (xp.isnan(error), Ending.NOT_A_NUMBER),
-    )
-    ending = xp.full_like(error, -1.0)
-    for flags, reason in reasons:
+    ):
         ending = xp.where(flags, float(reason), ending)
-    return ending
+    return Stopping(
+        least_error=xp.where(better, error, before.least_error),
+        stalls=stalls,
+        slow=slow,
+        iterations=before.iterations + as_counts(before.running, error),
+        ending=xp.where(before.running, ending, before.ending),
+        running=before.running & (ending < 0),
+    )
+
+
+# How much to damp.
+
+FIRST_DAMPING, MOST_DAMPING = 0.1, 44.0
+DAMPING_FACTOR = 4.0  # The damping falls by this after a full step.
+
+
+class Damping(NamedTuple):
+    level: Array
+    may_fall: Array
+    """False after a step that lowered `eps`, which makes the problem harder."""
+
+
+def _next_damping(before: Damping, length: Array, lowers_eps: Array) -> Damping:
+    """If the line search cut the last step to some `length`, the damping rises by that factor."""
+    xp = namespace(length)
+    factor = 1 / xp.where(length > 0, length, 1 / DAMPING_FACTOR)
+    factor = xp.where((length == 1) & before.may_fall, 1 / DAMPING_FACTOR, factor)
+    level = clip_max(clip_min(before.level * factor, rounding(length) ** 2), MOST_DAMPING)
+    return Damping(level, ~lowers_eps)
+
+
+# The four together.
+
+
+class Control(NamedTuple):
+    stopping: Stopping
+    damping: Damping
+
+
+class Decision(NamedTuple):
+    control: Control
+    aim: Aim
+    next_eps: Array
+    """That of the aim, unless the potentials have grown too large to resolve it."""
+    shift: Array
+    """``u - shift`` and ``v + shift`` give the same plan, and small potentials round the least."""
+    converged: Array
+    fell: Array
+    """Whether the last step lowered the dual objective, and must be taken back."""
+
+
+def first_control(eps: Array) -> Control:
+    zero = namespace(eps).zeros_like(eps)
+    stopping = Stopping(
+        zero + math.inf, zero, zero, zero, zero + float(Ending.NOT_A_NUMBER), eps > 0
+    )
+    return Control(stopping, Damping(zero + FIRST_DAMPING, zero > 0))
+
+
+def decide(
+    problem: Problem,
+    criteria: StoppingCriteria,
+    peak: Array,
+    before: Control,
+    summary: Summary,
+    last_step: Pair,
+    is_sparse: bool,
+) -> Decision:
+    """`peak` is the `usual_peak`. `last_step` is the dual objective before it, and its length."""
+    xp, eps, (last_dual, length) = namespace(peak), summary.eps, last_step
+    noise, floor, least_eps = _resolution(problem, summary, criteria.scales, peak)
+    wanted = _wanted_eps(problem, summary, criteria, least_eps)
+
+    accurate, bridged = _judge_marginals(problem, summary, criteria, floor)
+    converged, dual = accurate & (wanted >= eps), summary.dual(problem)
+    rose = dual > last_dual + noise
+    stopping = _next_stopping(before.stopping, summary.error, floor, rose, converged, criteria)
+    # On a working set, a step may have run into pairs that its line search did not know of.
+    fell = stopping.running & (dual < last_dual - noise) & is_sparse
+    stepping = stopping.running & ~fell
+
+    may_lower = stepping & (accurate | (bridged & _is_settled(problem, summary, criteria)))
+    aimed = xp.where(may_lower, _lowered(eps, wanted, floor, criteria), eps)
+    damping = _next_damping(before.damping, length, aimed < eps)
+
+    may_shift = stepping & (problem.bounds is None)
+    return Decision(
+        Control(stopping.afresh(aimed < eps), damping),
+        Aim(aimed, damping.level, as_counts(stepping, eps), noise),
+        xp.maximum(aimed, xp.where(may_shift & (criteria.eps == 0), least_eps, 0.0)),
+        xp.where(may_shift, summary.row_term - summary.linear_term / 2, 0.0),
+        converged,
+        fell,
+    )

@@ -1,7 +1,8 @@
-"""The converged solver's loop: project on both marginals, look at the plan, take a Newton step."""
+"""The converged solver's loop: project on both marginals, look at the plan, decide, and step."""
 
 import math
 import operator
+from functools import partial
 from typing import NamedTuple
 
 from .._backend import progress
@@ -13,96 +14,140 @@ from .._geometry.base import COLUMNS, ROWS, SIDES
 from .._geometry.full import FixedGeometry, FullGeometry
 from .._geometry.sparse import SparseCost, join
 from .._geometry.working_set import WorkingSet, stays_sparse
-from .control import Decision, Progress, StoppingCriteria, decide, first_progress
+from .control import DAMPING_FACTOR, Control, Decision, StoppingCriteria, decide, first_control
 from .newton import PlanStats, Step, Summary, newton_step, plan_stats, project, trimmed
-from .problem import Iterate, Problem, chosen, joined, joint_of, parted, usual_peak
+from .problem import Iterate, Joint, Pair, Problem, chosen, joined, joint_of, parted, usual_peak
 from .solution import DualPlan, Ending, Solution
-from .tuning import DAMPING_FACTOR, MARGIN, NOISE_FACTOR
+from .tuning import MARGIN, NOISE_FACTOR
+
+
+class _Task(NamedTuple):
+    """What no iteration changes. The working set only remembers the pairs that it has read."""
+
+    working: WorkingSet
+    problem: Problem
+    joint: Joint
+    peak: Array
+    criteria: StoppingCriteria
+    """On the host, as is the next, wherever the decisions are taken there."""
+    host_peak: Array
 
 
 class _Run(NamedTuple):
+    """What one iteration hands to the next. Under a trace the last two stay empty."""
+
     step: Step
-    progress: Progress
+    control: Control
+    blocking: SparseCost | None = None
+    """The pairs that made the last step fail, if it did."""
+    errors: tuple[Array, ...] = ()
+
+
+class _Look(NamedTuple):
+    local: FixedGeometry
+    """The pairs that were read."""
+    stats: PlanStats
+    summary: Summary
+    """That of `stats`, where the decisions are taken."""
+    last_step: Pair
 
 
 def converge(
     geom: FullGeometry, problem: Problem, start: Iterate, criteria: StoppingCriteria
 ) -> Solution:
-    xp, like, m = namespace(start.u), start.eps, geom.shape[1]
-    peak, joint, is_sparse = usual_peak(problem), joint_of(problem), stays_sparse(geom)
-    working, errors = WorkingSet(geom, peak), []
-    blocking: list[SparseCost] = []  # The pairs that made the last step fail, if it did.
-    on_host, peak_on_host, first_eps = numbers_to_host((criteria, peak, start.eps), like)
+    xp, peak = namespace(start.u), usual_peak(problem)
+    on_host, host_peak, eps = numbers_to_host((criteria, peak, start.eps), peak)
+    task = _Task(WorkingSet(geom, peak), problem, joint_of(problem), peak, on_host, host_peak)
+    unmoved = Step(start, start, xp.full_like(start.eps, -math.inf), xp.ones_like(start.eps))
+    is_running = operator.attrgetter("control.stopping.running")
+    run = repeat_while(is_running, partial(_iteration, task), _Run(unmoved, first_control(eps)))
+    return _solution(task, run, criteria.eps, criteria.tolerance)
 
-    def examine(local: FixedGeometry, x: Iterate, run: _Run) -> tuple[PlanStats, Summary, Decision]:
-        stats = plan_stats(local, problem, joint, x, criteria.most_pairs < math.inf)
-        last = run.step.origin_dual, run.step.length
-        summary, last = numbers_to_host((stats.summary, last), like)
-        decision = decide(problem, on_host, peak_on_host, run.progress, summary, last, is_sparse)
-        return stats, summary, decision
 
-    def iteration(run: _Run) -> _Run:
-        x = before = run.step.iterate
-        margin = MARGIN * peak * x.eps if is_sparse else 0.0
-        local = working.around(x.duals, margin)
-        if blocking:
-            local = _with_pairs(local, blocking.pop(), x.u + margin, x.v + margin)
-        for side in SIDES:
-            x = project(geom, local, problem, x, side)
-        if may_be_set(~run.progress.running):
-            x = chosen(run.progress.running, x, before)
-        stats, summary, decision = examine(local, x, run)
-        if is_sparse and _outgrew(x, before, margin, decision.converged, stats):
-            local = working.around(x.duals, margin)
-            stats, summary, decision = examine(local, x, run)
-        progress.advance()
-        progress.show_error(summary.error)
-        if not is_traced(summary.error):
-            errors.append(summary.error)
+def _iteration(task: _Task, run: _Run) -> _Run:
+    before, is_sparse = run.step.iterate, stays_sparse(task.working.geom)
+    margin = MARGIN * task.peak * before.eps if is_sparse else 0.0
+    local = task.working.around(before.duals, margin)
+    if run.blocking is not None:
+        local = _with_pairs(local, run.blocking, before.u + margin, before.v + margin)
 
-        step = run.step._replace(iterate=x)
-        if may_be_set(decision.aim.longest > 0):
-            aim, eps, shift = numbers_to_device(decision[1:4], like)
-            narrows = may_be_set(decision.aim.eps < summary.eps)
-            step = newton_step(local, problem, joint, x, stats, aim, narrows)
-            x = step.iterate._replace(u=step.iterate.u - shift, v=step.iterate.v + shift, eps=eps)
-            if problem.mass is not None:
-                x = chosen(aim.longest > 0, _least_multiplier(problem, x, stats.masses), x)
-            step = step._replace(iterate=x)
-        if any_set(decision.fell):
-            fell = adopted(decision.fell, like)
-            if isinstance(local, SparseCost):
-                blocking.append(local.under(xp.where(fell, before.u, -math.inf), before.v))
-            step = _retreat(fell, run.step, step)
-        return _Run(step, decision.progress)
+    x = _project(task, run, local)
+    look = _look(task, run, local, x)
+    decision = _decide(task, run, look)
+    if is_sparse and _outgrew(x, before, margin, decision.converged, look.stats):
+        look = _look(task, run, task.working.around(x.duals, margin), x)
+        decision = _decide(task, run, look)
+    step, blocking = _step(task, run, x, look, decision), None
 
-    unmoved = Step(start, start, xp.full_like(like, -math.inf), xp.ones_like(like))
-    run = _Run(unmoved, first_progress(first_eps))
-    run = repeat_while(operator.attrgetter("progress.running"), iteration, run)
-    x = run.step.iterate
-    iterations, ending = numbers_to_device((run.progress.iterations, run.progress.ending), like)
-    if criteria.is_final and may_be_set(run.progress.ending != float(Ending.CONVERGED)):
-        x = _at_given_eps(geom, working, problem, x, criteria.eps)
+    if any_set(decision.fell):
+        fell = adopted(decision.fell, x.eps)
+        step = _retreat(fell, run.step, step)
+        if isinstance(look.local, SparseCost):
+            blocking = look.local.under(namespace(fell).where(fell, before.u, -math.inf), before.v)
+    progress.advance()
+    progress.show_error(error := look.summary.error)
+    return _Run(step, decision.control, blocking, () if is_traced(error) else (*run.errors, error))
+
+
+def _project(task: _Task, run: _Run, local: FixedGeometry) -> Iterate:
+    x, running = run.step.iterate, run.control.stopping.running
+    for side in SIDES:
+        x = project(task.working.geom, local, task.problem, x, side)
+    return chosen(running, x, run.step.iterate) if may_be_set(~running) else x
+
+
+def _look(task: _Task, run: _Run, local: FixedGeometry, x: Iterate) -> _Look:
+    stats = plan_stats(local, task.problem, task.joint, x, task.criteria.most_pairs < math.inf)
+    last_step = run.step.origin_dual, run.step.length
+    return _Look(local, stats, *numbers_to_host((stats.summary, last_step), x.eps))
+
+
+def _decide(task: _Task, run: _Run, look: _Look) -> Decision:
+    known = task.problem, task.criteria, task.host_peak, run.control
+    return decide(*known, look.summary, look.last_step, stays_sparse(task.working.geom))
+
+
+def _step(task: _Task, run: _Run, x: Iterate, look: _Look, decision: Decision) -> Step:
+    if not may_be_set(decision.aim.longest > 0):
+        return run.step._replace(iterate=x)
+    problem, narrows = task.problem, may_be_set(decision.aim.eps < look.summary.eps)
+    aim, eps, shift = numbers_to_device((decision.aim, decision.next_eps, decision.shift), x.eps)
+    step = newton_step(look.local, problem, task.joint, x, look.stats, aim, narrows)
+    x = step.iterate._replace(u=step.iterate.u - shift, v=step.iterate.v + shift, eps=eps)
+    if problem.mass is not None:
+        x = chosen(aim.longest > 0, _least_multiplier(problem, x, look.stats.masses), x)
+    return step._replace(iterate=x)
+
+
+def _solution(task: _Task, run: _Run, given_eps: Array, tolerance: Array) -> Solution:
+    working, problem, x, stopping = (
+        task.working,
+        task.problem,
+        run.step.iterate,
+        run.control.stopping,
+    )
+    iterations, ending = numbers_to_device((stopping.iterations, stopping.ending), x.eps)
+    if task.criteria.is_final and may_be_set(stopping.ending != float(Ending.CONVERGED)):
+        x = _at_given_eps(working, problem, x, given_eps)
     if problem.bounds is not None:
         x = trimmed(working.around(x.duals), problem, x)
 
-    support = working.around(x.duals)
-    stats = plan_stats(support, problem, joint, x)
-    error = stats.summary.error
+    support, m = working.around(x.duals), x.u.shape[1]
+    stats = plan_stats(support, problem, task.joint, x)
     # A run that was cut short still ends at a given reg, where its marginals may happen to hold.
-    solved = (criteria.eps > 0) & (error < criteria.tolerance)
+    solved = (given_eps > 0) & (stats.summary.error < tolerance)
     return Solution(
-        DualPlan(support, problem.regularizer, x.duals),
-        parted(stats.masses, m),
-        stats.summary.value,
-        problem,
-        (x.u - x.eps, x.v),
-        parted((stats.masses == 0) & joint.present, m),
-        x.eps * problem.regularizer.q,
-        iterations,
-        xp.where(solved, float(Ending.CONVERGED), ending),
-        (*errors[:-1], error),
-        x.multiplier,
+        plan=DualPlan(support, problem.regularizer, x.duals),
+        marginals=parted(stats.masses, m),
+        value=stats.summary.value,
+        problem=problem,
+        potentials=(x.u - x.eps, x.v),
+        empty=parted((stats.masses == 0) & task.joint.present, m),
+        reg=x.eps * problem.regularizer.q,
+        iterations=iterations,
+        ending=namespace(ending).where(solved, float(Ending.CONVERGED), ending),
+        errors=(*run.errors[:-1], stats.summary.error),
+        multiplier=x.multiplier,
     )
 
 
@@ -144,9 +189,7 @@ def _least_multiplier(problem: Problem, x: Iterate, masses: Array) -> Iterate:
     return problem.feasible(Iterate(x.u + tops[COLUMNS], x.v - tops[COLUMNS], x.eps, sum(tops)))
 
 
-def _at_given_eps(
-    geom: FullGeometry, working: WorkingSet, problem: Problem, x: Iterate, eps: Array
-) -> Iterate:
+def _at_given_eps(working: WorkingSet, problem: Problem, x: Iterate, eps: Array) -> Iterate:
     """Even a run that was cut short ends at the reg that was asked for."""
     early = (eps > 0) & (eps < x.eps)
     if not may_be_set(early):
@@ -154,4 +197,4 @@ def _at_given_eps(
     local = working.around(x.duals)
     drop = (x.eps - eps) * problem.regularizer.sums(local, x.duals, ROWS)[2]
     narrow = x._replace(u=x.u - drop, eps=namespace(drop).where(early, eps, x.eps))
-    return chosen(early, project(geom, local, problem, narrow, COLUMNS), x)
+    return chosen(early, project(working.geom, local, problem, narrow, COLUMNS), x)

@@ -1,4 +1,4 @@
-"""The tuned numbers of the solvers."""
+"""The tuned numbers of the solvers. Those of step control are in `control.py`."""
 
 # The early stop.
 DEFAULT_COUNT = 100  # From a few dozen on, the count hardly changes the plan.
@@ -8,11 +8,7 @@ MOST_ITERATIONS = 100_000  # More than this means that reg was a mistake.
 # What an automatic reg promises.
 GAP_SHARE = 0.02  # The duality gap is under this share of the value.
 NEGLIGIBLE = 1e-9  # A value under this share of the least positive cost is as good as 0.
-CONTRAST_SHARES = 0.002, 0.1  # The gap is also under a share of the contrast, between these two.
-SHIFTED = 40.0  # That share starts to fall where the value is this many contrasts.
 SHARPEST_GAP = 1e-9  # The gap need not be under this share of the value.
-ROUNDING_GAP = 5e3  # Nor need it be under this many roundings of the value.
-MISPLACED_SHARE = 50.0  # The marginal residual could add at most this many tolerances to the value.
 COST_JUMP = 4.0  # Misplaced mass may have to pay in full a cost that jumps by this factor.
 
 # ε-scaling. Chosen on `benchmarks.quick` and `benchmarks.hard`.
@@ -21,20 +17,11 @@ FIRST_PARTNERS = 8  # On a working set, the first eps gives each point so many p
 NARROWEST_START = 0.01  # The first eps blurs over at least this share of the spread of the costs.
 SAMPLED_ROWS = 64  # Pairs are counted in so many rows.
 TYPICAL_PARTNERS = 16  # A point usually shares its weight among so many pairs.
-SETTLED_ERROR = 0.15  # Eps is lowered once the marginal error is under this.
-SMOOTH_POWER = 5.0  # Under this p, it waits for a smaller error.
-BRIDGED = 1e-6  # Where mass may have to cross a gap, the error may have to be as low as this.
-SHARPEST_CUT = 0.3  # One iteration lowers eps by no more than this factor.
-GAP_AIM = 0.8  # A lower eps aims at this share of the allowed gap.
-RESOLVED_POTENTIALS = 1e-8  # Eps is raised until the blur is this share of the potentials.
-HARMLESS_BLUR = 1e-7  # That blur is no more than this share of the value.
 WARM_PARTNERS = 14  # A warm start with no reg takes the eps at which a row has so many pairs.
 
 # Newton's method. Chosen on the same benchmarks.
-FIRST_DAMPING, MOST_DAMPING = 0.1, 44.0
 LEAST_DAMPING = 32  # In roundings.
 GRADIENT_DAMPING = 0.1  # In tolerances.
-DAMPING_FACTOR = 4.0  # The damping falls by this after a full step.
 STEP_CUT = 0.5  # The line search shortens a step by this factor.
 MOST_CUTS = 18  # The line search gives up after so many cuts.
 CG_PRECISION = 0.05  # Newton's system is solved to this relative residual.
@@ -42,10 +29,6 @@ NEWTON_CG_STEPS = 200  # Newton's system gets at most so many conjugate-gradient
 MOST_CG_STEPS = 5000  # A gradient's system gets at most so many.
 MARGIN = 0.15  # The working set reaches this share of the usual peak beyond each potential.
 NOISE_FACTOR = 8  # The dual objective and the error may be off by so many roundings.
-PROGRESS = 0.99  # An error counts as lower if it is under this share of the least so far.
-PATIENCE = 60  # A run is given up after so many iterations without a lower error.
-ROUNDING_PATIENCE = 4  # It is given up after so many if the error is near what rounding allows.
-RISING_STALL = 0.2  # An iteration that raises the dual objective counts as this much of one.
 
 # The sparse preconditioner. Chosen on `benchmarks.low_dimension` and `benchmarks.speed refit`.
 LEAST_DIAGONAL = 0.01  # Eliminating the rows leaves at least this share of a column's diagonal.
@@ -61,9 +44,7 @@ SINGLE_LEVEL = 2**18  # With no more pairs than this, the simplex is the best st
 COARSE_PARTNERS = 12.0  # A coarse level ends with no more pairs a point than this.
 COARSE_ERROR = 0.01  # A coarse level ends with a marginal error under this.
 FINE_PARTNERS = 40.0  # With no reg given, the last level ends with no more pairs a point than this.
-DEGENERATE_GAP = 1e-3  # Under this share of the allowed gap, as with ties, it may have more.
 TIED_SHARE = 0.25  # No plan is sparse if so many swaps cost nothing. On a line, a third do.
-SPARSITY_POWER = 1.5  # Eps falls by this power of the factor by which the pairs are too many.
 COARSE_ITERATIONS = 200
 
 # The simplex. Chosen on `benchmarks.low_dimension` and `benchmarks.hard`.
@@ -74,4 +55,3 @@ SIMPLEX_START = 1e-2  # Column generation starts from a regularized plan of this
 LARGEST_RESCUE = 2**25  # Where a rescue needs the matrix, it has no more pairs than this.
 SLOW_ITERATIONS = 5, 40  # A rescue waits for so many slow iterations: on a sparse plan, or else.
 RESCUE_SHARE = 0.001  # It waits for this many more for each point of a side.
-POOR_ERROR = 0.5  # An iteration counts once more for each multiple of this in its marginal error.
