@@ -10,6 +10,8 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from .._backend import progress
 from .._backend.conversion import adopted, copied
 from .._backend.dispatch import (
@@ -31,19 +33,17 @@ from .._geometry.sparse import SparseCost
 from .._solvers.derivatives import (
     Sensitivity,
     centred_slopes,
-    cost_derivative,
     envelope_sensitivity,
     implicit_plan,
+    pair_derivatives,
     plan_marginals,
     plan_value,
     replayed_plan,
-    through_matrix,
-    through_squared_distances,
     through_tiles,
     true_sensitivity,
 )
 from .._solvers.problem import Pair, Problem, WeightSlopes
-from .._solvers.solution import DualPlan, SparsePlan
+from .._solvers.solution import DualPlan
 from .inputs import Inputs
 from .placement import as_solver_sees, solve_fixed
 from .settings import Settings
@@ -166,26 +166,26 @@ class Solved:
         return WeightSlopes(*found)
 
     def _through_costs(self, sensitivity: Sensitivity) -> Array:
-        inputs, plan = self.inputs, self.solution.plan
-        derivative = cost_derivative(self.solution, sensitivity)
-        if derivative is None:
+        """By the plan's pairs if they are listed, and else by tiles."""
+        listed, plan = pair_derivatives(self.solution, sensitivity), self.solution.plan
+        if listed is None:
             assert isinstance(plan, DualPlan)
             duals, sensitivity = map_arrays(self.adopt, (plan.duals, sensitivity))
-            return inputs.read().run(through_tiles, plan.regularizer, duals, sensitivity)
-        is_sparse = isinstance(derivative, SparsePlan)
-        if inputs.metric == "sqeuclidean" and (not is_sparse or is_numpy(derivative.masses)):
-            return through_squared_distances(inputs.data, self.fixed.data, derivative)
-        if is_sparse and not self._avoids_lists(derivative.pairs):
-            pairs, slopes = map_arrays(self.adopt, (derivative.pairs, derivative.masses))
-            return total(pairs.collect(slopes * inputs.costs_of(pairs), "sum", ROWS))
-        return through_matrix(inputs.read(), derivative)
-
-    def _avoids_lists(self, pairs: SparseCost) -> bool:
-        """A compiler would start again for each new number of pairs that the host has found."""
-        return is_fused(self.like) and is_numpy(pairs.rows) and self.inputs.read().is_stored
+            return self.inputs.read().run(through_tiles, plan.regularizer, duals, sensitivity)
+        pairs, slopes = listed.pairs, listed.masses
+        if is_fused(self.like) and is_numpy(slopes) and len(slopes):
+            # A compiler starts again for each new length, so the list is filled to a round one.
+            places = np.arange(2 ** math.ceil(math.log2(len(slopes))))
+            pairs, slopes = (
+                pairs.take(places % len(slopes)),
+                np.pad(slopes, (0, len(places) - len(slopes))),
+            )
+        pairs, slopes = map_arrays(self.adopt, (pairs, slopes))
+        return total(pairs.collect(slopes * self.inputs.costs_of(pairs), "sum", ROWS))
 
     def _geometry(self, pairs: SparseCost | None) -> FixedGeometry:
-        if pairs is None or self._avoids_lists(pairs):
+        """The caller's costs, of these `pairs` unless a compiler would start again for them."""
+        if pairs is None or (is_fused(self.like) and self.inputs.read().is_stored):
             return self.inputs.read()
         pairs = map_arrays(self.adopt, pairs)
         return replace(pairs, costs=self.inputs.costs_of(pairs))

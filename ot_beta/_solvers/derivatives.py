@@ -3,28 +3,22 @@
 A converged plan is differentiated implicitly, so no iteration is kept. An early stop is run again.
 """
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from scipy.sparse import coo_array
-
-from .._backend.conversion import convert
-from .._backend.dispatch import Array, may_be_set, namespace, needs_gradient, rounding
+from .._backend.dispatch import Array, is_numpy, may_be_set, namespace, rounding
 from .._backend.moments import Moment
 from .._backend.ops import (
     absent,
     arange,
     as_counts,
     largest,
-    matmul,
     normalized,
     power,
     total,
 )
 from .._backend.transforms import detach, implicit_zero
-from .._geometry.base import COLUMNS, ROWS, Duals, Vectors
+from .._geometry.base import COLUMNS, ROWS, SIDES, Duals, Vectors
 from .._geometry.full import FixedGeometry, FullGeometry
-from .._geometry.metrics import fit_metric
 from .._geometry.sparse import SparseCost
 from .early_stop import early_stop
 from .hessian import hessian, least_damping, solve_newton
@@ -40,7 +34,7 @@ from .problem import (
     parted,
 )
 from .solution import DualPlan, Schedule, Solution, SparsePlan
-from .tuning import MOST_CG_STEPS
+from .tuning import FINE_PARTNERS, MOST_CG_STEPS
 
 
 class Sensitivity(NamedTuple):
@@ -50,13 +44,6 @@ class Sensitivity(NamedTuple):
     shifts: Vectors
     """`x` and `y`, or nothing."""
     weights: WeightSlopes
-
-    def per_pair(self, regularizer: BetaRegularizer, s: Array, *shifts: Array) -> Array:
-        if not shifts:
-            return power(s, regularizer.p)
-        return power(s, regularizer.p - 1) * (
-            self.own * s + regularizer.p * (shifts[0] + shifts[1])
-        )
 
 
 def envelope_sensitivity(solution: Solution) -> Sensitivity:
@@ -119,31 +106,20 @@ def linearized(solution: Solution) -> tuple[Problem, Iterate, PlanStats]:
     return problem, point, plan_stats(solution.plan.geom, problem, joint_of(problem), point)
 
 
-def cost_derivative(solution: Solution, sensitivity: Sensitivity) -> SparsePlan | Array | None:
-    """The derivative in each cost, sparse or as a matrix; or None if it fits neither."""
+def pair_derivatives(solution: Solution, sensitivity: Sensitivity) -> SparsePlan | None:
+    """The derivative in each cost as a list, or None if no short list holds it."""
     plan = solution.plan
     if isinstance(plan, SparsePlan):
         return plan
     assert isinstance(plan, DualPlan)
-    if isinstance(pairs := plan.geom, SparseCost):
-        shifts = [pairs.spread(x, side) for side, x in enumerate(sensitivity.shifts)]
-        return SparsePlan(
-            pairs, sensitivity.per_pair(plan.regularizer, pairs.s_at(plan.duals), *shifts)
-        )
-    if not plan.geom.is_stored:
+    pairs, (batch, m, n), p = plan.geom, plan.geom.shape, plan.regularizer.p
+    if isinstance(pairs, FullGeometry) and is_numpy(plan.duals.u):
+        # Such a sharp plan needs the float64 of the host, which the caller's tiles may lack.
+        pairs = pairs.select(*plan.duals[:2], int(FINE_PARTNERS * batch * (m + n))) or pairs
+    if not isinstance(pairs, SparseCost):
         return None
-    shifts = [
-        x[:, :, None] if side == ROWS else x[:, None, :]
-        for side, x in enumerate(sensitivity.shifts)
-    ]
-    return sensitivity.per_pair(plan.regularizer, plan.geom.fill(plan.duals), *shifts)
-
-
-def through_matrix(geom: FullGeometry, derivative: SparsePlan | Array) -> Array:
-    if isinstance(derivative, SparsePlan):
-        derivative = derivative.pairs.dense(derivative.masses)
-    xp, slopes = namespace(geom.like), convert(derivative, geom.like)
-    return total(xp.sum(slopes * xp.where(slopes == 0, 0.0, geom.fill()), axis=2))
+    s, shift = pairs.s_at(plan.duals), sum(map(pairs.spread, sensitivity.shifts, SIDES))
+    return SparsePlan(pairs, power(s, p - 1) * (sensitivity.own * s + p * shift))
 
 
 def through_tiles(
@@ -155,33 +131,6 @@ def through_tiles(
     penalties, *masses = geom.moments(p, duals, wanted)
     moved = sum(total(x * mass) for x, mass in zip(shifts, masses, strict=True))
     return -duals.eps * (sensitivity.own / (p + 1) * total(penalties) + moved)
-
-
-def through_squared_distances(
-    tracked: Sequence[Array], fixed: Sequence[Array], derivative: SparsePlan | Array
-) -> Array:
-    """The gradient in the points is one product with the derivative, and needs no cost."""
-    xp, value, metric = namespace(fixed[ROWS]), 0.0, fit_metric("sqeuclidean", fixed)
-    clouds = [x if x.ndim == 3 else x[None, ...] for x in map(metric.centred, fixed)]
-    for side, points in enumerate(tracked):
-        if not needs_gradient(points):
-            continue
-        own, other = clouds[side], clouds[1 - side]
-        if isinstance(derivative, SparsePlan):
-            pairs, slopes = derivative.pairs, derivative.masses
-            sums = convert(pairs.collect(slopes, "sum", side), own)
-            shape = [cloud.shape[0] * cloud.shape[1] for cloud in (own, other)]
-            matrix = coo_array(
-                (convert(slopes, own), (pairs.ends(side), pairs.ends(1 - side))), shape
-            )
-            pulled = (matrix.tocsr() @ other.reshape(-1, other.shape[2])).reshape(own.shape)
-        else:
-            slopes = convert(derivative if side == ROWS else derivative.mT, own)
-            sums, pulled = xp.sum(slopes, axis=2), matmul(slopes, other)
-        pulled -= sums[:, :, None] * own
-        gradient = convert(pulled, points)
-        value = value - 2 * total(namespace(points).sum(gradient * points, axis=2))
-    return value
 
 
 def replayed_plan(geom: FixedGeometry, problem: Problem, schedule: Schedule) -> DualPlan:
