@@ -170,7 +170,7 @@ def beta_ot(
         contamination=contamination,
         max_contamination=max_contamination,
     )
-    inputs = matrix_inputs(a, b, M, partial=method == "partial")
+    inputs = matrix_inputs(a, b, M, settings=settings)
     require_room_for_plan(inputs.a, inputs.b.shape[1])
     solved = run(inputs, settings, warmstart, verbose)
     return (plan_of(solved), log_of(solved)) if log else plan_of(solved)
@@ -246,7 +246,7 @@ def beta_ot2(
         contamination=contamination,
         max_contamination=max_contamination,
     )
-    inputs = matrix_inputs(a, b, M, histograms=True, partial=method == "partial")
+    inputs = matrix_inputs(a, b, M, histograms=True, settings=settings)
     solved = run(inputs, settings, warmstart, verbose)
     value = number_of(solved, solved.value())
     return (value, log_of(solved)) if log else value

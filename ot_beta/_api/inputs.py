@@ -24,6 +24,7 @@ from .._backend.ops import power
 from .._backend.transforms import detach
 from .._engine.errors import require_memory
 from .._engine.inputs import Inputs
+from .._engine.settings import Settings
 from .._geometry.clouds import SPARSE_METRICS
 from .._geometry.metrics import (
     PORTABLE_METRICS,
@@ -43,12 +44,14 @@ from .validate import (
     present_points,
 )
 
+_PLAIN = Settings()
+
 
 def matrix_inputs(
-    a: Any, b: Any, M: Any, histograms: bool = False, partial: bool = False
+    a: Any, b: Any, M: Any, histograms: bool = False, settings: Settings = _PLAIN
 ) -> Inputs:
     M = check_costs(M, common_array(M=M, a=a, b=b))
-    weights = check_weights(a, b, tuple(M.shape), M, histograms, partial)
+    weights = check_weights(a, b, tuple(M.shape), M, histograms, settings)
     several = M.ndim == 3 or weights[1].shape[0] > 1 or _dimensions(b) == 2
     return Inputs((M,), *weights, batched=several)
 
@@ -65,7 +68,7 @@ def point_inputs(
     metric: Any,
     p: float = 2,
     w: Any = None,
-    partial: bool = False,
+    settings: Settings = _PLAIN,
 ) -> Inputs:
     common = common_array(X_a=X_a, X_b=X_b, a=a, b=b, sparse=("X_a", "X_b"))
     if isinstance(metric, str) and metric in SHIFT_FREE:
@@ -74,7 +77,7 @@ def point_inputs(
     first = clouds[0]
     like = np.empty(0, first.dtype) if is_distributed(first) or is_scipy_sparse(first) else first
     metric = check_metric(metric, first)
-    weights = check_weights(a, b, (*first.shape[:-1], clouds[1].shape[-2]), like, partial=partial)
+    weights = check_weights(a, b, (*first.shape[:-1], clouds[1].shape[-2]), like, settings=settings)
     located: Sequence[Array] = ()
     if any_needs_gradient(*weights):
         finite = [namespace(x).where(namespace(x).isfinite(x), detach(x), 0.0) for x in clouds]

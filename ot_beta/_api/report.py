@@ -64,6 +64,9 @@ def log_of(solved: Solved) -> dict[str, Any]:
         "mass": plain(solved.total * total(solution.marginals[ROWS])),
         "potentials": vectors_of(solved, solution.potentials),
     }
+    if (penalties := solved.settings.unbalanced) is not None:
+        rows, columns = (plain(xp.zeros_like(solved.total) + x) for x in penalties)
+        log["unbalanced"] = rows if solved.has_one_penalty else (rows, columns)
     outliers, scores = vectors_of(solved, rejection.outliers), vectors_of(solved, rejection.scores)
     reasons, doubts = vectors_of(solved, rejection.reasons), rejection.doubts
     left = left_shares(rejection, (normalized(solved.fixed.a), normalized(solved.fixed.b)))

@@ -46,6 +46,7 @@ class BetaOTResult(OTResult):
     ----------
     value, value_linear : scalar
         The cost of the plan, ``<plan, M>``. Unlike POT's `value`, it leaves out the regularizer.
+        With `unbalanced`, `value` also has what the marginals pay.
     value_quad : scalar
         From :func:`solve_gromov`, the quadratic term. `value` is then the sum of the two terms.
     outliers_a, outliers_b : array of bool
@@ -75,9 +76,10 @@ class BetaOTResult(OTResult):
         held, solution = hold(solved), solved.solution
         held = replace(held, data=tuple(map(copied, held.data)))
         marginals = vectors_of(solved, tuple(solved.total * x for x in solution.marginals))
-        self._fill(
-            number_of(solved, solved.value()), log_of(solved), solution.ending, marginals, held
-        )
+        log = log_of(solved)
+        if solution.divergence is not None:
+            log["value_linear"] = number_of(solved, solved.value(is_linear=True))
+        self._fill(number_of(solved, solved.value()), log, solution.ending, marginals, held)
         if solved.has_tracked_plan:
             solved.copy_inputs()
             self._build_plan: Callable[[], Array] = partial(with_gradients, plan_of, solved, held)

@@ -2,12 +2,24 @@
 
 import math
 from collections.abc import Collection
+from functools import partial
 from typing import Any, get_args
 
-from .._backend.dispatch import is_traced, library
-from .._backend.transforms import detach
+from .._backend.dispatch import Array, is_traced, library
+from .._backend.pytrees import map_arrays
+from .._backend.transforms import detach, refuse_gradient
 from .._engine.errors import warn
-from .._engine.settings import CLASSIC_NAMES, Exact, Gradient, Method, Names, Settings, Share, Side
+from .._engine.settings import (
+    CLASSIC_NAMES,
+    Exact,
+    Gradient,
+    Method,
+    Names,
+    Penalty,
+    Settings,
+    Share,
+    Side,
+)
 
 _DEFAULTS = Settings()
 _REJECTION_KEYWORDS = "outlier_cost", "contamination", "max_contamination"
@@ -28,6 +40,8 @@ def check_settings(
     trusted: Side | None = None,
     contamination: Share | None = None,
     max_contamination: Share | None = None,
+    unbalanced: Penalty = None,
+    unbalanced_type: str = "KL",
 ) -> Settings:
     """`names` also tells the calls beside `ot.sinkhorn` from those beside `ot.solve`."""
     is_classic = names == CLASSIC_NAMES
@@ -38,6 +52,17 @@ def check_settings(
     check_choice("grad", grad, get_args(Gradient))
     if trusted is not None:
         check_choice("trusted", trusted, get_args(Side))
+
+    if not isinstance(unbalanced_type, str) or unbalanced_type.upper() != "KL":
+        raise ValueError(
+            f'unbalanced_type must be "KL", not {unbalanced_type!r}. For a linear price, as with '
+            f'"TV", use method="partial" with outlier_cost.'
+        )
+    if grad == "autodiff":
+        # A refit's value does not change with its outlier_cost, but for jumps.
+        bears = {} if method.startswith("refit") else {"outlier_cost": outlier_cost}
+        for name, x in ({"reg": reg, "unbalanced": unbalanced} | bears).items():
+            map_arrays(partial(_refuse_gradient, name), x)
 
     exact: Exact = "if_fastest" if reg is None and not is_classic else "never"
     if isinstance(reg, str) and reg != "auto":
@@ -60,6 +85,7 @@ def check_settings(
         trusted=trusted,
         contamination=_check_shares("contamination", contamination, trusted),
         max_contamination=_check_shares("max_contamination", max_contamination, trusted),
+        unbalanced=_check_penalties(unbalanced),
     )
     _check_combination(settings, warm)
     if settings.beta > 2 and warns:
@@ -70,10 +96,42 @@ def check_settings(
     return settings
 
 
+def _refuse_gradient(name: str, x: Array) -> None:
+    refuse_gradient(
+        x,
+        f"{name} depends on arrays that need a gradient, and ot_beta has no derivative in it. "
+        f"Hold it fixed, with detach() or jax.lax.stop_gradient.",
+    )
+
+
+def _check_penalties(value: Any) -> Any:
+    """None, "auto", or a penalty for each side of which at least one is finite."""
+    if value is None or (isinstance(value, str) and value == "auto"):
+        return value
+    is_pair = isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
+    if isinstance(value, str) or (is_pair and len(value) != 2):
+        raise ValueError(f'unbalanced must be a number, one for each side, or "auto": {value!r}.')
+    check = partial(check_positive, "unbalanced", may_be_inf=True)
+    a, b = map(check, value) if is_pair else [check(value)] * 2
+    return None if all(not is_traced(x) and x == math.inf for x in (a, b)) else (a, b)
+
+
 def _check_combination(settings: Settings, warm: bool) -> None:
     method, refit = settings.method, 'Give method="refit"'
     given = [name for name in _REJECTION_KEYWORDS if getattr(settings, name) is not None]
     shares = [name for name in given if name != "outlier_cost"]
+    if settings.unbalanced is not None:
+        if method in ("early_stop", "partial") or "contamination" in given:
+            other = "contamination" if "contamination" in given else f'method="{method}"'
+            raise ValueError(
+                f"unbalanced and {other} are two ways to leave mass behind. Give one of them. "
+                f"To reject junk as well, give outlier_cost or max_contamination to a refit."
+            )
+        if settings.exact == "always":
+            raise ValueError(
+                'unbalanced has no exact solver, so it takes neither reg=0 nor "refit_exact". '
+                "Leave them out, for a value within 2% of the unregularized one."
+            )
     if "contamination" in given and len(given) > 1:
         other = next(name for name in given if name != "contamination")
         raise ValueError(
@@ -126,7 +184,7 @@ def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
         raise ValueError(f"Unknown {name} {value!r}. Choose from {', '.join(map(repr, choices))}.")
 
 
-def check_number(name: str, value: Any) -> Any:
+def check_number(name: str, value: Any, may_be_inf: bool = False) -> Any:
     """A Python float, since a NumPy one would promote float32 arrays."""
     if library(value) is not None:
         value = detach(value)
@@ -138,13 +196,13 @@ def check_number(name: str, value: Any) -> Any:
         number = float(value)
     except (TypeError, ValueError, RuntimeError):
         raise TypeError(f"{name} must be a single number, not {value!r}.") from None
-    if not math.isfinite(number):
+    if not (math.isfinite(number) or (may_be_inf and math.isinf(number))):
         raise ValueError(f"{name} must be a finite number, not {number}.")
     return number
 
 
-def check_positive(name: str, value: Any) -> Any:
-    number = check_number(name, value)
+def check_positive(name: str, value: Any, may_be_inf: bool = False) -> Any:
+    number = check_number(name, value, may_be_inf)
     if not is_traced(number) and number <= 0:
         raise ValueError(f"{name} must be positive, not {number:g}.")
     return number

@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 from .._backend.transforms import uncompiled
-from .._engine.settings import SOLVE_NAMES, Gradient, Method, Reg, Share, Side
+from .._engine.settings import SOLVE_NAMES, Gradient, Method, Penalty, Reg, Share, Side
 from .._engine.solved import Solved
 from .._geometry.metrics import MetricLike
 from .inputs import matrix_inputs, point_inputs
@@ -32,6 +32,8 @@ def solve(
     trusted: Side | None = None,
     contamination: Share | None = None,
     max_contamination: Share | None = None,
+    unbalanced: Penalty = None,
+    unbalanced_type: str = "KL",
 ) -> "BetaOTResult":
     """Outlier-robust transport for a cost matrix, in the style of :func:`ot.solve`.
 
@@ -48,9 +50,17 @@ def solve(
         As in :func:`beta_ot`, but here None and the default are the refit whatever else is given.
     max_iter, tol, potentials_init
         What :func:`beta_ot` calls `numItermax`, `stopThr` and `warmstart`. None is the default.
-        They are for the smooth solvers, but `max_iter` also limits the simplex under ``reg=0``.
+        They are for the smooth solvers, and an exact route ignores them.
     grad : {"autodiff", "envelope", "detach"}, default "autodiff"
         As in :func:`beta_ot2`.
+    unbalanced : float, (float, float) or "auto", optional
+        Soft marginals, as in :func:`ot.solve`. Each side pays this many times the KL divergence of
+        its marginal from its weights, and the totals may differ. In a pair, ``inf`` keeps that
+        marginal exact. ``"auto"`` is 0.3 times the balanced value for a unit of mass, and
+        ``log["unbalanced"]`` has it. The outliers are rejected first, and the kept weights keep
+        their side's total. With no `reg`, the value is within 2% of the unregularized one.
+    unbalanced_type : {"KL"}, default "KL"
+        The divergence, of which there is only POT's default.
 
     Returns
     -------
@@ -78,9 +88,11 @@ def solve(
         trusted=trusted,
         contamination=contamination,
         max_contamination=max_contamination,
+        unbalanced=unbalanced,
+        unbalanced_type=unbalanced_type,
     )
     return _result(
-        run(matrix_inputs(a, b, M, partial=method == "partial"), settings, potentials_init, verbose)
+        run(matrix_inputs(a, b, M, settings=settings), settings, potentials_init, verbose)
     )
 
 
@@ -104,6 +116,8 @@ def solve_sample(
     trusted: Side | None = None,
     contamination: Share | None = None,
     max_contamination: Share | None = None,
+    unbalanced: Penalty = None,
+    unbalanced_type: str = "KL",
     p: float = 2,
     w: Any = None,
 ) -> "BetaOTResult":
@@ -127,7 +141,7 @@ def solve_sample(
         or Dask. "seuclidean" and "mahalanobis" take their scale from the points that are kept.
     reg, beta, outlier_cost, method, max_iter, tol, potentials_init, grad, verbose, trusted
         As in :func:`solve`.
-    contamination, max_contamination
+    contamination, max_contamination, unbalanced, unbalanced_type
         As in :func:`solve`.
     p : float, default 2
         The exponent of the metric "minkowski".
@@ -161,8 +175,10 @@ def solve_sample(
         trusted=trusted,
         contamination=contamination,
         max_contamination=max_contamination,
+        unbalanced=unbalanced,
+        unbalanced_type=unbalanced_type,
     )
-    inputs = point_inputs(X_a, X_b, a, b, metric, p, w, partial=method == "partial")
+    inputs = point_inputs(X_a, X_b, a, b, metric, p, w, settings=settings)
     return _result(run(inputs, settings, potentials_init, verbose))
 
 

@@ -33,6 +33,7 @@ from .._backend.ordering import take_rows
 from .._backend.transforms import detach
 from .._engine.errors import first_flagged, first_set, in_problem, subscript
 from .._engine.partial import totals_differ
+from .._engine.settings import Settings
 from .._geometry.base import COLUMNS, ROWS
 from .tables import Table, check_container, in_one_order, read_table
 
@@ -203,12 +204,12 @@ def check_weights(
     shape: tuple[int, ...],
     like: Array,
     histograms: bool = False,
-    partial: bool = False,
+    settings: Settings | None = None,
 ) -> tuple[Array, Array]:
     """Both sides' weights as (B, m) and (B, n), for costs of `shape`.
 
-    With `histograms`, the columns of a two-dimensional `b` make the batch. With `partial`, the
-    totals may differ.
+    With `histograms`, the columns of a two-dimensional `b` make the batch. The `settings` say
+    whether the totals may differ.
     """
     batch, (m, n) = shape[:-2], shape[-2:]
     a, b = (None if is_blank(x) else _as_vector(k, x, like) for k, x in (("a", a), ("b", b)))
@@ -225,7 +226,7 @@ def check_weights(
         a = check_side("a", a, batch, m)
 
     xp = namespace(like)
-    if a is not None and b is not None and not partial:
+    if a is not None and b is not None and not (settings and settings.takes_unequal_totals):
         a = _checked_totals(a, b)
     if a is None:
         a = full((1, m), 1 / m, like) * (1 if b is None else total(b))
@@ -268,7 +269,7 @@ def _checked_totals(a: Array, b: Array) -> Array:
         )
         raise ValueError(
             f"a sums to {first:g} but b sums to {second:g}{in_problem(apart)}. The totals must "
-            f'agree within 1%: divide each by its sum, or use method="partial".'
+            f'agree within 1%: divide each by its sum, or use method="partial" or unbalanced.'
         )
     return xp.where(apart, math.nan, a) if is_traced(apart) else a
 

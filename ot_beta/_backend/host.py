@@ -1,6 +1,7 @@
 """Run a NumPy function on the host, one problem at a time, whatever holds the arrays."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -54,16 +55,25 @@ def _for_each_problem(
         try:
             if are_traced and any(np.isnan(x).any() for x in own):
                 raise ValueError("An argument is NaN.")
-            with np.errstate(all="ignore"):  # A callback's thread has not the caller's setting.
+            # A callback's thread has not the caller's setting for errors.
+            with np.errstate(all="ignore"), naming_problem(problem if batch > 1 else None):
                 found = _items(function(*unflatten(outline, own)))
-        except ValueError as error:
+        except ValueError:
             if not are_traced:
-                error.args = (f"In problem {problem}: {error}",) if batch > 1 else error.args
                 raise
             found = [np.nan if dtype.kind == "f" else 0 for _, dtype in layout]
         for result, x in zip(results, found, strict=True):
             result[problem] = x
     return results
+
+
+@contextmanager
+def naming_problem(problem: int | None) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        error.args = error.args if problem is None else (f"In problem {problem}: {error}",)
+        raise
 
 
 def _items(nested: Any) -> list[Any]:

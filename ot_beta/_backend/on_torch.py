@@ -206,3 +206,7 @@ def sparse_product(
         return bag(columns, x[:, None], starts, mode="sum", per_sample_weights=values)[:, 0]
 
     return multiply
+
+
+def is_differentiated(x: Array) -> bool:
+    return x.requires_grad or has_tangent(x)

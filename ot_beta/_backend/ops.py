@@ -140,6 +140,8 @@ def segment_max(values: Array, segments: Array, count: int) -> Array:
     peaks = full((count,), 0, values)
     if library(values) == "JAX":
         return peaks.at[segments].max(values)
+    if library(values) != "NumPy":
+        return convert(segment_max(to_host(values), to_host(segments), count), values)
     np.maximum.at(peaks, segments, values)
     return peaks
 

@@ -1,10 +1,10 @@
 """Reach the arrays inside nested tuples, lists and dataclasses, such as a geometry."""
 
 import dataclasses
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any, TypeVar
 
-from .dispatch import Array
+from .dispatch import Array, namespace
 
 Nested = TypeVar("Nested")
 
@@ -51,3 +51,9 @@ def _fill(outline: Any, leaves: Iterator[Any]) -> Any:
 
 def call_flat(function: Callable[..., Nested], outline: Hashable, *leaves: Array) -> Nested:
     return function(*unflatten(outline, leaves))
+
+
+def stacked(trees: Sequence[Nested]) -> Nested:
+    """Trees of one outline as one, with their arrays end to end along the first axis."""
+    leaves, outlines = zip(*map(flatten, trees), strict=True)
+    return unflatten(outlines[0], (namespace(x[0]).concat(x) for x in zip(*leaves, strict=True)))

@@ -68,8 +68,10 @@ def implicit_zero(
 
 
 def refuse_gradient(x: Array, message: str) -> Array:
-    """The JAX array `x`, but an attempt to differentiate through it raises `message`."""
-    return jax_tools().refusing(x, ValueError, message)
+    """`x`, unless it is being differentiated. JAX may find that out only after it has traced."""
+    if library(x) == "Torch" and needs_gradient(x) and torch_tools().is_differentiated(x):
+        raise ValueError(message)
+    return jax_tools().refusing(x, ValueError, message) if is_jax_tracer(x) else x
 
 
 State = TypeVar("State")

@@ -16,6 +16,7 @@ from .._backend.dispatch import (
     needs_gradient,
 )
 from .._backend.ops import normalized
+from .._backend.pytrees import map_arrays
 from .._backend.transforms import detach
 from .._geometry.base import COLUMNS, ROWS, Vectors
 from .._geometry.clouds import PointCloud
@@ -24,6 +25,7 @@ from .._geometry.from_points import geometry_of_points
 from .._geometry.full import FullGeometry
 from .._geometry.metrics import (
     COORDINATEWISE,
+    EUCLIDEAN,
     STANDARDIZED,
     Metric,
     MetricKind,
@@ -50,12 +52,24 @@ class Inputs(NamedTuple):
     """The clouds that those points are of, if not `data`."""
     located: tuple[Array, ...] = ()
     """The clouds with their rows of no weight in place, if a gradient in those may be needed."""
+    is_void: Array | None = None
+    """The partial problems in which a side had no weight. Its weights here only stand in."""
 
     @property
     def is_on_a_line(self) -> bool:
-        is_distance = self.metric in ("sqeuclidean", "euclidean", *COORDINATEWISE)
+        is_distance = self.metric in EUCLIDEAN + COORDINATEWISE
         is_dense = not any(is_distributed(x) or is_scipy_sparse(x) for x in self.data)
         return is_distance and is_dense and self.data[ROWS].shape[-1] == 1
+
+    def problem(self, k: int) -> "Inputs":
+        """One problem of a batch."""
+
+        def own(x: Array) -> Array:
+            return x[k, ...] if x.ndim == 3 else x
+
+        a, b, counted = map_arrays(lambda x: x[k : k + 1, :], (self.a, self.b, self.counted))
+        data, reference = map_arrays(own, (self.data, self.reference))
+        return Inputs(data, a, b, False, self.metric, counted, reference)
 
     def read(self, like: Array | None = None) -> FullGeometry:
         """With `like`, a callable metric gets its blocks in that library, and gives no gradient."""

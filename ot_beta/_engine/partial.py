@@ -1,8 +1,8 @@
 """Partial transport: the problem for a given cost or share, and who is left behind."""
 
 from .._backend.conversion import widened
-from .._backend.dispatch import Array, namespace
-from .._backend.ops import clip_min, normalized, ratio, total
+from .._backend.dispatch import Array, namespace, rounding
+from .._backend.ops import clip_max, clip_min, normalized, ratio, total
 from .._backend.ordering import argsort, running_total, take_along
 from .._geometry.base import COLUMNS, ROWS
 from .._geometry.full import FullGeometry
@@ -20,29 +20,27 @@ def totals_differ(a: Array, b: Array) -> Array:
     return xp.abs(first - second) > TOTALS_TOLERANCE * xp.maximum(first, second)
 
 
-def _total_of_b(a: Array, b: Array) -> Array:
-    """In units of the total of `a`."""
-    return namespace(a).where(totals_differ(a, b), total(b) / total(a), 1.0)
-
-
 def partial_problem(
     regularizer: BetaRegularizer, a: Array, b: Array, settings: Settings
 ) -> Problem:
-    xp, unequal, size = namespace(a), totals_differ(a, b), _total_of_b(widened(a), widened(b))
     # The cost is rounded as the costs are, so that one that equals it cannot seem to be under.
-    zero = xp.zeros_like(a[:, :1])
+    xp, zero = namespace(a), namespace(a).zeros_like(a[:, :1])
+    size = total(widened(b)) / total(widened(a))
+    size = size if settings.method == "partial" else xp.ones_like(size)
     a, b = normalized(widened(a)), size * normalized(widened(b))
     if settings.contamination is None:
         return make_problem(regularizer, a, b, Bounds(cost=zero + settings.outlier_cost))
     left_a, left_b = (1 - share for share in settings.contamination)
     mass = xp.minimum(left_a + 0 * size, left_b * size)
-    # Between equal totals the cleaner side is scaled down, so that each loses just its own share.
-    a, b = xp.where(unequal, a, a * (mass / left_a)), xp.where(unequal, b, b * (mass / left_b))
+    # The cleaner side is scaled down, so that between equal totals each loses just its own share.
+    # What one total has over the other may stay behind too.
+    moved = mass / clip_max(size, 1.0)
+    a, b = a * clip_max(moved / left_a, 1.0), b * clip_max(moved / left_b, 1.0)
     return make_problem(regularizer, a, b, Bounds(mass=mass))
 
 
 def left_behind(
-    geom: FullGeometry, solution: Solution, before: Rejection, given: Pair, settings: Settings
+    geom: FullGeometry, solution: Solution, before: Rejection, settings: Settings
 ) -> tuple[Rejection, Pair]:
     """The verdicts, and the share of each side that did not move.
 
@@ -57,8 +55,10 @@ def left_behind(
             shares.append(clip_min(1 - total(masses) / total(weights), 0.0))
             outliers.append(empty)
         else:
-            unmoved = 1 - problem.mass / total(weights)
-            shares.append(xp.where(totals_differ(*given), unmoved, settings.contamination[side]))
+            unmoved, share = 1 - problem.mass / total(weights), settings.contamination[side]
+            shares.append(
+                xp.where(unmoved < share + 64 * rounding(before.outlier_cost), share, unmoved)
+            )
             outliers.append(empty | _least_served(masses, weights, shares[side]))
     cost = (
         solution.multiplier

@@ -23,7 +23,7 @@ def choose_route(pairs: int, on_a_line: bool, settings: Settings) -> Route:
     """It goes by sizes and settings alone, so every backend gives the same value."""
     if settings.method == "early_stop":
         return Route.EARLY_STOP
-    if settings.exact == "never":
+    if settings.exact == "never" or settings.unbalanced is not None:
         return Route.NEWTON
     if on_a_line and not settings.is_partial:
         return Route.SORT

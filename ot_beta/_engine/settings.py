@@ -1,7 +1,9 @@
 """The settings of a solve, once they are checked."""
 
+import math
 from typing import Any, Literal, NamedTuple, TypeAlias
 
+from .._backend.dispatch import Array, namespace
 from .._rejection.verdicts import Limits
 
 Method: TypeAlias = Literal["early_stop", "converged", "refit", "refit_exact", "partial"]
@@ -9,6 +11,7 @@ Gradient: TypeAlias = Literal["autodiff", "envelope", "detach"]
 Exact: TypeAlias = Literal["always", "if_fastest", "never"]
 Side: TypeAlias = Literal["a", "b"]
 Share: TypeAlias = float | tuple[float, float]
+Penalty: TypeAlias = float | tuple[float, float] | Literal["auto"] | None
 Reg: TypeAlias = float | Literal["auto"] | None
 
 
@@ -41,6 +44,8 @@ class Settings(NamedTuple):
     trusted: Side | None = None
     contamination: tuple[float, float] | None = None
     max_contamination: tuple[float, float] | None = None
+    unbalanced: Any = None
+    """For soft marginals, each side's penalty or "auto"."""
 
     @property
     def rejects(self) -> bool:
@@ -57,6 +62,18 @@ class Settings(NamedTuple):
     def is_partial(self) -> bool:
         """Whether the solver leaves mass behind."""
         return self.method == "partial" or self.contamination not in (None, (0, 0))
+
+    def softness(self, like: Array) -> tuple[Array, Array] | None:
+        """For each problem of the weights `like`. A penalty that is not positive gives NaN."""
+        if self.unbalanced is None:
+            return None
+        xp, zero = namespace(like), namespace(like).zeros_like(like[:, :1])
+        rows, columns = (xp.where(zero + x > 0, 1 / (zero + x), math.nan) for x in self.unbalanced)
+        return rows, columns
+
+    @property
+    def takes_unequal_totals(self) -> bool:
+        return self.method == "partial" or self.unbalanced is not None
 
     @property
     def limits(self) -> Limits:

@@ -23,7 +23,7 @@ from .._backend.dispatch import (
     may_be_set,
     namespace,
 )
-from .._backend.ops import clip_max, ignore_fp_errors, ratio, total
+from .._backend.ops import as_counts, ignore_fp_errors, ratio, total
 from .._backend.pytrees import map_arrays
 from .._backend.threads import on_threads_of
 from .._backend.transforms import compiled, detach, gradient_only, refuse_gradient
@@ -34,6 +34,7 @@ from .._solvers.derivatives import (
     Sensitivity,
     centred_slopes,
     envelope_sensitivity,
+    first_slopes,
     implicit_plan,
     pair_derivatives,
     plan_marginals,
@@ -43,9 +44,10 @@ from .._solvers.derivatives import (
     true_sensitivity,
 )
 from .._solvers.problem import Pair, Problem, WeightSlopes
+from .._solvers.soft import common_total
 from .._solvers.solution import DualPlan
 from .inputs import Inputs
-from .placement import as_solver_sees, solve_fixed
+from .placement import as_solver_sees, solve_fixed, with_penalty
 from .settings import Settings
 from .transport import problem_between
 
@@ -61,13 +63,17 @@ class Solved:
     def __init__(
         self, inputs: Inputs, settings: Settings, start: Pair | None = None, verbose: bool = False
     ) -> None:
-        self.like = detach(inputs.a)
-        fixed, start, self.settings = as_solver_sees(inputs, start, settings)
+        self.like, penalties = detach(inputs.a), settings.unbalanced
+        self.has_one_penalty = (
+            not isinstance(penalties, tuple) or penalties[ROWS] is penalties[COLUMNS]
+        )
+        fixed, start, settings = as_solver_sees(inputs, start, settings)
         with ignore_fp_errors(), on_threads_of(self.like), progress.showing(verbose):
+            self.settings = with_penalty(fixed, settings, self.like)
             self.fixed, answer = solve_fixed(fixed, self.settings, start, self.like)
         self.solution, self.rejection, self.rejected = answer
         self.inputs = inputs._replace(counted=tuple(map(self.adopt, self.fixed.counted)))
-        self.total = total(self.fixed.a) * settings.plan_scale
+        self.total, self.offset = _scale(self.fixed, self.settings)
         self.tracks_costs = settings.grad != "detach" and inputs.has_tracked_costs()
         self.tracks_weights = settings.grad != "detach" and any_needs_gradient(inputs.a, inputs.b)
 
@@ -80,17 +86,21 @@ class Solved:
         return adopted(x, self.like)
 
     @ignore_fp_errors()
-    def value(self) -> Array:
-        value = self.adopt(self.total * self.solution.value)
+    def value(self, is_linear: bool = False) -> Array:
+        """It includes what soft marginals pay, unless it `is_linear`."""
+        unit, offset = self.solution.value, 0.0
+        if self.solution.divergence is not None and not is_linear:
+            unit, offset = unit + self.solution.divergence, self.offset
+        value = self.adopt(self.total * unit + offset)
         if not (self.tracks_costs or self.tracks_weights):
             return value
         with on_threads_of(self.like):
-            return value + self._value_gradient()
+            return value + self._value_gradient(unit, is_linear)
 
     @ignore_fp_errors()
     def plan_gradient(self) -> Array:
         """Zero, with the derivative of the dense plan."""
-        totals = total(self.inputs.a) * self.settings.plan_scale
+        totals, _ = self._tracked_scale()
         if self.solution.schedule is not None:
             return self._replayed(_replayed_dense, totals)
         return gradient_only(compiled(_implicit_dense, *self._implicit(), totals), _FIRST_ORDER)
@@ -101,7 +111,7 @@ class Solved:
         masses = [self.adopt(self.total * x) for x in self.solution.marginals]
         weights = self.inputs.a, self.inputs.b
         if self.has_tracked_plan:
-            totals = total(self.inputs.a) * self.settings.plan_scale
+            totals, _ = self._tracked_scale()
             moving = compiled(_implicit_marginals, *self._implicit())
             masses = [masses[k] + gradient_only(totals * moving[k], _FIRST_ORDER) for k in SIDES]
         elif self.tracks_weights:
@@ -111,42 +121,48 @@ class Solved:
     def tracked_problem(self) -> Problem:
         """What was solved, as a function of the caller's weights."""
         rejection = map_arrays(self.adopt, self.rejection)
-        return problem_between(self.inputs.a, self.inputs.b, rejection, self.settings)
+        settings = map_arrays(self.adopt, self.settings)
+        return problem_between(self.inputs.a, self.inputs.b, rejection, settings)
 
     def copy_inputs(self) -> None:
         """Take later gradients at the arrays as they are now."""
         self.inputs = map_arrays(copied, self.inputs)
 
-    def _value_gradient(self) -> Array:
-        """Zero, with the derivative of the value."""
-        solution, settings, given = self.solution, self.settings, total(self.inputs.a)
+    def _tracked_scale(self) -> Pair:
+        return _scale(self.inputs, map_arrays(self.adopt, self.settings))
+
+    def _value_gradient(self, unit: Array, is_linear: bool) -> Array:
+        """Zero, with the derivative of the value, which is `unit` for a unit of mass."""
+        solution, settings, (totals, offset) = self.solution, self.settings, self._tracked_scale()
         is_envelope = settings.grad == "envelope" or settings.exact == "always"
         if solution.schedule is not None and not is_envelope:
-            return self._replayed(_replayed_value, given)
-        if is_envelope or solution.slopes is not None:
+            return self._replayed(_replayed_value, totals)
+        is_soft = solution.divergence is not None
+        # The cost alone is no optimum under soft marginals, so no envelope gives its gradient.
+        if (is_envelope and not (is_soft and is_linear)) or solution.slopes is not None:
             sensitivity = envelope_sensitivity(solution)
         else:
-            sensitivity = compiled(true_sensitivity, solution, settings.tolerance)
+            sensitivity = compiled(true_sensitivity, solution, settings.tolerance, is_linear)
 
-        value = detach(given) * self._through_costs(sensitivity) if self.tracks_costs else 0.0
+        value = detach(totals) * self._through_costs(sensitivity) if self.tracks_costs else 0.0
         if self.tracks_weights:
-            slopes = self._with_empty_bins(sensitivity.weights)
-            if is_envelope:
+            slopes = self._with_empty_bins(sensitivity.weights, is_linear)
+            if is_envelope and not is_soft:
                 centred = centred_slopes(slopes, solution.problem.weights, self.fixed[1:3])
-                value = value + self._linear(self.inputs[1:3], centred)
+                value = value + settings.plan_scale * self._linear(self.inputs[1:3], centred)
             else:
                 problem = self.tracked_problem()
                 mass = () if problem.mass is None else (problem.mass,)
-                linear = self._linear((*problem.weights, *mass), slopes)
-                value = value + detach(given) * linear + given * self.adopt(solution.value)
-        return gradient_only(value * settings.plan_scale, _FIRST_ORDER)
+                value = value + detach(totals) * self._linear((*problem.weights, *mass), slopes)
+                value = value + totals * self.adopt(unit) + (0.0 if is_linear else offset)
+        return gradient_only(value, _FIRST_ORDER)
 
     def _linear(self, weights: Vectors, slopes: Sequence[Array]) -> Array:
         return sum(total(w * self.adopt(x)) for w, x in zip(weights, slopes, strict=False))
 
-    def _with_empty_bins(self, slopes: WeightSlopes) -> WeightSlopes:
+    def _with_empty_bins(self, slopes: WeightSlopes, is_linear: bool) -> WeightSlopes:
         """The first mass on a point of no weight goes to its best partner: its c-transform."""
-        xp, fixed, problem = namespace(slopes.rows), self.fixed, self.solution.problem
+        xp, fixed = namespace(slopes.rows), self.fixed
         found = list(slopes)
         for side, weights in enumerate((fixed.a, fixed.b)):
             if not may_be_set(weights == 0) or self.solution.schedule is not None:
@@ -158,10 +174,7 @@ class Solved:
             geom = fixed._replace(data=data, reference=fixed.reference or fixed.data).read(
                 self.like
             )
-            others = xp.where(problem.weights[1 - side] > 0, slopes[1 - side], -math.inf)
-            best = geom.c_transform(others, side) - slopes.mass
-            if problem.mass is not None:
-                best = clip_max(best, 0.0)  # The new mass may stay behind.
+            best = first_slopes(geom, self.solution, slopes, side, is_linear)
             found[side] = xp.where((weights == 0) & xp.isfinite(best), best, slopes[side])
         return WeightSlopes(*found)
 
@@ -212,6 +225,14 @@ class Solved:
         found = compiled(function, (geom, problem, schedule), totals)
         # JAX can differentiate a replay any number of times.
         return gradient_only(found, None if is_jax_tracer(found) else _FIRST_ORDER)
+
+
+def _scale(inputs: Inputs, settings: Settings) -> Pair:
+    """What multiplies the solver's plan, and what unequal totals add to a soft value."""
+    totals, offset = total(inputs.a) * settings.plan_scale, 0.0
+    if (softness := settings.softness(inputs.a)) is not None:
+        totals, offset = common_total(totals, total(inputs.b), softness)
+    return totals if inputs.is_void is None else totals * as_counts(~inputs.is_void, totals), offset
 
 
 def _replayed_value(replay: tuple[Any, ...], totals: Array) -> Array:

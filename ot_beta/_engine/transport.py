@@ -14,7 +14,7 @@ from .._backend import progress
 from .._backend.conversion import widened
 from .._backend.dispatch import Array, any_set, is_numpy, is_traced, namespace
 from .._backend.host import on_host
-from .._backend.ops import normalized
+from .._backend.ops import as_counts, normalized, total
 from .._backend.pytrees import map_arrays
 from .._geometry.base import ROWS
 from .._geometry.dense import DenseCost
@@ -76,7 +76,10 @@ def transport(
         return _solve(geom, problem_between(a, b, rejection, settings), survey, settings, warm)
 
     with explaining_simplex(geom):
-        if settings.is_automatic:
+        if settings.is_automatic and settings.unbalanced is not None:
+            rejection = _for_soft_marginals(geom, survey, weights, rejection)
+            solution = solve(rejection)
+        elif settings.is_automatic:
             rejection, solution = _solve_if_it_pays(
                 geom, survey, weights, rejection, settings, solve
             )
@@ -91,7 +94,7 @@ def transport(
         rejection = rejection._replace(reasons=reasons, outlier_cost=cost)
     if not settings.is_partial:
         return Answer(solution, rejection, rejection.shares(weights))
-    return Answer(solution, *left_behind(geom, solution, rejection, (a, b), settings))
+    return Answer(solution, *left_behind(geom, solution, rejection, settings))
 
 
 def verdicts(geom: FullGeometry, weights: Pair, settings: Settings) -> Rejection:
@@ -102,7 +105,20 @@ def verdicts(geom: FullGeometry, weights: Pair, settings: Settings) -> Rejection
     rejection = reject(geom, survey, weights, settings)
     if not settings.is_automatic:
         return rejection
-    return _checked(geom, survey, weights, rejection)
+    check = _checked if settings.unbalanced is None else _for_soft_marginals
+    return check(geom, survey, weights, rejection)
+
+
+def _for_soft_marginals(
+    geom: FullGeometry, survey: Survey, weights: Pair, rejection: Rejection
+) -> Rejection:
+    """They force no mass to cross, so far points can always go and nothing need be left behind."""
+    is_near = (
+        sum(total(as_counts(x > int(Reason.FAR), survey.lowest)) for x in rejection.reasons) > 0
+    )
+    if any_set(is_near) or (is_traced(is_near) and math.prod(geom.shape[1:]) <= FASTEST_EXACT):
+        return _checked(geom, survey, weights, rejection)._replace(left=rejection.left)
+    return rejection
 
 
 def _solve_if_it_pays(
@@ -208,7 +224,8 @@ def problem_between(a: Array, b: Array, rejection: Rejection, settings: Settings
         return partial_problem(regularizer, a, b, settings)
     if settings.method != "early_stop":
         a, b = rejection.kept(a, b)
-    return make_problem(regularizer, normalized(a), normalized(b))
+    problem = make_problem(regularizer, normalized(a), normalized(b))
+    return problem._replace(softness=settings.softness(a))
 
 
 def _solve(
@@ -222,10 +239,8 @@ def _solve(
         return _stop_early(
             geom, problem, survey, options._replace(outlier_cost=settings.outlier_cost)
         )
-    # A limit that was meant for Newton's steps is none for the simplex's pivots.
-    max_pivots = settings.iterations if settings.exact == "always" else None
     with progress.stage("network simplex"):
-        return _EXACT_SOLVERS[route](geom, problem, survey, max_pivots)
+        return _EXACT_SOLVERS[route](geom, problem, survey)
 
 
 def _stop_early(geom: FullGeometry, problem: Problem, survey: Survey, options: Options) -> Solution:

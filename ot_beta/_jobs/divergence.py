@@ -82,7 +82,7 @@ def divergence(
         contamination=contamination,
         max_contamination=max_contamination,
     )
-    inputs = point_inputs(X_a, X_b, a, b, metric, p, w, partial=method == "partial")
+    inputs = point_inputs(X_a, X_b, a, b, metric, p, w, settings=settings)
     across = run(inputs, settings, potentials_init, verbose)
     inputs, solution = across.inputs, across.solution
     stopped_early, is_exact = solution.schedule is not None, solution.slopes is not None

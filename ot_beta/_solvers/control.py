@@ -97,7 +97,10 @@ def _wanted_eps(
     # Lowering each u by its peak makes the potentials feasible for exact transport, so this bounds
     # how much of the value is due to the regularization.
     gap = eps * (summary.peaks - summary.penalty)
-    gap = xp.minimum(gap, value - (scales.least_value if problem.bounds is None else 0.0))
+    if summary.soft is None:
+        gap = xp.minimum(gap, value - (scales.least_value if problem.bounds is None else 0.0))
+    else:  # The regularizer is a cost too, and keeps this share of the mass from moving.
+        gap = xp.maximum(gap, value * eps * summary.penalty / summary.soft.worth)
     allowed = _allowed_gap(value, scales)
     wanted = xp.where(gap > allowed, eps * GAP_AIM * ratio(allowed, gap), eps)
     if summary.pairs is not None:
@@ -125,7 +128,11 @@ def _allowed_gap(value: Array, scales: CostScales) -> Array:
 
 
 def _value(summary: Summary, scales: CostScales) -> Array:
-    return summary.value - scales.lowest * summary.mass
+    """What an error is a share of. Under a small penalty, that is the little mass that moves."""
+    value = summary.value - scales.lowest * summary.mass
+    if summary.soft is None:
+        return value
+    return namespace(value).minimum(value + summary.soft.divergence, summary.soft.worth)
 
 
 def _is_settled(problem: Problem, summary: Summary, criteria: StoppingCriteria) -> Array:
@@ -330,7 +337,7 @@ def decide(
         Control(stopping.afresh(aimed < eps), damping),
         Aim(aimed, damping.level, as_counts(stepping, eps), noise),
         xp.maximum(aimed, xp.where(may_shift & (criteria.eps == 0), least_eps, 0.0)),
-        xp.where(may_shift, summary.row_term - summary.linear_term / 2, 0.0),
+        xp.where(may_shift & problem.is_balanced, summary.row_term - summary.linear_term / 2, 0.0),
         converged,
         fell,
     )

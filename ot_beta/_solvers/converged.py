@@ -116,6 +116,8 @@ def _step(task: _Task, run: _Run, x: Iterate, look: _Look, decision: Decision) -
     x = step.iterate._replace(u=step.iterate.u - shift, v=step.iterate.v + shift, eps=eps)
     if problem.mass is not None:
         x = chosen(aim.longest > 0, _least_multiplier(problem, x, look.stats.masses), x)
+    elif problem.softness is not None:
+        x = chosen(aim.longest > 0, problem.shifted(x), x)
     return step._replace(iterate=x)
 
 
@@ -148,6 +150,7 @@ def _solution(task: _Task, run: _Run, given_eps: Array, tolerance: Array) -> Sol
         ending=namespace(ending).where(solved, float(Ending.CONVERGED), ending),
         errors=(*run.errors[:-1], stats.summary.error),
         multiplier=x.multiplier,
+        divergence=stats.summary.soft and stats.summary.soft.divergence,
     )
 
 

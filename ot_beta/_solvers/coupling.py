@@ -15,7 +15,7 @@ from .control import StoppingCriteria
 from .converged import converge
 from .merging import merge_points
 from .multiscale import converge_by_levels, make_levels
-from .problem import Options, Pair, Problem, make_problem
+from .problem import Options, Pair, Problem
 from .solution import Solution
 from .start import cold_start, cost_scales, first_eps, has_many_ties, warm_start
 from .tuning import DEFAULT_MAX_ITERATIONS, FINE_PARTNERS, SHARPEST_GAP
@@ -28,7 +28,7 @@ def solve_converged(
     a, b = (widened(x) for x in problem.weights)
     if problem.bounds is None:
         a, b = normalized(a), normalized(b)
-    problem = make_problem(problem.regularizer, a, b, map_arrays(widened, problem.bounds))
+    problem = map_arrays(widened, problem).with_weights(a, b)
     zero = full((a.shape[0], 1), 0, a)
     survey = Survey(
         (widened(survey.nearest[ROWS]), widened(survey.nearest[COLUMNS])),

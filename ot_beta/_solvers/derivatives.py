@@ -3,6 +3,7 @@
 A converged plan is differentiated implicitly, so no iteration is kept. An early stop is run again.
 """
 
+import math
 from typing import Any, NamedTuple
 
 from .._backend.dispatch import Array, is_numpy, may_be_set, namespace, rounding
@@ -11,11 +12,14 @@ from .._backend.ops import (
     absent,
     arange,
     as_counts,
+    clip_max,
     largest,
     normalized,
     power,
+    ratio,
     total,
 )
+from .._backend.ordering import take_along
 from .._backend.transforms import detach, implicit_zero
 from .._geometry.base import COLUMNS, ROWS, SIDES, Duals, Vectors
 from .._geometry.full import FixedGeometry, FullGeometry
@@ -33,6 +37,7 @@ from .problem import (
     joint_of,
     parted,
 )
+from .soft import demand, divergences, response, saturated
 from .solution import DualPlan, Schedule, Solution, SparsePlan
 from .tuning import FINE_PARTNERS, MOST_CG_STEPS
 
@@ -51,6 +56,9 @@ def envelope_sensitivity(solution: Solution) -> Sensitivity:
     if solution.slopes is not None:
         return Sensitivity(1.0, (), solution.slopes)
     xp, (a, b), (u, v) = namespace(solution.value), solution.problem.weights, solution.potentials
+    if (softness := solution.problem.softness) is not None:
+        assert isinstance(solution.plan, DualPlan)
+        u, v = map(saturated, solution.plan.duals, softness)
     slopes = xp.where(a > 0, u, 0.0), xp.where(b > 0, v, 0.0), xp.zeros_like(solution.value)
     return Sensitivity(1.0, (), WeightSlopes(*slopes))
 
@@ -69,8 +77,28 @@ def centred_slopes(slopes: WeightSlopes, solved: Pair, given: Pair) -> list[Arra
     return centred
 
 
-def true_sensitivity(solution: Solution, tolerance: Any) -> Sensitivity:
-    """By the adjoint method.
+def first_slopes(
+    geom: FullGeometry, solution: Solution, slopes: WeightSlopes, side: int, is_linear: bool
+) -> Array:
+    """For each point of `side`, the slope of its first bit of weight, at its best partner."""
+    problem, xp = solution.problem, namespace(slopes.rows)
+    present = problem.weights[1 - side] > 0
+    if problem.softness is None:
+        best = geom.c_transform(xp.where(present, slopes[1 - side], -math.inf), side) - slopes.mass
+        return best if problem.mass is None else clip_max(best, 0.0)  # The mass may stay behind.
+    assert isinstance(solution.plan, DualPlan)
+    others, softness = solution.plan.duals[1 - side], problem.softness[side]
+    (nearest,) = geom.smallest(1, (side,), *((None, others) if side == ROWS else (others, None)))
+    own, partners = nearest.costs[:, :, 0], nearest.indices[:, :, 0]
+    # The partner's slope has a part that is due to the blur, and the new mass takes that back.
+    theirs = response(others, problem.softness[1 - side])
+    plain = others * theirs if is_linear else saturated(others, problem.softness[1 - side])
+    blur = take_along(ratio(slopes[1 - side] - plain, theirs), partners)
+    return (own - blur) * response(own, softness) + (0 if is_linear else divergences(own, softness))
+
+
+def true_sensitivity(solution: Solution, tolerance: Any, is_linear: bool) -> Sensitivity:
+    """By the adjoint method. It is that of the cost alone if it `is_linear`.
 
     The potentials account for most of each cost, and are taken out first. What is left for the
     linear solve is small, and so is its error.
@@ -86,7 +114,10 @@ def true_sensitivity(solution: Solution, tolerance: Any) -> Sensitivity:
     elif problem.bounds is not None:
         held = xp.where(free[ROWS] | (problem.a.weights == 0), 0.0, -point.multiplier / point.eps)
         right = joined((right[:, :m], right[:, m:] - system.times(held, COLUMNS)))
-    damping = least_damping(stats.slopes, tolerance)
+    softness, potentials = joint_of(problem).softness, xp.where(stats.free, joined(point[:2]), 0.0)
+    if softness is not None and is_linear:
+        right = right - softness * stats.masses * potentials
+    damping = least_damping(stats.slopes, tolerance) + _yielding(point, stats, softness)
     precision = tolerance + 64 * rounding(point.eps)
     moves, multiplier = solve_newton(
         system, stats.free, damping, right, border, precision, MOST_CG_STEPS
@@ -96,7 +127,17 @@ def true_sensitivity(solution: Solution, tolerance: Any) -> Sensitivity:
         held_multiplier = point.multiplier + point.eps * multiplier
     rows = xp.where(free[ROWS], point.u + point.eps * x - held_multiplier, 0.0)
     columns = xp.where(free[COLUMNS], point.v + point.eps * y, 0.0)
+    if softness is not None:
+        slopes = joined((rows, columns)) * response(potentials, softness)
+        rows, columns = parted(
+            slopes if is_linear else slopes + divergences(potentials, softness), m
+        )
     return Sensitivity(1 + p, (x + held, y), WeightSlopes(rows, columns, held_multiplier))
+
+
+def _yielding(point: Iterate, stats: PlanStats, softness: Array | None) -> Array:
+    """What soft marginals add to the Hessian's diagonal."""
+    return 0.0 if softness is None else point.eps * softness * stats.demand
 
 
 def linearized(solution: Solution) -> tuple[Problem, Iterate, PlanStats]:
@@ -165,7 +206,8 @@ def implicit_plan(
     xp, m, regularizer = namespace(point.eps), point.u.shape[1], problem.regularizer
     system, free = hessian(solution.plan.geom, problem, point.duals, stats.slopes), stats.free
     held = as_counts(~free & (arange(free.shape[1], free) < m), point.eps)
-    held = held * (problem.mass is not None)
+    held, softness = held * (problem.mass is not None), joint_of(problem).softness
+    yielding = _yielding(point, stats, softness)
 
     def packed(x: Array) -> Array:
         """A residual for each free point, and last the multiplier's."""
@@ -178,7 +220,7 @@ def implicit_plan(
         zero = xp.zeros_like(right[:, -1:])
         border = None if problem.mass is None else (right[:, -1:], zero)
         precision = tolerance + 64 * rounding(right)
-        damping = least_damping(stats.slopes, tolerance)
+        damping = least_damping(stats.slopes, tolerance) + yielding
         x, multiplier = solve_newton(
             system, free, damping, right[:, :-1], border, precision, MOST_CG_STEPS
         )
@@ -187,9 +229,13 @@ def implicit_plan(
         )
 
     masses = plan_marginals(DualPlan(geom, regularizer, point.duals))
-    residual = packed(joined(masses) - joined(tracked.weights))
+    residual = packed(joined(masses) - demand(joined(tracked.weights), joined(point[:2]), softness))
     if problem.mass is not None:  # The rows at their bound leave the unmoved mass behind.
         residual = xp.concat([residual[:, :-1], residual[:, -1:] + tracked.unmoved()], axis=1)
-    change = implicit_zero(residual, lambda x: packed(system.multiply(moves(x))), solve)
+
+    def multiply(x: Array) -> Array:
+        return packed(system.multiply(moves(x)) + yielding * moves(x))
+
+    change = implicit_zero(residual, multiply, solve)
     x, y = parted(moves(point.eps * change), m)
     return DualPlan(geom, regularizer, Duals(point.u - x, point.v - y, point.eps))

@@ -18,21 +18,15 @@ from .solution import DualPlan, Solution, SparsePlan, marginal_error
 from .tuning import DENSE_SIMPLEX, SIMPLEX_START
 
 
-def by_sorting(
-    geom: FullGeometry, problem: Problem, survey: Survey, max_pivots: int | None
-) -> Solution:
+def by_sorting(geom: FullGeometry, problem: Problem, survey: Survey) -> Solution:
     return _solution(geom, problem, monotone_vertex(geom, problem))
 
 
-def by_simplex(
-    geom: FullGeometry, problem: Problem, survey: Survey, max_pivots: int | None
-) -> Solution:
-    return _solution(geom, problem, dense_vertex(geom, problem, max_pivots))
+def by_simplex(geom: FullGeometry, problem: Problem, survey: Survey) -> Solution:
+    return _solution(geom, problem, dense_vertex(geom, problem))
 
 
-def by_column_generation(
-    geom: FullGeometry, problem: Problem, survey: Survey, max_pivots: int | None
-) -> Solution:
+def by_column_generation(geom: FullGeometry, problem: Problem, survey: Survey) -> Solution:
     """Among the distinct points, from the pairs that a rough regularized plan favours."""
     merged = merge_points(
         geom, problem.with_weights(*(normalized(widened(x)) for x in problem.weights))
@@ -45,9 +39,9 @@ def by_column_generation(
         ).plan
         assert isinstance(smooth, DualPlan)
         a, b = distinct.weights
-        vertex = sparse_simplex(merged.geom, a[0], b[0], smooth.duals[:2], max_pivots)
+        vertex = sparse_simplex(merged.geom, a[0], b[0], smooth.duals[:2])
     if vertex is None:
-        vertex = dense_vertex(merged.geom, distinct, max_pivots)
+        vertex = dense_vertex(merged.geom, distinct)
     return _solution(geom, problem, _among_copies(vertex, merged))
 
 

@@ -45,7 +45,7 @@ def converge_by_levels(
 ) -> Solution:
     """`start` is for the first level, which otherwise starts from the simplex."""
     finest, is_hard = levels[-1], False
-    if is_sortable(finest.geom, finest.problem):
+    if is_sortable(finest.geom, finest.problem) and finest.problem.is_balanced:
         levels = [finest]
     for level, finer in pairwise(levels):
         goal = _coarse_criteria(criteria, level, finest.problem)
@@ -123,4 +123,6 @@ def _refined(geom: FullGeometry, coarse: Level, fine: Level, solution: Solution)
         )
     u, v = (x[None] for x in potentials)
     finer = eps / _peak_ratio(fine.problem, coarse.problem)
-    return fine.problem.feasible(Iterate(u + eps, v, finer, solution.multiplier))
+    return fine.problem.shifted(
+        fine.problem.feasible(Iterate(u + eps, v, finer, solution.multiplier))
+    )

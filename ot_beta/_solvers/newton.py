@@ -7,21 +7,26 @@ marginal residual, since the plan is ``s ** p``.
 import math
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from .._backend.conversion import convert
-from .._backend.dispatch import Array, any_set, is_numpy, may_be_set, namespace
+from .._backend.dispatch import Array, any_set, is_numpy, may_be_set, namespace, rounding
 from .._backend.moments import Moment
-from .._backend.ops import clip_min, find, ratio, scatter, total, totals
+from .._backend.ops import arange, clip_min, find, ratio, segment_max, total, totals
+from .._backend.ordering import take_along
+from .._backend.pytrees import map_arrays
 from .._backend.transforms import repeat_while
-from .._geometry.base import ROWS, SIDES, Duals, Vectors
+from .._geometry.base import COLUMNS, ROWS, SIDES, Duals, Vectors
 from .._geometry.dense import DenseCost
 from .._geometry.full import FixedGeometry, FullGeometry
+from .._geometry.passes import Neighbours
 from .hessian import hessian, least_damping, solve_newton
 from .problem import BetaRegularizer, Iterate, Joint, Marginal, Problem, joined, parted, usual_peak
-from .tuning import CG_PRECISION, MOST_CUTS, NEWTON_CG_STEPS, STEP_CUT
+from .soft import LIGHTEST, STARVED, demand, divergences, response, saturated, soft_step
+from .tuning import BORDER_PRECISION, CG_PRECISION, MOST_CUTS, NEWTON_CG_STEPS, STEP_CUT
 
 
 def projection_step(
@@ -43,21 +48,60 @@ def project(
     regularizer, marginal = problem.regularizer, problem.marginals[side]
     xp, own = namespace(x.u), x[side]
     mass, slope, peak = regularizer.sums(local, x.duals, side, problem.copies)
-    step = projection_step(regularizer, marginal, mass, slope, peak)
+    if problem.softness is None:
+        empty = problem.under_bound((peak == 0) & (marginal.weights > 0), x, side)
+        if may_be_set(empty) if local is geom else any_set(empty):
+            # A point with no mass has no slope to tell how far it must rise.
+            first_mass = _least(geom, x[1 - side], side, empty, 1).costs[:, :, 0]
+            first_mass = problem.bounded(first_mass, x.multiplier, side)
+            own = xp.where(empty & (first_mass < math.inf), first_mass, own)
+        step = projection_step(regularizer, marginal, mass, slope, peak)
+    else:
+        share = response(own, problem.softness[side])
+        # A point that wants next to nothing may stay empty.
+        starved = (mass < STARVED * share * marginal.weights) & (share > rounding(own))
+        if may_be_set(starved) if local is geom else any_set(starved):
+            x = _lifted(problem, x, side, starved, _least(geom, x[1 - side], side, starved, 2))
+            mass, peak = (xp.where(starved, 0.0, y) for y in (mass, peak))
+        step = _soft_projection(problem, side, own := x[side], x.eps, (mass, slope, peak))
     if regularizer.p < 1:
         # Above beta = 2 the projection would overshoot and undo Newton's step, so only a point
         # with no mass moves. It starts low, since many of its pairs may gain mass at once.
-        step = xp.where(peak > 0, 0.0, marginal.cap / x[1 - side].shape[1] ** regularizer.q)
+        step = xp.where(peak > 0, 0.0, step / x[1 - side].shape[1] ** regularizer.q)
     if problem.copies[side]:
         step = xp.minimum(step, problem.pair_cap(side))
-    empty = problem.under_bound((peak == 0) & (marginal.weights > 0), x, side)
-    if may_be_set(empty) if local is geom else any_set(empty):
-        # A point with no mass has no slope to tell how far it must rise.
-        first_mass = problem.bounded(
-            _c_transform(geom, x[1 - side], side, empty), x.multiplier, side
-        )
-        own = xp.where(empty & (first_mass < math.inf), first_mass, own)
     return x.with_potential(problem.bounded(own + x.eps * step, x.multiplier, side), side)
+
+
+def _lifted(problem: Problem, x: Iterate, side: int, starved: Array, best: Neighbours) -> Iterate:
+    """Raise the `starved` points to their `best` partners, and on where those want far less.
+
+    Such a partner falls by as much. Projections alone would move the two by one blur at a time.
+    """
+    assert problem.softness is not None
+    xp, other, softness = namespace(x.u), x[1 - side], problem.softness
+    first, second, partners = best.costs[:, :, 0], best.costs[:, :, 1], best.indices[:, :, 0]
+    starved = starved & (first < math.inf)
+    own_log = xp.log(problem.weights[side]) - softness[side] * first
+    their_log = take_along(xp.log(problem.weights[1 - side]) - softness[1 - side] * other, partners)
+    rise = xp.minimum((own_log - their_log) / sum(softness), second - first)
+    rise = xp.where(starved & (their_log < own_log + math.log(STARVED) / 2), rise, 0.0)
+    places = xp.reshape(
+        partners + other.shape[1] * arange(other.shape[0], partners)[:, None], (-1,)
+    )
+    falls = segment_max(xp.reshape(rise, (-1,)), places, math.prod(other.shape))
+    x = x.with_potential(other - xp.reshape(falls, other.shape), 1 - side)
+    return x.with_potential(xp.where(starved, first + rise, x[side]), side)
+
+
+def _soft_projection(problem: Problem, side: int, own: Array, eps: Array, sums: Vectors) -> Array:
+    """As `projection_step`, towards a demand that falls as the potential `own` rises."""
+    assert problem.softness is not None
+    xp, q, (mass, slope, peak) = namespace(own), problem.regularizer.q, sums
+    cap, softness = problem.marginals[side].cap, q * problem.softness[side]
+    towards = partial(soft_step, xp.log(cap) - softness * own, softness * eps)
+    newton, room = towards(mass**q, q * mass**q * (slope / mass)), towards(peak, xp.ones_like(peak))
+    return xp.where(cap > 0, xp.where(newton < room, newton, room), 0.0)
 
 
 def trimmed(local: FixedGeometry, problem: Problem, x: Iterate) -> Iterate:
@@ -70,13 +114,20 @@ def trimmed(local: FixedGeometry, problem: Problem, x: Iterate) -> Iterate:
     return x
 
 
-def _c_transform(geom: FullGeometry, other: Array, side: int, wanted: Array) -> Array:
-    """The c-transform, at least for the `wanted` points."""
+def _least(geom: FullGeometry, other: Array, side: int, wanted: Array, count: int) -> Neighbours:
+    """The least costs less the `other` potential, at least for the `wanted` points."""
+    u, v = (None, other) if side == ROWS else (other, None)
     if not is_numpy(other) or other.shape[0] > 1:
-        return geom.c_transform(other, side)
-    indices = find(wanted)
-    found = geom.subset(indices, side).c_transform(other, side)
-    return scatter(found[0], indices, wanted.shape[1])[None]
+        return geom.smallest(count, (side,), u, v, with_indices=count > 1)[0]
+    (found,) = geom.subset(find(wanted), side).smallest(count, (side,), u, v, count > 1)
+    return map_arrays(lambda x: x[:, np.cumsum(wanted) - 1], found)
+
+
+class SoftSummary(NamedTuple):
+    divergence: Array
+    """What the marginals pay, if they meet their demand."""
+    worth: Array
+    """The mass that moves, times both penalties. An error in the value shows in it one for one."""
 
 
 class Summary(NamedTuple):
@@ -101,6 +152,7 @@ class Summary(NamedTuple):
     """``<residual, potentials>``."""
     pairs: Array | None
     """How many pairs carry mass, if they were counted."""
+    soft: SoftSummary | None = None
 
     def dual(self, problem: Problem) -> Array:
         return self.linear_term - self.eps * self.penalty / (problem.regularizer.p + 1)
@@ -112,8 +164,10 @@ class PlanStats(NamedTuple):
     masses: Array
     slopes: Array
     """The derivative of each point's mass in its own `s`."""
+    demand: Array
+    """The mass that each point wants: its weight, unless its marginal is soft."""
     residual: Array
-    """Each point's weight less its mass, or 0 if it is not free."""
+    """Each point's demand less its mass, or 0 if it is not free."""
     free: Array
     """The points that have weight, and that are not held at their bound."""
     mass_residual: Array | None
@@ -135,27 +189,37 @@ def plan_stats(
     sums = geom.moments(problem.regularizer.p, x.duals, wanted, problem.copies)
     masses, slopes = joined(sums[:2]), problem.regularizer.p * joined(sums[2:4])
 
-    residual, free, mass_residual = joint.weights - masses, joint.present, None
+    potentials = xp.where(joint.present, joined(x[:2]), joint.zeros)
+    wants = demand(joint.weights, potentials, joint.softness)
+    residual, free, mass_residual = wants - masses, joint.present, None
     row_totals = sums[ROWS]  # A row at its bound also counts the weight that it leaves behind.
     if problem.bounds is not None:
         free = free & (joined((x.u < x.multiplier, x.v < 0)) | (residual < 0))
         residual = xp.where(free, residual, joint.zeros)
         row_totals = xp.where(free[:, :m], row_totals, a)
-    potentials = xp.where(joint.present, joined(x[:2]), joint.zeros)
-    weighted = joint.weights * potentials
+    drops = sums[4]  # What the dual objective loses for a unit of mass, if a row falls by its peak.
+    if problem.softness is not None:
+        drops = -saturated(-drops, problem.softness[ROWS] * x.eps)
+    weighted = joint.weights * saturated(potentials, joint.softness)
     error, linear, magnitude, residual_term = totals(
         xp.abs(residual), weighted, xp.abs(weighted), residual * potentials
     )
     mass, row_term, peaks, value, penalty, *pairs = totals(
-        sums[ROWS], parted(weighted, m)[ROWS], row_totals * sums[4], *sums[5:]
+        sums[ROWS], parted(weighted, m)[ROWS], row_totals * drops, *sums[5:]
     )
+    soft = None
     if problem.mass is not None:
         unmoved = problem.unmoved()
         mass_residual = total(row_totals - sums[ROWS]) - unmoved
         error, linear = error + xp.abs(mass_residual), linear - unmoved * x.multiplier
-    rest = linear, row_term, magnitude, residual_term, pairs[0] if count_pairs else None
+    elif problem.softness is not None:
+        moving = clip_min(total(wants) / 2, LIGHTEST)
+        divergence = total(joint.weights * divergences(potentials, joint.softness))
+        worth = moving * (1 / problem.softness[ROWS] + 1 / problem.softness[COLUMNS])
+        error, soft = error / moving, SoftSummary(divergence, worth)
+    rest = linear, row_term, magnitude, residual_term, pairs[0] if count_pairs else None, soft
     summary = Summary(x.eps, error, mass, value, penalty, peaks, *rest)
-    return PlanStats(masses, slopes, residual, free, mass_residual, summary)
+    return PlanStats(masses, slopes, wants, residual, free, mass_residual, summary)
 
 
 def plan_penalty(geom: FixedGeometry, problem: Problem, duals: Duals) -> Array:
@@ -202,31 +266,44 @@ def newton_step(
     system = hessian(local, problem, x.duals, stats.slopes)
     residual, error = stats.residual, stats.summary.error
     origin, right, mass_residual = x, residual, stats.mass_residual
-    linear, penalty = stats.summary.linear_term, stats.summary.penalty
+    linear, penalty, wants = stats.summary.linear_term, stats.summary.penalty, stats.demand
+    # A soft marginal's demand falls by this as the point's own `s` rises.
+    yielding = 0.0 if joint.softness is None else aim.eps * joint.softness * wants
     if narrows:
         # To keep each s as it is at a lower eps, the potentials must fall by a share of it.
         kept = aim.eps / x.eps
         loss = p * (kept - 1) * stats.masses
-        fall = xp.where(stats.free, ratio(loss, 2 * stats.slopes), joint.zeros)
+        share = 0.5  # The softer side's demand would change the more, so it takes the less.
+        if problem.softness is not None:
+            share = 1 - joint.softness / sum(problem.softness)
+        fall = xp.where(stats.free, ratio(share * loss, stats.slopes + yielding), joint.zeros)
         right = kept * residual + loss - system.multiply(fall)
         drop = x.eps * fall
         origin = Iterate(*parted(joined(x[:2]) + drop, m), aim.eps, x.multiplier)
-        linear = linear + total(joint.weights * drop)
+        linear = linear + total(wants * saturated(drop, joint.softness))
+        if joint.softness is not None:
+            right, wants = right - yielding * fall, demand(wants, drop, joint.softness)
         penalty = plan_penalty(local, problem, origin.duals)
         mass_residual = None if mass_residual is None else kept * mass_residual
 
     # Levenberg-Marquardt damping bounds the steps of weakly connected parts of the support, and
     # fades with the error. A point that lacks most of its mass has little slope, and gets more.
     weights, caps = joint.divisors
+    if joint.softness is not None:
+        weights = xp.maximum(stats.demand, rounding(wants) * weights)
+        caps = weights**problem.regularizer.q
     lacking = clip_min(residual, 0.0) / weights * residual
-    damping = (lacking + aim.damping * (xp.abs(residual) + error * joint.weights)) / caps
+    damping = (lacking + aim.damping * (xp.abs(residual) + error * stats.demand)) / caps
     border = None
     if mass_residual is not None:
         held = total(xp.where(stats.free[:, :m], 0.0, right[:, :m]))
         border = mass_residual + held, aim.damping * error / usual_peak(problem)
-    damping = damping + least_damping(stats.slopes)
+    damping = damping + least_damping(stats.slopes) + yielding
+    # Nothing would bound the step of an empty point that wants next to nothing.
+    free = stats.free if joint.softness is None else stats.free & (stats.masses > 0)
+    precision = CG_PRECISION if border is None else BORDER_PRECISION
     moves, multiplier = solve_newton(
-        system, stats.free, damping, right, border, CG_PRECISION, NEWTON_CG_STEPS
+        system, free, damping, right, border, precision, NEWTON_CG_STEPS
     )
     # Above beta = 2 a pair's mass is concave in s, and its chord is the safer slope.
     unit = x.eps if p >= 1 else p * x.eps
@@ -234,7 +311,9 @@ def newton_step(
 
     # A point with no mass took no part in the step, and must not shorten it. It is projected next.
     left_out = xp.where(stats.free & (stats.masses == 0), -math.inf, joint.zeros)
-    moved, length = _line_search(local, problem, joint, origin, penalty, direction, left_out, aim)
+    moved, length = _line_search(
+        local, problem, joint._replace(weights=wants), origin, penalty, direction, left_out, aim
+    )
     return Step(moved, origin, linear - aim.eps * penalty / (p + 1), length)
 
 
@@ -248,7 +327,10 @@ def _line_search(
     left_out: Array,
     aim: Aim,
 ) -> tuple[Iterate, Array]:
-    """The farthest point on the way at which the dual objective has not fallen, and how far."""
+    """The farthest point on the way at which the dual objective has not fallen, and how far.
+
+    The weights of `joint` are the demand at the `origin`.
+    """
     xp, m, start = namespace(penalty), origin.u.shape[1], joined(origin[:2])
     moves, multiplier_move = direction
     unit = origin.eps / (problem.regularizer.p + 1)
@@ -263,7 +345,7 @@ def _line_search(
             shift = joined(
                 (xp.minimum(rows, multiplier - origin.u), xp.minimum(columns, -origin.v))
             )
-        gain = total(joint.weights * shift)
+        gain = total(joint.weights * saturated(shift, joint.softness))
         if multiplier_move is not None:
             gain = gain - problem.unmoved() * (multiplier - origin.multiplier)
         potentials = xp.reshape(start + left_out + shift, (-1, start.shape[1]))

@@ -9,6 +9,7 @@ from .._backend.moments import step_moments
 from .._backend.ops import clip_max, clip_min, largest, power, total
 from .._backend.ordering import distribution
 from .._geometry.base import ROWS, SIDES, Duals, Factors, Geometry
+from .soft import best_shift
 from .tuning import TYPICAL_PARTNERS
 
 
@@ -85,6 +86,8 @@ class Problem(NamedTuple):
     bounds: Bounds | None = None
     copies: Factors = ((), ())
     """If points stand for several equal ones, a vector for each side of how many."""
+    softness: Pair | None = None
+    """For soft marginals, one over each side's penalty. See `soft.py`."""
 
     @property
     def marginals(self) -> tuple[Marginal, Marginal]:
@@ -131,7 +134,7 @@ class Problem(NamedTuple):
         """A feasible iterate near the potentials `u` and `v`."""
         xp = namespace(eps)
         if self.bounds is None:
-            return Iterate(u, v, eps, xp.zeros_like(eps))
+            return self.shifted(Iterate(u, v, eps, xp.zeros_like(eps)))
         multiplier, mass = self.bounds
         if mass is None:
             shift = clip_min(xp.minimum(largest(v), multiplier - largest(u)), 0.0)
@@ -143,8 +146,19 @@ class Problem(NamedTuple):
             multiplier = multiplier + shift
         return self.feasible(Iterate(u + shift, v - shift, eps, multiplier))
 
+    def shifted(self, x: Iterate) -> Iterate:
+        """Under soft marginals, the best of the iterates that have the plan of `x`."""
+        if self.softness is None:
+            return x
+        shift = best_shift(self.weights, x[:2], self.softness)
+        return x._replace(u=x.u - shift, v=x.v + shift)
+
+    @property
+    def is_balanced(self) -> bool:
+        return self.bounds is None and self.softness is None
+
     def with_weights(self, a: Array, b: Array) -> "Problem":
-        return make_problem(self.regularizer, a, b, self.bounds)
+        return make_problem(self.regularizer, a, b, self.bounds)._replace(softness=self.softness)
 
 
 def chosen(flags: Array, first: Iterate, second: Iterate) -> Iterate:
@@ -184,13 +198,17 @@ class Joint(NamedTuple):
     zeros: Array
     divisors: Pair
     """The weights and the caps, with 1 for the points of no weight."""
+    softness: Array | None
 
 
 def joint_of(problem: Problem) -> Joint:
     weights, caps = map(joined, zip(*problem.marginals, strict=True))
     xp, present = namespace(weights), weights > 0
     divisors = xp.where(present, weights, 1.0), xp.where(present, caps, 1.0)
-    return Joint(weights, present, xp.zeros_like(weights), divisors)
+    softness = problem.softness and joined(
+        [own + 0 * w for own, w in zip(problem.softness, problem.weights, strict=True)]
+    )
+    return Joint(weights, present, xp.zeros_like(weights), divisors, softness)
 
 
 def joined(sides: Sequence[Array]) -> Array:

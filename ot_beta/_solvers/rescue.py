@@ -11,7 +11,8 @@ from contextlib import suppress
 import numpy as np
 
 from .._backend.dispatch import Array, is_numpy
-from .._backend.ops import total
+from .._backend.ops import normalized, total
+from .._geometry.base import ROWS
 from .._geometry.full import FullGeometry
 from .control import StoppingCriteria
 from .converged import converge
@@ -24,6 +25,7 @@ from .simplex import (
     monotone_vertex,
     sparse_simplex,
 )
+from .soft import demand
 from .solution import Ending, Solution
 from .start import cold_start, warm_start
 from .tuning import (
@@ -49,16 +51,21 @@ def converge_or_rescue(
     With no `start`, the simplex gives one at once.
     """
     errors: tuple[Array, ...] = ()
-    near = start and start[:2]
+    if start is None and problem.softness is not None:  # The simplex would need its marginals.
+        nearest = geom.c_transform(0 * problem.b.weights, ROWS)
+        start = cold_start(geom, problem, nearest, np.maximum(criteria.eps, widest))
+    near, masses = start and start[:2], problem.weights
     if start is not None and (patience := _patience(geom, problem, criteria, is_hard)) > 0:
         solution = converge(geom, problem, start, criteria._replace(most_slow=patience))
         errors, near = solution.errors, solution.potentials
+        if problem.softness is not None:
+            masses = tuple(map(demand, problem.weights, solution.plan.duals, problem.softness))
         criteria = criteria._replace(max_iterations=criteria.max_iterations - len(errors))
         is_over = solution.ending.item() in (Ending.CONVERGED, Ending.NOT_A_NUMBER)
         if is_over or criteria.max_iterations <= 0 or patience == math.inf:
             return solution, False
     solution = converge(
-        geom, problem, _from_simplex(geom, problem, near, criteria, widest), criteria
+        geom, problem, _from_simplex(geom, problem, masses, near, criteria, widest), criteria
     )
     errors += solution.errors
     solution = solution._replace(errors=errors, iterations=0 * solution.iterations + len(errors))
@@ -72,7 +79,7 @@ def _patience(
     if not (_suits_dense_simplex(geom) or _suits_sparse_simplex(geom, problem)):
         return math.inf
     patience = RESCUE_SHARE * min(geom.shape[1:])
-    if criteria.most_pairs == math.inf or problem.bounds is not None:
+    if criteria.most_pairs == math.inf:
         return patience + SLOW_ITERATIONS[1]
     return patience + (-1 if is_hard else 1) * SLOW_ITERATIONS[0]
 
@@ -86,26 +93,31 @@ def _suits_dense_simplex(geom: FullGeometry) -> bool:
 
 
 def _suits_sparse_simplex(geom: FullGeometry, problem: Problem) -> bool:
-    large = math.prod(geom.shape) > DENSE_SIMPLEX and geom.on_a_line() is None
-    return large and problem.bounds is None and has_sparse_simplex()
+    is_large = math.prod(geom.shape) > DENSE_SIMPLEX
+    return is_large and not is_sortable(geom, problem) and has_sparse_simplex()
 
 
 def _from_simplex(
     geom: FullGeometry,
     problem: Problem,
+    masses: Pair,
     near: Pair | None,
     criteria: StoppingCriteria,
     widest: Array,
 ) -> Iterate:
     """Any potentials that are `near` the optimum save the simplex most of its work."""
-    wanted, vertex = criteria.eps, None
+    wanted, vertex, solved = criteria.eps, None, problem
+    if problem.softness is not None:
+        solved = problem.with_weights(*map(normalized, masses))
     if near is not None and _suits_sparse_simplex(geom, problem):
-        vertex = sparse_simplex(geom, problem.a.weights[0], problem.b.weights[0], near)
+        vertex = sparse_simplex(
+            geom, solved.a.weights[0], solved.b.weights[0], near, problem.bounds
+        )
     if is_sortable(geom, problem):
-        vertex = monotone_vertex(geom, problem)
+        vertex = monotone_vertex(geom, solved)
     if vertex is None and _suits_dense_simplex(geom):
         with suppress(InfeasibleError, MatrixTooLargeError):
-            vertex = dense_vertex(geom, problem)
+            vertex = dense_vertex(geom, solved)
     if vertex is None:
         return cold_start(geom, problem, 0 * problem.a.weights, np.maximum(wanted, widest))
     costs = geom.costs_at(0 * vertex.rows, vertex.rows, vertex.columns) - criteria.scales.lowest

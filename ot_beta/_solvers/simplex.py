@@ -13,7 +13,7 @@ from .._backend.memory import available_bytes
 from .._backend.ops import find, gather
 from .._geometry.base import COLUMNS, ROWS, SIDES
 from .._geometry.full import FullGeometry
-from .problem import Pair, Problem
+from .problem import Bounds, Pair, Problem
 from .solution import Ending
 from .tuning import DENSE_SIMPLEX, SIMPLEX_PARTNERS
 
@@ -45,7 +45,7 @@ class Vertex(NamedTuple):
     """Under partial transport, the value's derivative in each weight and in the mass to move."""
 
 
-def dense_vertex(geom: FullGeometry, problem: Problem, max_pivots: int | None = None) -> Vertex:
+def dense_vertex(geom: FullGeometry, problem: Problem) -> Vertex:
     """An optimal vertex, from the whole matrix."""
     pairs, (a, b) = math.prod(geom.shape), (widened(x[0]) for x in problem.weights)
     # The costs, the plan and the simplex's own arrays. Asking takes as long as a small problem.
@@ -55,10 +55,13 @@ def dense_vertex(geom: FullGeometry, problem: Problem, max_pivots: int | None = 
     if len(rows) * len(columns) < pairs:
         costs = gather(gather(costs, rows), columns, 1)
     if problem.bounds is None:
-        vertex = dense_simplex(a[rows] / a.sum(), b[columns], costs, max_pivots)
+        vertex = dense_simplex(a[rows] / a.sum(), b[columns], costs)
     else:
-        cost, mass = (None if x is None else x.item() for x in problem.bounds)
-        vertex = _partial_simplex(a[rows], b[columns], costs, cost, mass, max_pivots)
+        spare = Spare.of(problem.bounds, float(costs.min()))
+        padded = np.full((len(rows) + 1, len(columns) + 1), spare.fee)
+        padded[:-1, :-1], padded[-1, -1] = spare.allowed(costs), spare.between
+        vertex = dense_simplex(*spare.weights(a[rows], b[columns]), padded)
+        vertex = spare.removed(vertex, a[rows], b[columns])
 
     def spread(u: Array, v: Array) -> Pair:
         whole = np.full(len(a), -np.inf), np.full(len(b), -np.inf)
@@ -70,31 +73,44 @@ def dense_vertex(geom: FullGeometry, problem: Problem, max_pivots: int | None = 
     return Vertex(*ends, vertex.masses, *spread(vertex.u, vertex.v), vertex.ending, slopes)
 
 
-def _partial_simplex(
-    a: Array, b: Array, costs: Array, cost: float | None, mass: float | None, max_pivots: int | None
-) -> Vertex:
-    """One more point on each side takes the mass that stays behind, at the cost `fee`."""
-    m, n = costs.shape
-    fee = float(costs.min()) if cost is None else cost
-    padded = np.full((m + 1, n + 1), fee)
-    padded[:m, :n] = costs if cost is None else np.where(costs < cost, costs, np.inf)
-    if mass is not None:
-        padded[m, n] = np.inf
-    spare_row, spare_column = (max(x.sum() - (mass or 0), 0) for x in (b, a))
-    rows, columns, masses, u, v, ending, _ = dense_simplex(
-        np.append(a, spare_row), np.append(b, spare_column), padded, max_pivots
-    )
-    real = (rows < m) & (columns < n) & (masses > 0)
-    rows, columns, masses = rows[real], columns[real], masses[real]
-    # More weight on a point is also more weight on the other side's spare point.
-    row_slopes, column_slopes = u[:m] + v[n] - fee, v[:n] + u[m] - fee
-    if cost is None:
-        slopes = row_slopes, column_slopes, 2 * fee - u[m] - v[n]
-    else:
-        # Those slopes are of the value less `cost` times the mass, which may grow with a weight.
-        more_rows, more_columns = _mass_slopes(a, b, rows, columns, masses)
-        slopes = row_slopes + cost * more_rows, column_slopes + cost * more_columns, 0.0
-    return Vertex(rows, columns, masses, u[:m], v[:n], ending, slopes)
+class Spare(NamedTuple):
+    """For partial transport, one more point on each side takes the mass that stays behind."""
+
+    fee: float
+    """The cost of their pairs with the other points."""
+    mass: float | None
+    """The mass to move. If it is None, the `fee` is the cost from which no pair moves any."""
+
+    @classmethod
+    def of(cls, bounds: Bounds, any_cost: float) -> "Spare":
+        cost, mass = (None if x is None else x.item() for x in bounds)
+        return cls(any_cost if cost is None else cost, mass)
+
+    @property
+    def between(self) -> float:
+        return self.fee if self.mass is None else math.inf
+
+    def allowed(self, costs: Array) -> Array:
+        return np.where(costs < self.fee, costs, np.inf) if self.mass is None else costs
+
+    def weights(self, a: Array, b: Array) -> Pair:
+        row, column = (max(x.sum() - (self.mass or 0), 0) for x in (b, a))
+        return np.append(a, row), np.append(b, column)
+
+    def removed(self, vertex: Vertex, a: Array, b: Array) -> Vertex:
+        rows, columns, masses, u, v, ending, _ = _without(
+            vertex, (vertex.rows == len(a)) | (vertex.columns == len(b))
+        )
+        # More weight on a point is also more weight on the other side's spare point.
+        fee = self.fee
+        row_slopes, column_slopes = u[:-1] + v[-1] - fee, v[:-1] + u[-1] - fee
+        if self.mass is not None:
+            slopes = row_slopes, column_slopes, 2 * fee - u[-1] - v[-1]
+        else:
+            # Those slopes are of the value less `fee` times the mass, which may grow with a weight.
+            more_rows, more_columns = _mass_slopes(a, b, rows, columns, masses)
+            slopes = row_slopes + fee * more_rows, column_slopes + fee * more_columns, 0.0
+        return Vertex(rows, columns, masses, u[:-1], v[:-1], ending, slopes)
 
 
 def _mass_slopes(a: Array, b: Array, rows: Array, columns: Array, masses: Array) -> Pair:
@@ -107,7 +123,7 @@ def _mass_slopes(a: Array, b: Array, rows: Array, columns: Array, masses: Array)
     return surplus[parts[:m]] < -_CRUMB, surplus[parts[m:]] > _CRUMB
 
 
-def dense_simplex(a: Array, b: Array, costs: Array, max_pivots: int | None) -> Vertex:
+def dense_simplex(a: Array, b: Array, costs: Array) -> Vertex:
     """The simplex's tolerance follows the largest cost.
 
     So if that dwarfs the value, huge costs are cut down, and less so each time that one is used.
@@ -116,7 +132,7 @@ def dense_simplex(a: Array, b: Array, costs: Array, max_pivots: int | None) -> V
     costs = np.subtract(costs, lowest := float(costs.min()), dtype=float, order="C")
     highest = float(costs.max())
     if highest < math.inf:
-        plan, value, u, v, code = _emd(a, b, costs * (_HIGHEST / (highest or 1)), max_pivots)
+        plan, value, u, v, code = _emd(a, b, costs * (_HIGHEST / (highest or 1)))
         if highest == 0 or value > _RESOLVED * _HIGHEST:
             vertex = _vertex(plan, u, v, code, a.sum(), highest / _HIGHEST, lowest)
             return _without(vertex, _are_crumbs(vertex, a, b, _SLIVER))
@@ -127,7 +143,7 @@ def dense_simplex(a: Array, b: Array, costs: Array, max_pivots: int | None) -> V
     unit = float(np.quantile(above, 0.02, method="lower")) if above.size else float(highest or 1)
     while True:
         scaled = np.minimum(costs / unit, _HIGHEST)
-        plan, _, u, v, code = _emd(a, b, scaled, max_pivots)
+        plan, _, u, v, code = _emd(a, b, scaled)
         vertex = _vertex(plan, u, v, code, a.sum(), unit, lowest)
         if cleared := _without_capped(vertex, a, b, scaled[vertex[:2]], costs[vertex[:2]], crumb):
             return cleared
@@ -177,59 +193,72 @@ def has_sparse_simplex() -> bool:
 
 
 def sparse_simplex(
-    geom: FullGeometry, a: Array, b: Array, near: Pair, max_pivots: int | None = None
+    geom: FullGeometry, a: Array, b: Array, near: Pair, bounds: Bounds | None = None
 ) -> Vertex | None:
     """Column generation, from the pairs that potentials `near` the optimum favour.
 
-    Gives None if the plan needs a pair that it took for too costly.
+    Gives None if the plan needs a pair that it took for too costly. A pair goes by its *key*: its
+    place in the flattened matrix, which has one more column for a spare point.
     """
     from ot.lp.emd_wrap import emd_c_sparse
 
-    _, m, n = geom.shape
+    (_, m, n), weights, (near_u, near_v) = geom.shape, (a, b), (x[0] for x in near)
+    width, keys = n + 1, _best_pairs(geom, *near)
+    if spare := bounds and Spare.of(bounds, near_u.max()):
+        weights = spare.weights(a, b)
+        near_u, near_v = (
+            np.append(x, spare.fee - y.max()) for x, y in ((near_u, near_v), (near_v, near_u))
+        )
+        keys = np.r_[keys, find(a) * width + n, m * width + find(b)]
 
     def reduced(keys: Array) -> Array:
-        rows, columns = np.divmod(keys, n)
-        costs = widened(geom.costs_at(0 * rows, rows, columns))
-        return costs - near[ROWS][0, rows] - near[COLUMNS][0, columns]
+        rows, columns = np.divmod(keys, width)
+        costs = widened(
+            geom.costs_at(0 * rows, np.minimum(rows, m - 1), np.minimum(columns, n - 1))
+        )
+        if spare:
+            costs = np.choose(
+                1 * (rows == m) + (columns == n), [spare.allowed(costs), spare.fee, spare.between]
+            )
+        return costs - near_u[rows] - near_v[columns]
 
-    costs = reduced(keys := _distinct(_best_pairs(geom, *near)))
+    costs = reduced(keys := _distinct(keys))
     unit = np.max(np.abs(costs), where=costs < math.inf, initial=0) / _FIRST_HIGHEST or 1.0
-    rows, columns, _ = overlaps(a, b)  # With these pairs some plan is sure to exist.
-    more = _missing(keys, rows * n + columns)
+    rows, columns, _ = overlaps(*weights)  # With these pairs some plan is sure to exist.
+    more, mass = _missing(keys, rows * width + columns), weights[ROWS].sum()
     while True:
         places = np.searchsorted(keys, more)
         keys, costs = np.insert(keys, places, more), np.insert(costs, places, reduced(more))
         lowest = costs.min() / unit
         scaled = np.minimum(costs / unit - lowest + 1, _HIGHEST)
-        ends = (x.astype(np.uint64) for x in np.divmod(keys, n))
+        ends = (x.astype(np.uint64) for x in np.divmod(keys, width))
         rows, columns, masses, _, u, v, code = emd_c_sparse(
-            a / a.sum(), b / b.sum(), *ends, scaled, max_pivots or _MOST_PIVOTS
+            *(w / w.sum() for w in weights), *ends, scaled, _MOST_PIVOTS
         )
-        u, v = near[ROWS] + unit * (u + lowest - 1), near[COLUMNS] + unit * v
+        u, v = near_u + unit * (u + lowest - 1), near_v + unit * v
         if (ending := _ENDINGS.get(code, Ending.INFEASIBLE)) != Ending.CONVERGED:
             break
         # Pairs that are better only by rounding would be added for ever.
-        low_u, low_v = (x - 1e-9 * unit - 4 * rounding(x) * np.abs(x) for x in (u, v))
+        real = u[None, :m], v[None, :n]
+        low_u, low_v = (x - 1e-9 * unit - 4 * rounding(x) * np.abs(x) for x in real)
         better = geom.select(low_u, low_v, SIMPLEX_PARTNERS * (m + n))
-        more = _best_pairs(geom, u, v) if better is None else better.rows * n + better.columns
+        more = _best_pairs(geom, *real) if better is None else better.rows * width + better.columns
         if not len(more := _missing(keys, more)):
             break
-    rows, columns = rows.astype(np.intp), columns.astype(np.intp)
     if ending == Ending.INFEASIBLE:
         return None
-    vertex, used = (
-        Vertex(rows, columns, masses, u[0], v[0], ending),
-        np.searchsorted(keys, rows * n + columns),
-    )
-    return _without_capped(vertex, a, b, scaled[used], costs[used], _crumb(geom.like))
+    found = Vertex(rows.astype(np.intp), columns.astype(np.intp), mass * masses, u, v, ending)
+    used = np.searchsorted(keys, found.rows * width + found.columns)
+    vertex = _without_capped(found, *weights, scaled[used], costs[used], _crumb(geom.like))
+    return spare.removed(vertex, a, b) if spare and vertex else vertex
 
 
 def _best_pairs(geom: FullGeometry, u: Array, v: Array) -> Array:
-    """Each point's pairs of least reduced cost, as places in the flattened matrix."""
+    """The keys of each point's pairs of least reduced cost."""
     _, m, n = geom.shape
     rows, columns = geom.smallest(SIMPLEX_PARTNERS, SIDES, u, v)
-    across = np.arange(m)[:, None] * n + rows.indices[0]
-    return np.append(across, columns.indices[0] * n + np.arange(n)[:, None])
+    across = np.arange(m)[:, None] * (n + 1) + rows.indices[0]
+    return np.append(across, columns.indices[0] * (n + 1) + np.arange(n)[:, None])
 
 
 def _distinct(x: Array) -> Array:
@@ -252,14 +281,14 @@ def overlaps(first: Array, second: Array) -> tuple[Array, Array, Array]:
     return i, j, np.diff(cuts, prepend=0)
 
 
-def _emd(a: Array, b: Array, costs: Array, max_pivots: int | None) -> tuple[Any, ...]:
+def _emd(a: Array, b: Array, costs: Array) -> tuple[Any, ...]:
     """The plan, value, potentials and result code.
 
     `ot.emd` would warn of that code, and no thread can silence a warning for itself alone.
     """
     from ot.lp.emd_wrap import emd_c
 
-    return emd_c(a / a.sum(), b / b.sum(), costs, max_pivots or _MOST_PIVOTS, 1)
+    return emd_c(a / a.sum(), b / b.sum(), costs, _MOST_PIVOTS, 1)
 
 
 def monotone_vertex(geom: FullGeometry, problem: Problem) -> Vertex:

@@ -120,6 +120,8 @@ class Solution(NamedTuple):
     """Every pair that had a part in an early stop, from which it can be run again."""
     slopes: WeightSlopes | None = None
     """Exact transport knows these at once."""
+    divergence: Array | None = None
+    """What soft marginals pay. It is no part of `value`."""
 
 
 def marginal_error(masses: Pair, weights: Pair) -> Array:

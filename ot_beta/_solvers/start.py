@@ -74,6 +74,8 @@ def cost_scales(
     spread = xp.maximum(
         mean_cost - least(xp.where(a > 0, rows, math.inf)), NARROWEST_START * mean_cost
     )
+    if problem.softness is not None:  # Little mass goes much farther than the penalties.
+        spread = xp.minimum(spread, 1 / problem.softness[ROWS] + 1 / problem.softness[COLUMNS])
     scales = CostScales(
         lowest,
         least_value,
@@ -121,6 +123,10 @@ def cold_start(geom: FullGeometry, problem: Problem, u: Array, eps: Array) -> It
     """From the rows' least costs `u`, a point at which every row and column carries mass."""
     (a, b), xp = problem.weights, namespace(eps)
     u = xp.where(a > 0, xp.where(u < math.inf, u, 0.0), -math.inf)
+    if problem.softness is not None:
+        # A lone pair splits its cost so that its two points demand the same.
+        rows, columns = problem.softness
+        u = xp.where(a > 0, u * (1 - ratio(rows, rows + columns)), u)
     v = geom.c_transform(u, COLUMNS)
     v = xp.where(b > 0, xp.where(v < math.inf, v, 0.0), -math.inf)
     lift = eps * usual_peak(problem) / 2

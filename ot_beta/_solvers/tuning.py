@@ -25,6 +25,7 @@ GRADIENT_DAMPING = 0.1  # In tolerances.
 STEP_CUT = 0.5  # The line search shortens a step by this factor.
 MOST_CUTS = 18  # The line search gives up after so many cuts.
 CG_PRECISION = 0.05  # Newton's system is solved to this relative residual.
+BORDER_PRECISION = 1e-3  # With a given mass, whose curvature is a small difference of large sums.
 NEWTON_CG_STEPS = 200  # Newton's system gets at most so many conjugate-gradient steps.
 MOST_CG_STEPS = 5000  # A gradient's system gets at most so many.
 MARGIN = 0.15  # The working set reaches this share of the usual peak beyond each potential.

@@ -61,7 +61,7 @@ def _step(costs: FullGeometry, weights: Pair, settings: Settings) -> Step:
     if max(shape) <= LEVELS[0] and choose_route(math.prod(shape), False, settings).is_exact:
         # The search takes a hundred such steps, and each is quicker than a survey of its costs.
         with explaining_simplex(costs):
-            vertex = dense_simplex(*weights, costs.fill()[0], None)
+            vertex = dense_simplex(*weights, costs.fill()[0])
         plan = np.zeros(shape)
         plan[vertex.rows, vertex.columns] = vertex.masses
         return Step(plan, vertex.u, vertex.v, 0.0, vertex.ending)
