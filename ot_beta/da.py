@@ -10,37 +10,38 @@ from ot.backend import get_backend
 from ot.da import BaseTransport
 from scipy.sparse import csr_array
 
-from ._api.calibrate import rows_of
 from ._api.diagnosis import verdict_warning
 from ._api.inputs import point_inputs
 from ._api.labels import class_numbers, is_continuous, read_labels, unlike_pairs
 from ._api.report import log_of, plan_of, run
 from ._api.settings import check_choice, check_settings
-from ._api.tables import Table, in_one_order, read_table, with_columns
+from ._api.tables import in_one_order, names_of, read_table, with_columns
 from ._api.validate import check_points, common_array
 from ._backend.conversion import adopted, convert, copied, to_host
-from ._backend.dispatch import Array, is_distributed, is_scipy_sparse, namespace
+from ._backend.dispatch import Array, is_distributed, is_scipy_sparse, library, namespace, rounding
 from ._backend.ops import (
     arange,
-    as_counts,
     find,
     gather,
     ignore_fp_errors,
+    least,
     matmul,
     normalized,
     ratio,
+    rows_of,
     scatter,
     spans,
+    stacked_rows,
     total,
 )
 from ._backend.ordering import sort
 from ._backend.pytrees import map_arrays
 from ._backend.transforms import detach
 from ._engine.cost_checks import least_costs
-from ._engine.errors import warn
+from ._engine.errors import require_memory, warn
 from ._engine.inputs import Inputs, read_points
-from ._engine.placement import as_solver_sees
-from ._engine.settings import SOLVE_NAMES, Method, Reg, Settings, Share, Side
+from ._engine.placement import as_solver_sees, with_penalty
+from ._engine.settings import SOLVE_NAMES, Method, Penalty, Reg, Settings, Share, Side
 from ._engine.solved import Solved
 from ._engine.transport import verdicts
 from ._geometry.base import COLUMNS, ROWS
@@ -48,6 +49,7 @@ from ._geometry.metrics import MetricLike
 
 __all__ = ["BetaTransport"]
 
+_MATRICES = 3  # A fit holds the costs, the coupling and a temporary of their size.
 _MISMATCH_MULTIPLE = 10  # Of the largest cost, as in ot.da.EMDTransport.
 
 
@@ -70,6 +72,9 @@ class BetaTransport(BaseTransport):
         `outlier_cost` are then in the new unit.
     log : bool, default False
         Accepted as in POT. `log_` is kept either way.
+    unbalanced : float, (float, float) or "auto", optional
+        Soft marginals, as in :func:`ot_beta.solve`, for domains whose class shares differ. The
+        rows of `coupling_` then say how much each source point counts.
 
     Attributes
     ----------
@@ -104,6 +109,7 @@ class BetaTransport(BaseTransport):
     max_iter: int | None = None
     tol: float | None = None
     log: bool = False
+    unbalanced: Penalty = None
 
     def __init__(
         self,
@@ -121,6 +127,7 @@ class BetaTransport(BaseTransport):
         max_iter: int | None = None,
         tol: float | None = None,
         log: bool = False,
+        unbalanced: Penalty = None,
     ) -> None:
         self.reg = reg
         self.beta = beta
@@ -135,6 +142,7 @@ class BetaTransport(BaseTransport):
         self.max_iter = max_iter
         self.tol = tol
         self.log = log
+        self.unbalanced = unbalanced
 
     @property
     def nx(self) -> Any:
@@ -146,7 +154,8 @@ class BetaTransport(BaseTransport):
 
         If both `ys` and `yt` are given, points of different labels are kept apart as far as the
         sizes of the classes allow. −1, NaN, None and ``pd.NA`` mark an unlabelled point.
-        Continuous labels are a regression target, and do not bear on the plan.
+        Continuous labels, or whole ones that mostly differ, are a regression target. They do not
+        bear on the plan.
 
         Parameters
         ----------
@@ -160,6 +169,9 @@ class BetaTransport(BaseTransport):
         BetaTransport
             The transport itself.
         """
+        return self._fit(Xs, ys, Xt, yt)
+
+    def _fit(self, Xs: Any, ys: Any, Xt: Any, yt: Any, a: Any = None, b: Any = None) -> Self:
         settings = check_settings(
             SOLVE_NAMES,
             method=self.method,
@@ -171,25 +183,37 @@ class BetaTransport(BaseTransport):
             trusted=self.trusted,
             contamination=self.contamination,
             max_contamination=self.max_contamination,
+            unbalanced=self.unbalanced,
         )
         if self.norm is not None:
             check_choice("norm", self.norm, ("median", "max", "log", "loglog"))
         if Xs is None or Xt is None:
             raise TypeError("fit needs both domains: call fit(Xs=..., Xt=...).")
         given = in_one_order({"Xs": Xs, "Xt": Xt})
-        Xs, Xt = map(copied, _held_points(**given))
-        estimate = self.distribution_estimation
-        a, b = (None if estimate is None else estimate(x) for x in (Xs, Xt))
-        inputs = point_inputs(Xs, Xt, a, b, self.metric, partial=self.method == "partial")
-        apart = unlike_pairs(ys, yt, (Xs.shape[0], Xt.shape[0]))
+        if (estimate := self.distribution_estimation) is not None:
+            a, b = estimate(Xs), estimate(Xt)
+        held = _held_points(**given)
+        # Integers that no float here can hold keep their digits only as they were given.
+        sources = (
+            x if library(x) == library(y) else y for x, y in zip(given.values(), held, strict=True)
+        )
+        inputs = point_inputs(*sources, a, b, self.metric, settings=settings)
+        if inputs.batched:
+            raise ValueError("distribution_estimation must give one weight for each point.")
+        shape = inputs.a.shape[1], inputs.b.shape[1]
+        require_memory(
+            _MATRICES * math.prod(shape) * namespace(inputs.a).finfo(inputs.a.dtype).bits / 8,
+            "A dense coupling of {} x {} points".format(*shape),
+            "Use the sparse_plan of solve_sample, or fit on a part of the points.",
+            inputs.a,
+        )
+        (Xs, Xt), apart = map(copied, held), unlike_pairs(ys, yt, shape)
         costs, solved = _couple(inputs, settings, self.norm, apart)
         plan, log = plan_of(solved), log_of(solved) | {"method": settings.method}
         self.xs_, self.xt_, self.mu_s, self.mu_t = Xs, Xt, inputs.a[0, :], inputs.b[0, :]
         self.cost_, self.coupling_, self.log_ = costs, plan, log
         self.outliers_source_, self.outliers_target_ = log["outliers_a"], log["outliers_b"]
-        self.columns_ = next(
-            (x.names for x in given.values() if isinstance(x, Table) and x.names), None
-        )
+        self.columns_ = names_of(given)
         return self
 
     def fit_transform(
@@ -216,6 +240,7 @@ class BetaTransport(BaseTransport):
 
         A fitted point goes to the mean of where its mass goes. A new one moves as the nearest
         fitted point does. If that one is rejected, both go where its nearest kept point goes.
+        Where several are equally near, as copies are, it takes their mean.
 
         Parameters
         ----------
@@ -298,6 +323,7 @@ class BetaTransport(BaseTransport):
 
     def _move(self, name: str, points: Any, side: int, batch_size: int) -> Array:
         shares = self._shares(side)
+        masses = namespace(shares).sum(self.coupling_, axis=1 - side)
         own, other = (self.xs_, self.xt_) if side == ROWS else (self.xt_, self.xs_)
         if points is None:
             raise TypeError(f"Give the points to move as {name}=...")
@@ -307,8 +333,8 @@ class BetaTransport(BaseTransport):
         points, own = _held_points(**{name: points, "the fitted data": own})
         if not is_scipy_sparse(own):
             points, own = (convert(x, shares) for x in (points, own))
-            return _moved(points, own, matmul(shares, other), shares, batch_size)
-        moved = _moved(points, own, csr_array(shares) @ csr_array(other), shares, batch_size)
+            return _moved(points, own, matmul(shares, other), masses, batch_size)
+        moved = _moved(points, own, csr_array(shares) @ csr_array(other), masses, batch_size)
         return moved if was_sparse else moved.toarray()
 
     def _spread(self, name: str, labels: Any, side: int) -> Array:
@@ -330,34 +356,45 @@ def _held_points(**clouds: Any) -> list[Array]:
     return [to_host(x) if is_distributed(x) else x for x in checked]
 
 
-def _moved(points: Array, own: Array, images: Array, shares: Array, batch_size: int) -> Array:
-    """Where `points` go, if the fitted points `own` that have `shares` go to their `images`."""
-    xp, everyone = namespace(shares), arange(shares.shape[0], shares)
-    is_kept = xp.any(shares > 0, axis=1)
-    if not bool(xp.any(is_kept)):
-        raise ValueError("The fitted plan moves no mass. Fit again with a higher outlier_cost.")
-    is_fitted = points.shape == own.shape and _are_equal(points, own)
-    nearest = everyone if is_fitted else _nearest(points, own, batch_size)
-    follows = gather(is_kept, nearest)
-    if not bool(xp.all(follows)):
-        kept, strays = find(is_kept), find(~follows)
-        found = _nearest(rows_of(own, gather(nearest, strays)), rows_of(own, kept), batch_size)
-        nearest = xp.where(follows, nearest, scatter(gather(kept, found), strays, nearest.shape[0]))
-    if is_fitted:
-        return rows_of(images, nearest)
-    offsets = (points - rows_of(own, nearest)) * as_counts(follows, shares)[:, None]
-    return rows_of(images, nearest) + offsets
+def _moved(points: Array, own: Array, images: Array, masses: Array, batch_size: int) -> Array:
+    """Where `points` go, if the fitted points `own` that have `masses` go to their `images`."""
+    xp, kept = namespace(masses), find(masses > 0)
+    if kept.shape[0] == 0:
+        raise ValueError("The fitted plan moves no mass. Raise outlier_cost or unbalanced.")
+    if points.shape == own.shape and _are_equal(points, own):
+        moved, nearest, follows = images, arange(own.shape[0], masses), masses > 0
+    else:
+        moves, nearest, follows = _of_nearest(points, own, images - own, masses, batch_size)
+        moved = points + moves
+    if bool(xp.all(follows)):
+        return moved
+    strays = find(~follows)
+    among = rows_of(own, kept), rows_of(images, kept), gather(masses, kept)
+    goals, *_ = _of_nearest(rows_of(own, gather(nearest, strays)), *among, batch_size)
+    places = scatter(points.shape[0] + arange(strays.shape[0], strays), strays, points.shape[0])
+    return rows_of(
+        stacked_rows([moved, goals]), xp.where(follows, arange(points.shape[0], strays), places)
+    )
 
 
 def _are_equal(x: Array, y: Array) -> bool:
     return (x != y).nnz == 0 if is_scipy_sparse(x) else bool(namespace(x).all(x == y))
 
 
-def _nearest(points: Array, among: Array, batch_size: int) -> Array:
+def _of_nearest(
+    points: Array, among: Array, values: Array, masses: Array, batch_size: int
+) -> tuple[Array, Array, Array]:
+    """For each point's nearest: the mean of their `values`, one of them, and if any has mass."""
     costs = read_points("sqeuclidean", points, among)
-    xp, rows = namespace(costs.like), arange(points.shape[0], costs.like)
-    tiles = (costs.subset(rows[k], ROWS).fill()[0, ...] for k in spans(rows.shape[0], batch_size))
-    return xp.concat([xp.argmin(x, axis=1) for x in tiles])
+    xp, rows, parts = namespace(masses), arange(points.shape[0], masses), []
+    for k in spans(rows.shape[0], batch_size):
+        tile = costs.subset(rows[k], ROWS).fill()[0, ...]
+        weights = xp.where(tile <= least(tile) * (1 + 64 * rounding(tile)), masses, 0.0)
+        shares = ratio(weights, total(weights))
+        means = csr_array(shares) @ values if is_scipy_sparse(values) else matmul(shares, values)
+        parts.append((means, xp.argmin(tile, axis=1), xp.any(weights > 0, axis=1)))
+    means, nearest, has_mass = map(stacked_rows, zip(*parts, strict=True))
+    return means, nearest, has_mass
 
 
 def _normalized(costs: Array, norm: str | None) -> Array:
@@ -397,10 +434,13 @@ def _couple(
         if message := verdict_warning(settings, rejection, weights):
             warn(message)
         kept = map_arrays(partial(adopted, like=a), rejection).kept(a, b)
-        a, b = (normalized(x) * total(a) for x in kept)
+        a, b = (normalized(x) * total(w) for x, w in zip(kept, (a, b), strict=True))
         settings = settings._replace(method="converged", outlier_cost=None, max_contamination=None)
 
     if apart is not None:
+        # The pairs of unlike labels are no part of the balanced value that "auto" goes by.
+        settings = with_penalty(*as_solver_sees(Inputs((costs,), a, b), settings), detach(a))
+        settings = map_arrays(partial(adopted, like=a), settings)
         # A coupling may be impossible without such pairs, so they are only made costly.
         allowed = xp.where((a.mT > 0) & (b > 0) & (costs < math.inf), costs, 0.0)
         mismatch = _MISMATCH_MULTIPLE * detach(xp.max(xp.abs(allowed)))

@@ -1,17 +1,21 @@
 """Robust domain adaptation in the pipelines of SKADA."""
 
-from typing import Any
+import inspect
+import traceback
+from typing import Any, Self
 
 import numpy as np
 
-from ._engine.errors import needs_extra
-from ._engine.settings import Method, Reg, Share, Side
+from ._engine.errors import needs_extra, warn
+from ._engine.settings import Method, Penalty, Reg, Share, Side
 from ._geometry.metrics import MetricLike
 from .da import BetaTransport
 
 with needs_extra("skada"):
     from skada._mapping import BaseOTMappingAdapter
-    from skada.utils import check_X_domain, extract_source_indices
+    from skada.utils import check_X_domain, extract_source_indices, source_target_split
+    from sklearn.pipeline import Pipeline
+    from sklearn.utils.metadata_routing import get_routing_for_object
 
 __all__ = ["BetaOTMappingAdapter"]
 
@@ -20,14 +24,15 @@ class BetaOTMappingAdapter(BaseOTMappingAdapter):
     """SKADA's mapping adapter over :class:`~ot_beta.da.BetaTransport`.
 
     It moves the source rows onto the target, and leaves the target rows as they are. Rejected
-    source rows get a sample weight of 0. As after SKADA's reweighting adapters, a final estimator
-    that takes weights must ask for them, with ``set_fit_request(sample_weight=True)``.
+    source rows get a sample weight of 0, and under `unbalanced` each source row's weight follows
+    the mass that it sent. A final estimator gets those weights if it asks for them, with
+    ``set_fit_request(sample_weight=True)``.
 
     Parameters
     ----------
     reg, beta, outlier_cost, method, metric, trusted, contamination, max_contamination
         As in :class:`~ot_beta.da.BetaTransport`.
-    norm, max_iter, tol
+    norm, max_iter, tol, unbalanced
         As in :class:`~ot_beta.da.BetaTransport`.
 
     Attributes
@@ -47,6 +52,7 @@ class BetaOTMappingAdapter(BaseOTMappingAdapter):
     """
 
     __metadata_request__fit = {"sample_domain": True, "sample_weight": True}  # noqa: RUF012
+    unbalanced: Penalty = None  # Pickles from before it existed find it here.
 
     def __init__(
         self,
@@ -62,6 +68,7 @@ class BetaOTMappingAdapter(BaseOTMappingAdapter):
         norm: str | None = None,
         max_iter: int | None = None,
         tol: float | None = None,
+        unbalanced: Penalty = None,
     ) -> None:
         super().__init__()
         self.reg = reg
@@ -75,6 +82,31 @@ class BetaOTMappingAdapter(BaseOTMappingAdapter):
         self.norm = norm
         self.max_iter = max_iter
         self.tol = tol
+        self.unbalanced = unbalanced
+
+    def fit(
+        self, X: Any, y: Any = None, *, sample_domain: Any = None, sample_weight: Any = None
+    ) -> Self:
+        """Couple the domains.
+
+        Parameters
+        ----------
+        X, y, sample_domain
+            As in `fit_transform`.
+        sample_weight : array-like of shape (n,), optional
+            The weights of the rows. Those of each domain are scaled to sum to 1.
+
+        Returns
+        -------
+        BetaOTMappingAdapter
+            The adapter itself.
+        """
+        X, sample_domain = check_X_domain(X, sample_domain)
+        Xs, Xt, ys, yt = source_target_split(X, y, sample_domain=sample_domain)
+        is_source, weights = extract_source_indices(sample_domain), _weights(sample_weight, len(X))
+        a, b = (weights[x] / (weights[x].sum() or 1) for x in (is_source, ~is_source))
+        self.ot_transport_ = self._create_transport_estimator()._fit(Xs, ys, Xt, yt, a, b)
+        return self
 
     def fit_transform(
         self, X: Any, y: Any = None, *, sample_domain: Any = None, **params: Any
@@ -90,7 +122,7 @@ class BetaOTMappingAdapter(BaseOTMappingAdapter):
         sample_domain : array-like of shape (n,)
             The domain of each row, which is negative for the target.
         **params
-            A `sample_weight` among them is handed on, with 0 for the rejected rows.
+            A `sample_weight` among them bears on the coupling, and is handed on.
 
         Returns
         -------
@@ -100,11 +132,44 @@ class BetaOTMappingAdapter(BaseOTMappingAdapter):
             Their ``"sample_weight"``.
         """
         X, sample_domain = check_X_domain(X, sample_domain)
-        moved = super().fit_transform(X, y, sample_domain=sample_domain)
         given = params.get("sample_weight")
-        weights = np.ones(len(X)) if given is None else np.array(given, float)
-        weights[extract_source_indices(sample_domain)] *= ~self.ot_transport_.outliers_source_
-        return moved, {"sample_weight": weights}
+        fitted = self.fit(X, y, sample_domain=sample_domain, sample_weight=given).ot_transport_
+        moved = self.transform(X, sample_domain=sample_domain, allow_source=True)
+        is_source, weights = extract_source_indices(sample_domain), _weights(given, len(X))
+        if self.unbalanced is None:
+            weights[is_source] *= ~fitted.outliers_source_
+        else:
+            sent = fitted.coupling_.sum(axis=1)
+            weights[is_source] = sent / sent.sum() * weights[is_source].sum()
+        if not _would_be_refused():
+            return moved, {"sample_weight": weights}
+        if self.unbalanced is not None:
+            warn(
+                "The pipeline's last step has not asked for sample weights, so rows that sent "
+                "little mass count in full. Give it set_fit_request(sample_weight=True)."
+            )
+        return moved, {}
 
     def _create_transport_estimator(self) -> BetaTransport:
         return BetaTransport(**self.get_params(deep=False))
+
+
+def _weights(given: Any, count: int) -> np.ndarray:
+    weights = np.ones(count) if given is None else np.array(given, float)
+    if weights.shape != (count,) or not (np.isfinite(weights) & (weights >= 0)).all():
+        raise ValueError(f"sample_weight must be {count} finite numbers that are not negative.")
+    return weights
+
+
+def _would_be_refused() -> bool:
+    """Whether the calling pipeline ends in a step that takes weights, and has said nothing of them.
+
+    SKADA fails such a pipeline, and tells an adapter nothing of the steps after it. So the pipeline
+    is looked up among the callers.
+    """
+    for frame, _ in traceback.walk_stack(inspect.currentframe()):
+        if isinstance(pipeline := frame.f_locals.get("self"), Pipeline):
+            last = getattr(pipeline[-1], "base_estimator", pipeline[-1])
+            fit = getattr(get_routing_for_object(last), "fit", None)
+            return fit is not None and fit.requests.get("sample_weight", False) is None
+    return False

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .._backend.conversion import convert
-from .._backend.dispatch import Array, is_distributed, is_scipy_sparse, namespace, rounding
-from .._backend.ops import gather, ignore_fp_errors, total
+from .._backend.conversion import near_origin
+from .._backend.dispatch import Array, namespace, rounding
+from .._backend.ops import ignore_fp_errors, rows_of, total
 from .._backend.ordering import sort
 from .._backend.random import random_generator
 from .._backend.transforms import detach
@@ -16,7 +16,7 @@ from .._engine.cost_checks import least_costs
 from .._engine.errors import warn
 from .._engine.inputs import read_points
 from .._geometry.base import ROWS
-from .._geometry.metrics import MetricLike
+from .._geometry.metrics import SHIFT_FREE, MetricLike
 from .._solvers.early_stop import allowed_count
 from .._solvers.problem import beta_regularizer, make_problem
 from .inputs import check_metric
@@ -65,6 +65,8 @@ def calibrate_outlier_cost(
     1.0
     """
     percentile = check_percentile(percentile)
+    if isinstance(metric, str) and metric in SHIFT_FREE:
+        (X,), _ = near_origin(X)
     (X,) = check_points(common_array(X=X, sparse=("X",)), X=X)
     metric = check_metric(metric, X)
     if X.shape[0] < 2:
@@ -79,12 +81,6 @@ def calibrate_outlier_cost(
             f"the other half. Raise percentile, or drop the duplicates."
         )
     return cost
-
-
-def rows_of(X: Array, indices: Array) -> Array:
-    if is_distributed(X) or is_scipy_sparse(X):
-        return X[indices]
-    return gather(X, convert(indices, X, keep_dtype=True))
 
 
 def iteration_budget(a: Any, b: Any, reg: float, beta: float, outlier_cost: float) -> int:

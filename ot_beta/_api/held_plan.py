@@ -1,5 +1,6 @@
 """A result's plan, as plain data from which it is written out on request."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -9,9 +10,10 @@ from scipy.sparse import coo_array
 
 from .._backend.conversion import adopted, convert, to_host
 from .._backend.dispatch import Array, any_set, is_distributed, is_traced, namespace, rounding
-from .._backend.ops import gather, ignore_fp_errors, total
-from .._backend.ordering import running_total, search_rows
+from .._backend.ops import arange, gather, ignore_fp_errors, total
+from .._backend.ordering import running_total, search_rows, take_along
 from .._backend.pytrees import map_arrays
+from .._backend.random import uniform
 from .._backend.threads import on_threads_of
 from .._engine.errors import require_memory
 from .._engine.inputs import Inputs
@@ -46,11 +48,42 @@ class HeldPlan:
     counted: Vectors = ()
 
     def dense(self) -> Array:
+        if self.like.ndim > 2:
+            return namespace(self.like).reshape(self._merged().dense(), self.shape)
         require_room_for_plan(self.like, self.columns)
         with ignore_fp_errors(), on_threads_of(self.like):
             plan = self._plan().dense(self.totals)
         plan = convert(plan, self.like)
         return plan if self.batched else plan[0, ...]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        *mapped, batch, m = self.like.shape
+        return *mapped, *[batch] * self.batched, m, self.columns
+
+    def _merged(self) -> "HeldPlan":
+        """`vmap` has put more axes in front of every array. Here they join that of the batch."""
+        xp, (*mapped, batch, m) = namespace(self.like), self.like.shape
+        count = math.prod(mapped)
+
+        def merged(x: Array, rank: int = 1) -> Array:
+            own = x.shape[x.ndim - rank :]
+            x = xp.reshape(x, (count, -1, *own))
+            return xp.reshape(xp.broadcast_to(x, (count, batch, *own)), (-1, *own))
+
+        entries = None
+        if self.entries is not None:
+            rows, columns, masses = (xp.reshape(x, (count, -1)) for x in self.entries)
+            firsts = batch * arange(count, rows)[:, None]
+            shifted = rows + m * firsts, columns + self.columns * firsts, masses
+            entries = map_arrays(lambda x: xp.reshape(x, (-1,)), shifted)
+        like, totals, duals, counted = map_arrays(
+            merged, (self.like, self.totals, self.duals, self.counted)
+        )
+        data = tuple(merged(x, 2) for x in self.data)
+        return HeldPlan(
+            like, self.columns, True, totals, entries, duals, self.beta, data, self.metric, counted
+        )
 
     def block(self, rows: Any, columns: Any) -> Array:
         """``plan[rows, columns]``, built from those rows alone."""
@@ -71,6 +104,8 @@ class HeldPlan:
         return convert(strip[places.reshape(np.shape(chosen)), columns], self.like)
 
     def sparse(self) -> Any:
+        if self.like.ndim > 2:
+            return self._merged().sparse().reshape(self.shape)
         with ignore_fp_errors(), on_threads_of(self.like):
             plan = self._plan().sparse(self.totals)
             pairs, masses = plan.pairs, plan.masses
@@ -80,22 +115,30 @@ class HeldPlan:
         coordinates = tuple(index[masses > 0] for index in indices[first:])
         return coo_array((masses[masses > 0], coordinates), shape=pairs.shape[first:])
 
-    def sample(self, levels: Array) -> tuple[Array, Array]:
-        """The pairs at these `levels`, from 0 to 1, of each problem's cumulative mass."""
-        plan = self._plan()
+    def sample(self, count: int, random_state: Any) -> tuple[Array, Array]:
+        """Where a traced plan has no mass or is NaN, the indices are out of range."""
+        if self.like.ndim > 2:
+            drawn, shape = self._merged().sample(count, random_state), (*self.shape[:-2], count)
+            return map_arrays(lambda x: namespace(x).reshape(x, shape), drawn)
+        plan, (batch, m) = self._plan(), self.like.shape
+        xp = namespace(levels := uniform(random_state, (batch, count)))
         with ignore_fp_errors(), on_threads_of(self.like):
             if self.entries is None and is_traced(self.totals):  # A list would have no fixed size.
-                masses = namespace(levels).reshape(plan.dense(self.totals), (len(levels), -1))
+                masses = xp.reshape(plan.dense(self.totals), (batch, -1))
                 places = _places_at(masses, levels)
                 rows, columns = places // self.columns, places % self.columns
             else:
-                sparse = map_arrays(partial(adopted, like=levels), plan.sparse())
-                problems, all_rows, all_columns = sparse.pairs.indices()
-                own = (sparse.masses[None] * (problems == k) for k in range(len(levels)))
-                places = namespace(levels).concat(
-                    [_places_at(x, levels[k, None]) for k, x in enumerate(own)]
-                )
-                rows, columns = all_rows[places], all_columns[places]
+                listed = plan.sparse(self.totals)
+                if is_traced(self.totals):  # Each problem has as many entries, side by side.
+                    table = xp.reshape(arange(len(listed.pairs), levels), (batch, -1))
+                else:
+                    table = _by_problem(np.asarray(to_host(listed.pairs.rows)) // m, batch)
+                table, listed = map_arrays(partial(adopted, like=levels), (table, listed))
+                masses = xp.append(listed.masses, 0)[table]
+                chosen = take_along(table, _places_at(masses, levels))
+                rows, columns = (x[chosen] for x in listed.pairs.indices()[1:])
+        is_valid = total(masses) > 0
+        rows, columns = xp.where(is_valid, rows, m), xp.where(is_valid, columns, self.columns)
         rows, columns = (adopted(x if self.batched else x[0], self.like) for x in (rows, columns))
         return rows, columns
 
@@ -111,6 +154,14 @@ class HeldPlan:
         duals = Duals(*self.duals)
         inputs = Inputs(self.data, duals.u, duals.v, metric=self.metric, counted=self.counted)
         return inputs.read(self.like), beta_regularizer(self.beta), duals
+
+
+def _by_problem(problems: np.ndarray, batch: int) -> np.ndarray:
+    """For each problem a row of its places in the list, filled up with the place after the last."""
+    order, counts = np.argsort(problems, kind="stable"), np.bincount(problems, minlength=batch)
+    table = np.full((batch, max(counts.max(), 1)), len(problems))
+    table[np.arange(table.shape[1]) < counts[:, None]] = order
+    return table
 
 
 def _places_at(masses: Array, levels: Array) -> Array:

@@ -18,9 +18,11 @@ from .._backend.dispatch import (
     is_numpy,
     is_scipy_sparse,
     library,
+    may_be_set,
     namespace,
+    needs_gradient,
 )
-from .._backend.ops import power
+from .._backend.ops import as_counts, power, total
 from .._backend.transforms import detach
 from .._engine.errors import require_memory
 from .._engine.inputs import Inputs
@@ -33,6 +35,7 @@ from .._geometry.metrics import (
     MetricKind,
     MetricLike,
 )
+from .._solvers.problem import Pair
 from .settings import check_choice, check_positive
 from .validate import (
     as_numbers,
@@ -52,12 +55,22 @@ def matrix_inputs(
 ) -> Inputs:
     M = check_costs(M, common_array(M=M, a=a, b=b))
     weights = check_weights(a, b, tuple(M.shape), M, histograms, settings)
-    several = M.ndim == 3 or weights[1].shape[0] > 1 or _dimensions(b) == 2
-    return Inputs((M,), *weights, batched=several)
+    a_and_b, is_void = _without_voids(weights, settings)
+    return Inputs((M,), *a_and_b, batched=M.ndim == 3 or _has_stack(a, b), is_void=is_void)
 
 
-def _dimensions(x: Any) -> int:
-    return x.ndim if hasattr(x, "ndim") else np.ndim(x)
+def _has_stack(*weights: Any) -> bool:
+    return any((x.ndim if hasattr(x, "ndim") else np.ndim(x)) == 2 for x in weights)
+
+
+def _without_voids(weights: Pair, settings: Settings) -> tuple[Pair, Array | None]:
+    """Weights of 1 stand in for a partial problem that has nothing to move."""
+    if settings.method != "partial":
+        return weights, None
+    xp, (a, b) = namespace(weights[0]), weights
+    if not may_be_set(is_void := (total(detach(a)) == 0) | (total(detach(b)) == 0)):
+        return weights, None
+    return (xp.where(is_void, 1.0, a), xp.where(is_void, 1.0, b)), is_void
 
 
 def point_inputs(
@@ -69,15 +82,26 @@ def point_inputs(
     p: float = 2,
     w: Any = None,
     settings: Settings = _PLAIN,
+    is_bare: bool = False,
 ) -> Inputs:
+    """A call that `is_bare` takes neither weights nor batches, so no error may point to them."""
     common = common_array(X_a=X_a, X_b=X_b, a=a, b=b, sparse=("X_a", "X_b"))
     if isinstance(metric, str) and metric in SHIFT_FREE:
-        X_a, X_b = near_origin(X_a, X_b)
-    clouds = check_points(common, batches=True, finite=False, X_a=X_a, X_b=X_b)
+        (X_a, X_b), _ = near_origin(X_a, X_b)
+    clouds = check_points(common, batches=not is_bare, finite=is_bare, X_a=X_a, X_b=X_b)
     first = clouds[0]
     like = np.empty(0, first.dtype) if is_distributed(first) or is_scipy_sparse(first) else first
     metric = check_metric(metric, first)
     weights = check_weights(a, b, (*first.shape[:-1], clouds[1].shape[-2]), like, settings=settings)
+    if first.ndim == 2 and _has_stack(a, b):
+        if is_distributed(first) or is_scipy_sparse(first):
+            raise TypeError(
+                "A batch of weights cannot go with Dask or sparse points. Loop over it."
+            )
+        clouds = [namespace(x).broadcast_to(x, (weights[0].shape[0], *x.shape)) for x in clouds]
+    weights, is_void = _without_voids(weights, settings)
+    if is_void is not None and clouds[0].ndim == 3:  # Their rows may hold anything.
+        clouds = [namespace(x).where(is_void[:, :, None], 1.0, x) for x in clouds]
     located: Sequence[Array] = ()
     if any_needs_gradient(*weights):
         finite = [namespace(x).where(namespace(x).isfinite(x), detach(x), 0.0) for x in clouds]
@@ -92,7 +116,14 @@ def point_inputs(
         require_memory(
             size, "A batch of clouds holds its costs, and", "Solve them one at a time.", like
         )
-    return Inputs((X_a, X_b), *weights, batched=X_a.ndim == 3, metric=kind, located=tuple(located))
+    return Inputs(
+        (X_a, X_b),
+        *weights,
+        batched=X_a.ndim == 3,
+        metric=kind,
+        located=tuple(located),
+        is_void=is_void,
+    )
 
 
 def check_metric(metric: Any, like: Array) -> MetricLike:
@@ -142,5 +173,8 @@ def with_options(
     }
     if kind not in exponents and not isinstance(kind, float):
         raise ValueError(f"metric={metric!r} takes no w here. Scale the columns yourself.")
+    if needs_gradient(w) and kind != "chebyshev":
+        # The cost has a slope at a weight of 0, which its root would hide.
+        w = w + as_counts(w == 0, w) * float(namespace(w).finfo(w.dtype).smallest_normal) ** 0.8
     scale = power(w, exponents.get(kind, 1 / p))
     return kind, [x @ diags_array(scale) if is_scipy_sparse(x) else x * scale for x in clouds]

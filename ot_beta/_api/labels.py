@@ -10,6 +10,7 @@ from .._backend.conversion import to_host
 from .._engine.errors import warn
 
 _UNLABELLED = -1
+_FEW = 20  # So few whole numbers are classes even if they all differ, as scikit-learn has it.
 
 
 def read_labels(name: str, given: Any, count: int) -> np.ndarray:
@@ -29,7 +30,11 @@ def _is_missing(label: Any) -> bool:
 
 
 def is_continuous(labels: np.ndarray) -> bool:
-    return all(isinstance(x, Real) for x in labels.flat) and any(x % 1 > 0 for x in labels.flat)
+    if not all(isinstance(x, Real) for x in labels.flat):
+        return False
+    known = [x for x in labels.flat if x == x and x != _UNLABELLED]
+    are_mostly_distinct = len(known) > _FEW and 2 * len(set(known)) > len(known)
+    return are_mostly_distinct or any(x % 1 > 0 for x in known)
 
 
 def _classes(labels: np.ndarray) -> set[Any]:

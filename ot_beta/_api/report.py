@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from .._backend.conversion import static_text
-from .._backend.dispatch import Array, is_traced, namespace
+from .._backend.dispatch import Array, is_traced, namespace, needs_gradient
 from .._backend.ops import ignore_fp_errors, normalized, total
-from .._backend.transforms import detach
+from .._backend.transforms import detach, zero_that_refuses
 from .._engine.errors import warn
 from .._engine.inputs import Inputs
 from .._engine.settings import Settings
@@ -17,6 +17,11 @@ from .._solvers.solution import Ending
 from .diagnosis import left_shares, warnings_about
 from .held_plan import HeldPlan, hold
 from .validate import check_start
+
+NO_EXACT_GRADIENT = (
+    'An exact plan has no gradient in the weights. Give reg="auto" for a plan that has, or '
+    'grad="envelope" to hold this one fixed.'
+)
 
 
 def run(inputs: Inputs, settings: Settings, start: Any = None, verbose: bool = False) -> Solved:
@@ -37,10 +42,17 @@ def vectors_of(solved: Solved, pair: Sequence[Array]) -> Pair:
     return (rows, columns) if solved.inputs.batched else (rows[0, ...], columns[0, ...])
 
 
+def refusing(x: Array, tie: Array | None, message: str) -> Array:
+    """`x`, which depends on what `tie` does, in a way that has no derivative here."""
+    if tie is None or not needs_gradient(tie):
+        return x
+    return x + zero_that_refuses(namespace(tie).sum(tie), message)
+
+
 def plan_of(solved: Solved, held: HeldPlan | None = None) -> Array:
     plan = (held or hold(solved)).dense()
     if not solved.has_tracked_plan:
-        return plan
+        return refusing(plan, solved.plan_tie(), NO_EXACT_GRADIENT)
     gradient = solved.plan_gradient()
     return plan + (gradient if solved.inputs.batched else gradient[0, ...])
 
@@ -65,8 +77,8 @@ def log_of(solved: Solved) -> dict[str, Any]:
         "potentials": vectors_of(solved, solution.potentials),
     }
     if (penalties := solved.settings.unbalanced) is not None:
-        rows, columns = (plain(xp.zeros_like(solved.total) + x) for x in penalties)
-        log["unbalanced"] = rows if solved.has_one_penalty else (rows, columns)
+        shown = tuple(plain(xp.zeros_like(solved.total) + x) for x in penalties)
+        log["unbalanced"] = shown if len(shown) > 1 else shown[0]
     outliers, scores = vectors_of(solved, rejection.outliers), vectors_of(solved, rejection.scores)
     reasons, doubts = vectors_of(solved, rejection.reasons), rejection.doubts
     left = left_shares(rejection, (normalized(solved.fixed.a), normalized(solved.fixed.b)))

@@ -1,8 +1,8 @@
 """The result of `solve` and `solve_sample`."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -12,8 +12,7 @@ from scipy.sparse import coo_array
 from .._backend.conversion import copied, to_host
 from .._backend.dispatch import Array, is_traced, library
 from .._backend.pytrees import flatten, unflatten
-from .._backend.random import uniform
-from .._backend.transforms import detach, register_pytree, with_gradients
+from .._backend.transforms import detach, register_pytree, uncompiled, with_gradients
 from .._engine.settings import SOLVE_NAMES
 from .._engine.solved import Solved
 from .._rejection.verdicts import Reason, marked
@@ -21,7 +20,7 @@ from .._solvers.problem import Pair
 from .diagnosis import status_of
 from .format_1 import from_format_1
 from .held_plan import HeldPlan, hold
-from .report import log_of, number_of, plan_of, vectors_of
+from .report import NO_EXACT_GRADIENT, log_of, number_of, plan_of, refusing, vectors_of
 from .settings import check_count
 
 _CITATION = """
@@ -34,6 +33,10 @@ _CITATION = """
   year      = {2022}
 }
 """
+_LEFT_BEHIND = (
+    "A result that has left jax.jit or jax.vmap has a gradient only in its value. Read its plan or "
+    "its marginals inside the transformed function, and return those."
+)
 
 
 class BetaOTResult(OTResult):
@@ -70,6 +73,10 @@ class BetaOTResult(OTResult):
     """
 
     __module__ = "ot_beta"  # Pickles name the public class.
+    _solved: Solved | None = None
+    """What gives the plan and the marginals their gradients, if they need any."""
+    _tie: Array | None = None
+    """What those gradients would flow to. It alone survives a JAX transformation."""
 
     def __init__(self, solved: Solved) -> None:
         # The plan is built later, when the caller may have changed the arrays in place.
@@ -80,9 +87,10 @@ class BetaOTResult(OTResult):
         if solution.divergence is not None:
             log["value_linear"] = number_of(solved, solved.value(is_linear=True))
         self._fill(number_of(solved, solved.value()), log, solution.ending, marginals, held)
-        if solved.has_tracked_plan:
+        self._tie = solved.plan_tie()
+        if self._tie is not None:
             solved.copy_inputs()
-            self._build_plan: Callable[[], Array] = partial(with_gradients, plan_of, solved, held)
+            self._solved = solved
 
     @classmethod
     def _from_parts(cls, *parts: Any) -> Self:
@@ -99,7 +107,6 @@ class BetaOTResult(OTResult):
         }
         super().__init__(potentials=log["potentials"], value=value, log=log, **terms)
         self._ending, self._marginals, self._held = ending, marginals, held
-        self._build_plan = held.dense
         self.mass, self.converged = log["mass"], log["converged"]
         self.outliers_a, self.outliers_b = log["outliers_a"], log["outliers_b"]
         self.reasons_a, self.reasons_b = log["reasons_a"], log["reasons_b"]
@@ -114,9 +121,11 @@ class BetaOTResult(OTResult):
             "value": self.value,
             "log": self.log | {"method": str(self.log["method"])},
             "ending": self._ending,
-            "marginals": self.marginals,
+            "marginals": self._marginals,
             "held": vars(self._held),
-            "attributes": {k: x for k, x in vars(self).items() if not k.startswith("_")},
+            "attributes": {
+                k: x for k, x in vars(self).items() if not k.startswith("_") and k != "marginals"
+            },
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -134,15 +143,17 @@ class BetaOTResult(OTResult):
         """The arrays and the rest, for JAX."""
         log = {key: x for key, x in self.log.items() if key != "method"}
         leaves, outline = flatten(self._held)
-        children = self.value, log, self._ending, self.marginals, leaves
+        children = self.value, log, self._ending, self._marginals, leaves, self._tie
         return children, (str(self.log["method"]), outline)
 
     @classmethod
     def tree_unflatten(cls, rest: tuple[str, Hashable], children: Sequence[Any]) -> Self:
         """The inverse of `tree_flatten`."""
-        value, log, ending, marginals, leaves = children
+        value, log, ending, marginals, leaves, tie = children
         held = unflatten(rest[1], leaves)
-        return cls._from_parts(value, log | {"method": rest[0]}, ending, marginals, held)
+        result = cls._from_parts(value, log | {"method": rest[0]}, ending, marginals, held)
+        result._tie = tie
+        return result
 
     @property
     def status(self) -> str:
@@ -152,21 +163,27 @@ class BetaOTResult(OTResult):
     @cached_property
     def plan(self) -> Array:
         """The dense plan, built when it is first read."""
-        return self._build_plan()
+        if self._solved is None:
+            return refusing(self._held.dense(), self._tie, _LEFT_BEHIND)
+        return with_gradients(plan_of, self._solved, self._held)
 
     @cached_property
     def sparse_plan(self) -> coo_array:
         """The plan as a SciPy array on the host, made without the dense one."""
         return self._held.sparse()
 
+    @uncompiled
     def sample_pairs(self, count: int, random_state: Any = None) -> tuple[Array, Array]:
-        """Draw pairs with the probabilities of the plan, which is never made dense.
+        """Draw pairs with the probabilities of the plan.
+
+        The plan is not made dense, unless it is a smooth one under a trace. There, bad input gives
+        indices that are out of range.
 
         Parameters
         ----------
         count : int
             The number of pairs, which are drawn with replacement.
-        random_state : int, numpy.random.Generator or JAX key, optional
+        random_state : int, NumPy or Torch generator, or JAX key, optional
             The seed. With a key, the call can be traced.
 
         Returns
@@ -183,21 +200,25 @@ class BetaOTResult(OTResult):
         """
         if is_traced(self._held.totals) and library(random_state) != "JAX":
             raise ValueError("Traced code can draw pairs only from a JAX key. Give one.")
-        shape = self._held.like.shape[0], check_count("count", count)
-        return self._held.sample(uniform(random_state, shape))
+        return self._held.sample(check_count("count", count), random_state)
 
     @property
     def lazy_plan(self) -> LazyTensor:
         """The plan as a :class:`ot.utils.LazyTensor`, which builds only the rows that are read."""
-        shape = (*self.outliers_a.shape, self._held.columns)
-        if self._held.batched:
+        if len(shape := self._held.shape) > 2:
             return LazyTensor(shape, lambda *key: self.plan[key])
         return LazyTensor(shape, self._held.block)
 
-    @property
+    @cached_property
     def marginals(self) -> tuple[Array, Array]:
         """The sums of the plan's rows and of its columns."""
-        return self._marginals
+        if (solved := self._solved) is not None and (
+            solved.has_tracked_plan or not solved.settings.is_partial
+        ):
+            return vectors_of(solved, with_gradients(solved.tracked_marginals))
+        message = _LEFT_BEHIND if solved is None else NO_EXACT_GRADIENT
+        rows, columns = (refusing(x, self._tie, message) for x in self._marginals)
+        return rows, columns
 
     @property
     def marginal_a(self) -> Array:

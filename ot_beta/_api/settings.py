@@ -105,15 +105,15 @@ def _refuse_gradient(name: str, x: Array) -> None:
 
 
 def _check_penalties(value: Any) -> Any:
-    """None, "auto", or a penalty for each side of which at least one is finite."""
+    """None, "auto", or one or two penalties of which some is finite."""
     if value is None or (isinstance(value, str) and value == "auto"):
         return value
     is_pair = isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
     if isinstance(value, str) or (is_pair and len(value) != 2):
         raise ValueError(f'unbalanced must be a number, one for each side, or "auto": {value!r}.')
     check = partial(check_positive, "unbalanced", may_be_inf=True)
-    a, b = map(check, value) if is_pair else [check(value)] * 2
-    return None if all(not is_traced(x) and x == math.inf for x in (a, b)) else (a, b)
+    penalties = tuple(map(check, value if is_pair else [value]))
+    return None if all(not is_traced(x) and x == math.inf for x in penalties) else penalties
 
 
 def _check_combination(settings: Settings, warm: bool) -> None:

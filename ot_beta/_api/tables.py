@@ -39,19 +39,41 @@ def read_table(name: str, x: Any) -> Table | None:
     if _is_labelled(x):
         has_names = x.ndim > 1 and x.dims[-1] in x.coords
         return Table(x.to_numpy(), x.coords[x.dims[-1]].values.tolist() if has_names else None)
+    if hasattr(x, "__arrow_c_stream__") and hasattr(x, "schema") and not _is_frame(x):
+        x = nw.from_arrow(x, backend="pyarrow").to_native()  # Such as a record batch.
+    if nw.dependencies.is_pyarrow_table(x) and x.schema.pandas_metadata:
+        index = x.schema.pandas_metadata.get("index_columns", [])
+        x = x.drop_columns([key for key in x.column_names if key in index])
     if nw.dependencies.is_pandas_dataframe(x) and x.columns.has_duplicates:
         frame = nw.from_native(x.set_axis(range(x.shape[1]), axis=1))  # Narwhals needs them unique.
         return Table(_numbers(name, frame, list(x.columns)), list(x.columns))
     table = nw.from_native(x, pass_through=True, allow_series=True)
-    if table is x and hasattr(x, "__arrow_c_stream__") and hasattr(x, "schema"):
-        table = nw.from_arrow(x, backend="pyarrow")  # Such as a record batch.
     if isinstance(table, nw.LazyFrame):
         raise TypeError(f"{name} is a lazy frame. Call its collect() or compute() first.")
     if isinstance(table, nw.Series):
+        if (points := _arrays_in(table)) is not None:
+            return Table(points, None)
         return Table(_numbers(name, table.alias("values").to_frame(), [table.name])[:, 0], None)
     if isinstance(table, nw.DataFrame):
+        if table.shape[1] == 1 and (points := _arrays_in(table[:, 0])) is not None:
+            return Table(points, None)
         return Table(_numbers(name, table, table.columns), table.columns)
     return None
+
+
+def _is_frame(x: Any) -> bool:
+    return nw.from_native(x, pass_through=True) is not x
+
+
+def _arrays_in(column: nw.Series[Any]) -> np.ndarray | None:
+    """The points in a column of embeddings, which are arrays of numbers of one length."""
+    if not len(column) or column.dtype not in (nw.Array, nw.List, nw.Object):
+        return None
+    try:
+        points = np.stack(list(column.to_numpy()))
+    except ValueError:
+        return None
+    return points if points.ndim == 2 and points.dtype.kind in "biuf" else None
 
 
 def _is_labelled(x: Any) -> bool:
@@ -63,14 +85,21 @@ def _numbers(name: str, frame: nw.DataFrame[Any], names: Sequence[Any]) -> np.nd
     """Missing values are NaN."""
     is_plain = [dtype.is_integer() or dtype.is_float() for dtype in frame.schema.dtypes()]
     if all(is_plain):
-        return frame.to_numpy() if is_plain else np.empty((len(frame), 0))
+        numbers = frame.to_numpy() if is_plain else np.empty((len(frame), 0))
+        if numbers.dtype != object:  # As that of an Arrow-backed frame with nulls is.
+            return numbers
     columns = []
     for key, column, plain in zip(names, frame.iter_columns(), is_plain, strict=True):
         try:
             if not plain and column.dtype not in (nw.Boolean, nw.Decimal, nw.Object, nw.Unknown):
                 raise TypeError
-            numbers = column.cast(nw.Float64) if column.dtype == nw.Boolean else column
-            columns.append(numbers.to_numpy().astype(float))
+            numbers = (column.cast(nw.Float64) if column.dtype == nw.Boolean else column).to_numpy()
+            if numbers.dtype == object:
+                numbers = np.where(column.is_null().to_numpy(), np.nan, numbers)
+                numbers = np.array(
+                    [complex(x) if np.iscomplexobj(x) else float(x) for x in numbers]
+                )
+            columns.append(numbers.astype(float, casting="same_kind"))
         except (TypeError, ValueError):
             raise TypeError(
                 f"Column {key!r} of {name} is of type {column.dtype}, and not all numbers. Drop "
@@ -91,6 +120,11 @@ def in_one_order(clouds: dict[str, Any]) -> dict[str, Any]:
             first = first or x.names
         ordered[name] = x
     return ordered
+
+
+def names_of(clouds: dict[str, Any]) -> list[Any] | None:
+    """The names of the columns, for what `in_one_order` gave."""
+    return next((x.names for x in clouds.values() if isinstance(x, Table) and x.names), None)
 
 
 def with_columns(name: str, table: Table, wanted: list[Any] | None) -> Table:

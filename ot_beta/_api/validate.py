@@ -26,6 +26,7 @@ from .._backend.dispatch import (
     library,
     may_be_set,
     namespace,
+    needs_gradient,
     place,
 )
 from .._backend.ops import arange, as_counts, full, ignore_fp_errors, total
@@ -37,7 +38,8 @@ from .._engine.settings import Settings
 from .._geometry.base import COLUMNS, ROWS
 from .tables import Table, check_container, in_one_order, read_table
 
-_FILL = "Drop or fill in such points, or give them the weight 0."
+_FILL = "Drop or fill in such points"
+_PAD = "Pad the smaller ones to one size, and give the padding the weight 0."
 _FLATTEN = "Flatten images with X.reshape(len(X), -1)."
 
 
@@ -49,6 +51,7 @@ def common_array(*, sparse: Collection[str] = (), **inputs: Any) -> Array | None
     inputs |= {name: np.empty(1) for name in sparse if is_scipy_sparse(inputs[name])}
     for name, x in inputs.items():
         check_container(name, x)
+        _check_list(name, x)
         if is_sparse_or_masked(x):
             hint = " A forbidden pair is written inf." if name == "M" else ""
             raise TypeError(f"{name} must be a dense array, not a {type(x).__name__}.{hint}")
@@ -62,6 +65,25 @@ def common_array(*, sparse: Collection[str] = (), **inputs: Any) -> Array | None
                     f"Convert one, so that all arrays are of one library and on one device."
                 )
     return next((x for _, x in owned if not is_distributed(x)), None)
+
+
+def _check_list(name: str, x: Any) -> None:
+    if getattr(x, "is_nested", False):
+        raise TypeError(f"{name} is a nested tensor, whose parts may differ in size. {_PAD}")
+    if not isinstance(x, list | tuple) or not x:
+        return
+    if len({np.shape(part) if library(part) else len(part) for part in x if _has_length(part)}) > 1:
+        raise TypeError(f"{name} must be a rectangular array, but its parts differ in size. {_PAD}")
+    while isinstance(x[0], list | tuple) and x[0]:
+        x = x[0]
+    if any(map(needs_gradient, x)):
+        raise TypeError(
+            f"{name} is a list of arrays that need gradients. First stack them into one."
+        )
+
+
+def _has_length(x: Any) -> bool:
+    return isinstance(x, list | tuple) or getattr(x, "ndim", 0) > 0
 
 
 def _home_library(x: Array) -> str:
@@ -115,7 +137,7 @@ def check_points(
     clouds = in_one_order(clouds)
     points = {name: _check_cloud(name, x, like, batches) for name, x in clouds.items()}
     for name, x in points.items() if finite else ():
-        _check_finite(name, x)
+        _check_finite(name, x, f"{_FILL}.")
     shapes = " but ".join(f"{name} has shape {tuple(x.shape)}" for name, x in points.items())
     stacks = {x.shape[0] for x in points.values() if x.ndim == 3}
     if len({x.shape[-1] for x in points.values()}) > 1:
@@ -168,15 +190,15 @@ def present_points(name: str, x: Array, weights: Array | None) -> Array:
         first = xp.argmax(as_counts(present, weights), axis=1, keepdims=True)
         rows = xp.where(present, arange(weights.shape[1], weights), first)
         x = x[rows[0]] if is_distributed(x) or is_scipy_sparse(x) else take_rows(x, rows)
-    _check_finite(name, x)
+    _check_finite(name, x, f"{_FILL}, or give them the weight 0.")
     return x
 
 
-def _check_finite(name: str, x: Array) -> None:
+def _check_finite(name: str, x: Array, advice: str) -> None:
     if is_scipy_sparse(x):
         if (bad := ~np.isfinite(x.data)).any():
             row = np.searchsorted(x.indptr, first_set(bad), side="right") - 1
-            raise ValueError(f"{name} has NaN or infinity in row {row}. {_FILL}")
+            raise ValueError(f"{name} has NaN or infinity in row {row}. {advice}")
         return
     values = detach(x)
     values = to_host(values) if has_host_view(values) else values
@@ -185,7 +207,7 @@ def _check_finite(name: str, x: Array) -> None:
         suspect = any_set(~xp.isfinite(xp.sum(values)))  # Faster than a look at each number.
     if suspect and any_set(bad := ~xp.all(xp.isfinite(values), axis=-1)):
         place = f"row {first_set(bad) % x.shape[-2]}{in_problem(bad) if x.ndim == 3 else ''}"
-        raise ValueError(f"{name} has NaN or infinity in {place}. {_FILL}")
+        raise ValueError(f"{name} has NaN or infinity in {place}. {advice}")
 
 
 def _check_sparse_cloud(name: str, x: Any) -> csr_array:
@@ -209,21 +231,27 @@ def check_weights(
     """Both sides' weights as (B, m) and (B, n), for costs of `shape`.
 
     With `histograms`, the columns of a two-dimensional `b` make the batch. The `settings` say
-    whether the totals may differ.
+    whether the totals may differ. Without them there is no batch.
     """
     batch, (m, n) = shape[:-2], shape[-2:]
     a, b = (None if is_blank(x) else _as_vector(k, x, like) for k, x in (("a", a), ("b", b)))
-    if not batch and b is not None and b.ndim == 2 and b.shape[0] == n and b.shape[1] > 0:
+    stacks = [x for x in (a, b) if x is not None and x.ndim == 2]
+    is_by_columns = len(stacks) == 1 and stacks[0] is b and b.shape[0] == n and b.shape[1] > 0
+    if not batch and is_by_columns:
         if not histograms:
             raise ValueError(
                 f"b has shape {tuple(b.shape)}. Only beta_ot2 takes a histogram in each column of "
                 f"b; here give one of shape ({n},)."
             )
         b = check_side("b", b.T, (b.shape[1],), n)
-    elif b is not None:
-        b = check_side("b", b, batch, n)
+        stacks = []
+    # Stacks of weights make a batch that shares its costs.
+    batch = batch or (tuple(stacks[0].shape[:1]) if stacks and settings else ())
+    may_be_void = bool(batch) and settings is not None and settings.method == "partial"
+    if b is not None and not (is_by_columns and not stacks):
+        b = check_side("b", b, batch, n, may_be_void)
     if a is not None:
-        a = check_side("a", a, batch, m)
+        a = check_side("a", a, batch, m, may_be_void)
 
     xp = namespace(like)
     if a is not None and b is not None and not (settings and settings.takes_unequal_totals):
@@ -241,7 +269,9 @@ def _as_vector(name: str, x: Any, like: Array) -> Array:
     return convert(as_numbers(name, x), like)
 
 
-def check_side(name: str, weights: Array, batch: tuple[int, ...], size: int) -> Array:
+def check_side(
+    name: str, weights: Array, batch: tuple[int, ...], size: int, may_be_void: bool = False
+) -> Array:
     xp = namespace(weights)
     if tuple(weights.shape) not in ((size,), (*batch, size)):
         raise ValueError(
@@ -255,7 +285,7 @@ def check_side(name: str, weights: Array, batch: tuple[int, ...], size: int) -> 
             f"{subscript(name, position)} is {float(values[tuple(map(int, position))])}. "
             f"Weights must be finite and not negative."
         )
-    if any_set(total(values) == 0):
+    if not may_be_void and any_set(total(values) == 0):
         raise ValueError(f"{name} is all zero. Give some point weight, or pass None for uniform.")
     return xp.reshape(xp.where(bad, math.nan, weights) if is_traced(bad) else weights, (-1, size))
 

@@ -28,6 +28,8 @@ def as_floating(x: Array) -> Array:
     xp = namespace(x)
     if isinstance(x, np.ndarray | np.generic):
         x = np.asarray(x)  # Drops subclasses, such as np.matrix, without a copy.
+    if library(x) == "JAX":
+        x = jax_tools().replicated(x)
     if x.dtype in (xp.float32, xp.float64):
         return x
     if xp.isdtype(x.dtype, "complex floating"):
@@ -53,25 +55,31 @@ def has_float64(x: Array) -> bool:
     return library(x) != "Torch" or x.device.type != "mps"
 
 
-def near_origin(*clouds: Any) -> Sequence[Any]:
-    """Clouds of wide integers less their median point, where there is no float64 to hold them."""
-    if not all(_is_wide_integer(x) and not has_float64(x) and x.ndim for x in clouds):
-        return clouds
-    if len({x.shape[-1] if x.ndim > 1 else 0 for x in clouds}) > 1 or 0 in clouds[0].shape:
-        return clouds  # The caller's checks will refuse them.
-    xp, first = namespace(clouds[0]), clouds[0]
+def near_origin(*clouds: Any) -> tuple[Sequence[Any], Any]:
+    """The clouds less a median point, and that point, if no float here holds their integers."""
+    wide = [x for x in clouds if _is_wide_integer(x) and not has_float64(x) and x.ndim]
+    try:
+        arrays = [x if library(x) else np.asarray(x, float) for x in clouds] if wide else []
+    except (TypeError, ValueError):
+        arrays = []
+    widths = {x.shape[-1] if x.ndim > 1 else 0 for x in arrays}
+    if len(widths) != 1 or 0 in wide[0].shape:
+        return clouds, 0  # If they do not go together, the caller's checks will refuse them.
+    xp, first, base = namespace(wide[0]), wide[0], 2**12
     rising = xp.sort(xp.reshape(first, (-1, first.shape[-1] if first.ndim > 1 else 1)), axis=0)
     centre = rising[rising.shape[0] // 2, :]
 
     def difference(x: Array, y: Array) -> Array:
-        return xp.astype(x, xp.float32) - xp.astype(y, xp.float32)
+        return convert(x, like := xp.astype(y, xp.float32)) - like
 
     # Integers could overflow, so the high and the low digits are taken apart as floats.
-    base = 2**12
-    return [
+    moved = [
         base * difference(x // base, centre // base) + difference(x % base, centre % base)
-        for x in clouds
+        if is_numpy(x) or _is_wide_integer(x)
+        else x - xp.astype(centre // base, xp.float32) * base - xp.astype(centre % base, xp.float32)
+        for x in arrays
     ]
+    return moved, xp.astype(centre, xp.float32)
 
 
 def _is_wide_integer(x: Any) -> bool:
@@ -93,10 +101,7 @@ def convert(x: Any, like: Array, keep_dtype: bool = False) -> Array:
         x = x.astype(like.dtype, copy=False)  # JAX would compile the cast for each new shape.
     if library(like) == "Torch" and not (x.flags.writeable and x.flags.c_contiguous):
         x = x.copy()  # Torch takes neither read-only memory nor negative strides.
-    where = device(like)
-    if library(like) == "JAX" and not hasattr(where, "platform"):
-        where = None  # The sharding of `like` need not fit the shape of `x`.
-    return xp.asarray(x, dtype=None if keep_dtype else like.dtype, device=where)
+    return xp.asarray(x, dtype=None if keep_dtype else like.dtype, device=device(like))
 
 
 def densified(x: Any) -> Any:

@@ -69,7 +69,7 @@ def is_on_accelerator(x: Any) -> bool:
         return False
     if is_jax_tracer(x):
         return EMULATE_ACCELERATOR or sys.modules["jax"].default_backend() != "cpu"
-    return EMULATE_ACCELERATOR or [d.platform for d in x.devices()] != ["cpu"]
+    return EMULATE_ACCELERATOR or any(d.platform != "cpu" for d in x.devices())
 
 
 def any_set(flags: Array) -> bool:
@@ -115,14 +115,15 @@ def any_needs_gradient(*arrays: Any) -> bool:
 
 
 def device(x: Array) -> Any:
-    return None if is_jax_tracer(x) else compat.device(x)
+    """None leaves it to JAX. The sharding of `x` need not fit another shape."""
+    if library(x) == "JAX" and (is_jax_tracer(x) or len(x.devices()) > 1):
+        return None
+    return next(iter(x.devices())) if library(x) == "JAX" else compat.device(x)
 
 
 def place(x: Array) -> str | None:
     """The name of the device that holds `x`, where that is settled."""
-    if library(x) == "JAX":
-        return None if is_jax_tracer(x) else ", ".join(sorted(map(str, x.devices())))
-    return None if is_distributed(x) else str(compat.device(x))
+    return None if is_distributed(x) or (where := device(x)) is None else str(where)
 
 
 def rounding(x: Array) -> float:

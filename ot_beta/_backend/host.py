@@ -27,7 +27,7 @@ def on_host(function: Callable[..., Any], arguments: Sequence[Any], template: Ne
     """
     arrays, outline = flatten(arguments)
     examples, result_outline = flatten(template)
-    layout = [(tuple(x.shape[1:]), _numpy_type(x)) for x in examples]
+    layout = tuple([(tuple(x.shape[1:]), _numpy_type(x)) for x in examples])
     are_traced = not is_numpy(arrays[0]) and any(map(is_traced, arrays))
     loop = partial(_for_each_problem, function, outline, layout, are_traced)
     if is_numpy(arrays[0]):

@@ -20,12 +20,12 @@ def jax_tools() -> Any:
 
 @cache
 def numba_tools() -> Any:
-    """None without the extra `fast`."""
+    """None without the extra `fast`, or where Numba is told not to compile."""
     try:
         from . import on_numba
     except ImportError:
         return None
-    return on_numba
+    return None if on_numba.numba.config.DISABLE_JIT else on_numba
 
 
 @cache

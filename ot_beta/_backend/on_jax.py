@@ -3,12 +3,13 @@
 import functools
 import math
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache, partial
 from typing import Any
 
 import jax
 import numpy as np
+from jax.experimental.buffer_callback import buffer_callback
 
 from .dispatch import Array
 from .pytrees import call_flat, flatten, unflatten
@@ -141,15 +142,62 @@ def available_bytes(like: Array) -> float | None:
     return sum(x.get("bytes_limit", 0) - x.get("bytes_in_use", 0) for x in stats) or None
 
 
+@dataclass(frozen=True)
+class _Callback:
+    """Equal loops compare equal, so that JAX compiles a call once and not for each."""
+
+    key: Hashable
+    layout: Any
+    rank: int
+    loop: Callable[..., Any] = field(compare=False)
+
+    def __call__(self, *given: Array) -> list[np.ndarray]:
+        batch = given[0].shape[: given[0].ndim - self.rank]
+        flat = (np.asarray(x).reshape(math.prod(batch), *x.shape[len(batch) :]) for x in given)
+        return [x.reshape(*batch, *x.shape[1:]) for x in self.loop(*flat)]
+
+    def in_place(self, _: Any, outputs: Sequence[Any], *given: Any) -> None:
+        for output, x in zip(outputs, self(*map(np.asarray, given)), strict=True):
+            np.asarray(output)[...] = x
+
+
+def _key(function: Any) -> Hashable:
+    if isinstance(function, partial):
+        return function.func, *map(_key, function.args)
+    return function
+
+
 def callback(loop: Callable[..., Any], layout: Any, arrays: Sequence[Array]) -> Sequence[Array]:
     """Call `loop` on the host from traced code. Under `vmap`, its problems join the batch."""
-    rank = arrays[0].ndim - 1
+    call = _Callback(_key(loop), layout, arrays[0].ndim - 1, loop)
+    return _called_back(call, *map(jax.lax.stop_gradient, arrays))
 
-    def call(*given: Array) -> list[np.ndarray]:
-        batch = given[0].shape[: given[0].ndim - rank]
-        flat = (np.asarray(x).reshape(math.prod(batch), *x.shape[len(batch) :]) for x in given)
-        return [x.reshape(*batch, *x.shape[1:]) for x in loop(*flat)]
 
-    shapes = [jax.ShapeDtypeStruct((len(arrays[0]), *shape), dtype) for shape, dtype in layout]
-    fixed = map(jax.lax.stop_gradient, arrays)
-    return jax.pure_callback(call, shapes, *fixed, vmap_method="broadcast_all")
+@partial(jax.jit, static_argnums=0)
+def _called_back(call: _Callback, *arrays: Array) -> Sequence[Array]:
+    shapes = [jax.ShapeDtypeStruct((len(arrays[0]), *x), dtype) for x, dtype in call.layout]
+    if jax.default_backend() != "cpu":
+        return jax.pure_callback(call, shapes, *arrays, vmap_method="broadcast_all")
+    # `pure_callback` hands over arrays that another thread must fill, and one core has no other.
+    return buffer_callback(call.in_place, shapes, vmap_method="broadcast_all")(*arrays)
+
+
+@partial(jax.custom_vjp, nondiff_argnums=(1,))
+def refusing_backwards(x: Array, message: str) -> Array:
+    """Unlike `refusing`, it raises only if the result bears on what is differentiated."""
+    return jax.numpy.zeros_like(x)
+
+
+def _refuse(message: str, *_: Any) -> None:
+    raise NotImplementedError(message)
+
+
+refusing_backwards.defvjp(lambda x, message: (jax.numpy.zeros_like(x), None), _refuse)
+
+
+def replicated(x: Array) -> Array:
+    """Under explicit sharding, every gather would have to say how its result is split."""
+    sharding = jax.typeof(x).sharding
+    if not any(sharding.spec):
+        return x
+    return jax.sharding.reshard(x, sharding.update(spec=jax.sharding.PartitionSpec()))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numba
@@ -21,7 +21,11 @@ def moments(
     sums = np.zeros((3, batch, costs.shape[1 + side]), dtype)
     vectors = (np.ascontiguousarray(x, dtype).reshape(batch, -1) for x in (u, scale, v))
     kernel = _kernel(int(p) - 1 if p == int(p) else 0, dtype.itemsize, 2 - side)
-    kernel(np.ascontiguousarray(costs), *vectors, p - 1, sums)
+    run = partial(kernel, np.ascontiguousarray(costs), *vectors, p - 1, sums)
+    try:
+        run()
+    except OSError:  # The cache could not be written, but the kernel is compiled by now.
+        run()
     return sums
 
 

@@ -208,5 +208,9 @@ def sparse_product(
     return multiply
 
 
+def refusing_backwards(x: Array, message: str) -> Array:
+    return _OneThatRefuses.apply(x, message) - 1
+
+
 def is_differentiated(x: Array) -> bool:
     return x.requires_grad or has_tangent(x)

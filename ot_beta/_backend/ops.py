@@ -5,6 +5,7 @@ import sys
 from collections.abc import Callable, Sequence
 
 import numpy as np
+from scipy.sparse import vstack
 
 from .buffers import buffer
 from .conversion import convert, to_host
@@ -12,8 +13,10 @@ from .dispatch import (
     Array,
     any_needs_gradient,
     device,
+    is_distributed,
     is_jax_tracer,
     is_on_accelerator,
+    is_scipy_sparse,
     is_traced,
     library,
     namespace,
@@ -277,3 +280,13 @@ def solve_linear(matrix: Array, right_side: Array) -> Array:
     if library(matrix) == "Torch":  # The checked form would wait for the device.
         return sys.modules["torch"].linalg.solve_ex(matrix, right_side[..., None]).result[..., 0]
     return namespace(matrix).linalg.solve(matrix, right_side[..., None])[..., 0]
+
+
+def rows_of(X: Array, indices: Array) -> Array:
+    if is_distributed(X) or is_scipy_sparse(X):
+        return X[indices]
+    return gather(X, convert(indices, X, keep_dtype=True))
+
+
+def stacked_rows(parts: Sequence[Array]) -> Array:
+    return vstack(parts, "csr") if is_scipy_sparse(parts[0]) else namespace(parts[0]).concat(parts)

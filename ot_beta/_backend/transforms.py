@@ -74,6 +74,12 @@ def refuse_gradient(x: Array, message: str) -> Array:
     return jax_tools().refusing(x, ValueError, message) if is_jax_tracer(x) else x
 
 
+def zero_that_refuses(x: Array, message: str) -> Array:
+    """Zero, but a gradient that passes through it into `x` raises `message`."""
+    tools = torch_tools() if library(x) == "Torch" else jax_tools()
+    return tools.refusing_backwards(x, message)
+
+
 State = TypeVar("State")
 Parameters = ParamSpec("Parameters")
 

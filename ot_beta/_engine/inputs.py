@@ -1,10 +1,13 @@
 """A checked problem, and the geometry that it calls for."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
 
-from .._backend.conversion import convert
+import numpy as np
+
+from .._backend.conversion import convert, to_host
 from .._backend.dispatch import (
     Array,
     any_needs_gradient,
@@ -36,6 +39,8 @@ from .._geometry.metrics import (
 from .._geometry.sparse import SparseCost
 from .settings import Settings
 from .transport import checked_survey, reject
+
+_BLOCKS = "It must take two blocks of points, and return the matrix of their costs."
 
 
 class Inputs(NamedTuple):
@@ -139,19 +144,32 @@ def _probe(function: Callable[..., Any], clouds: Sequence[Array]) -> Any:
     if library(clouds[0]) not in ("Torch", "JAX"):
         return None
     left, right = (detach(x if x.ndim == 2 else x[0, ...])[:2, :] for x in (clouds[0], clouds[-1]))
-    return function(left, right)
+    return _on_blocks(function, left, right)
+
+
+def _on_blocks(function: Callable[..., Any], left: Array, right: Array) -> Any:
+    """POT and SciPy call a metric on two single points, so such a one is a likely mistake."""
+    try:
+        return function(left, right)
+    except Exception as error:
+        is_for_points = False
+        with suppress(Exception):
+            is_for_points = np.ndim(to_host(function(left[0, :], right[0, :]))) == 0
+        if is_for_points:
+            raise ValueError(f"metric takes two single points. {_BLOCKS}") from error
+        raise
 
 
 def _checked_call(
     function: Callable[..., Any], like: Array | None, left: Array, right: Array
 ) -> Array:
     blocks = (x if like is None else convert(x, like) for x in (left, right))
-    costs = function(*blocks)
+    costs = _on_blocks(function, *blocks)
     costs = convert(costs if like is None else detach(costs), left)
     expected = left.shape[0], right.shape[0]
     if tuple(costs.shape) != expected:
         raise ValueError(
             f"metric returned shape {tuple(costs.shape)} for blocks of {expected[0]} and "
-            f"{expected[1]} points. It takes two blocks and must return a cost for each pair."
+            f"{expected[1]} points. {_BLOCKS}"
         )
     return costs

@@ -45,7 +45,7 @@ def with_penalty(fixed: Inputs, settings: Settings, like: Array) -> Settings:
     value = solve_fixed(fixed, balanced, None, like)[1].solution.value
     # Between equal samples nothing has to move, and any penalty gives that plan.
     penalty = namespace(value).where(value == 0, 1.0, AUTO_PENALTY * namespace(value).abs(value))
-    return settings._replace(unbalanced=(convert(penalty, fixed.a),) * 2)
+    return settings._replace(unbalanced=(convert(penalty, fixed.a),))
 
 
 def solve_fixed(

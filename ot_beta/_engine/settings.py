@@ -45,7 +45,7 @@ class Settings(NamedTuple):
     contamination: tuple[float, float] | None = None
     max_contamination: tuple[float, float] | None = None
     unbalanced: Any = None
-    """For soft marginals, each side's penalty or "auto"."""
+    """For soft marginals, "auto", or a tuple of one penalty for both sides or of one for each."""
 
     @property
     def rejects(self) -> bool:
@@ -68,7 +68,9 @@ class Settings(NamedTuple):
         if self.unbalanced is None:
             return None
         xp, zero = namespace(like), namespace(like).zeros_like(like[:, :1])
-        rows, columns = (xp.where(zero + x > 0, 1 / (zero + x), math.nan) for x in self.unbalanced)
+        rows, columns = (
+            xp.where(zero + x > 0, 1 / (zero + x), math.nan) for x in (self.unbalanced * 2)[:2]
+        )
         return rows, columns
 
     @property

@@ -22,6 +22,7 @@ from .._backend.dispatch import (
     is_numpy,
     may_be_set,
     namespace,
+    needs_gradient,
 )
 from .._backend.ops import as_counts, ignore_fp_errors, ratio, total
 from .._backend.pytrees import map_arrays
@@ -43,13 +44,13 @@ from .._solvers.derivatives import (
     through_tiles,
     true_sensitivity,
 )
-from .._solvers.problem import Pair, Problem, WeightSlopes
+from .._solvers.problem import Pair, Problem, WeightSlopes, joined, parted
 from .._solvers.soft import common_total
 from .._solvers.solution import DualPlan
 from .inputs import Inputs
 from .placement import as_solver_sees, solve_fixed, with_penalty
 from .settings import Settings
-from .transport import problem_between
+from .transport import Answer, problem_between
 
 _FIRST_ORDER = (
     "ot_beta gives first derivatives only, and a second one would be wrong. For a gradient "
@@ -63,15 +64,12 @@ class Solved:
     def __init__(
         self, inputs: Inputs, settings: Settings, start: Pair | None = None, verbose: bool = False
     ) -> None:
-        self.like, penalties = detach(inputs.a), settings.unbalanced
-        self.has_one_penalty = (
-            not isinstance(penalties, tuple) or penalties[ROWS] is penalties[COLUMNS]
-        )
+        self.like = detach(inputs.a)
         fixed, start, settings = as_solver_sees(inputs, start, settings)
         with ignore_fp_errors(), on_threads_of(self.like), progress.showing(verbose):
             self.settings = with_penalty(fixed, settings, self.like)
             self.fixed, answer = solve_fixed(fixed, self.settings, start, self.like)
-        self.solution, self.rejection, self.rejected = answer
+        self.solution, self.rejection, self.rejected = _without_voids(answer, self.fixed.is_void)
         self.inputs = inputs._replace(counted=tuple(map(self.adopt, self.fixed.counted)))
         self.total, self.offset = _scale(self.fixed, self.settings)
         self.tracks_costs = settings.grad != "detach" and inputs.has_tracked_costs()
@@ -81,6 +79,15 @@ class Solved:
     def has_tracked_plan(self) -> bool:
         is_smooth = isinstance(self.solution.plan, DualPlan) and self.settings.grad == "autodiff"
         return is_smooth and (self.tracks_costs or self.tracks_weights)
+
+    def plan_tie(self) -> Array | None:
+        """An array that depends on all that the plan moves with, unless the plan is held fixed."""
+        if self.settings.grad != "autodiff" or not (self.tracks_weights or self.has_tracked_plan):
+            return None
+        moving = [*self.inputs[1:3], *(self.inputs.data if self.has_tracked_plan else ())]
+        return gradient_only(
+            sum(namespace(x).sum(x) for x in moving if needs_gradient(x)) + self.like[0, 0]
+        )
 
     def adopt(self, x: Array) -> Array:
         return adopted(x, self.like)
@@ -110,10 +117,17 @@ class Solved:
         """The marginals with their derivative, or else with each point's share held fixed."""
         masses = [self.adopt(self.total * x) for x in self.solution.marginals]
         weights = self.inputs.a, self.inputs.b
-        if self.has_tracked_plan:
+        if self.has_tracked_plan and self.solution.schedule is not None:
+            totals, _ = self._tracked_scale()
+            moving = parted(self._replayed(_replayed_marginals, totals), weights[ROWS].shape[1])
+            masses = [masses[k] + moving[k] for k in SIDES]
+        elif self.has_tracked_plan:
             totals, _ = self._tracked_scale()
             moving = compiled(_implicit_marginals, *self._implicit())
             masses = [masses[k] + gradient_only(totals * moving[k], _FIRST_ORDER) for k in SIDES]
+        elif self.tracks_weights and not self.settings.is_partial:
+            (totals, _), shares = self._tracked_scale(), self.tracked_problem().weights
+            masses = [masses[k] + gradient_only(totals * shares[k]) for k in SIDES]
         elif self.tracks_weights:
             masses = [ratio(masses[k], detach(weights[k])) * weights[k] for k in SIDES]
         return masses[ROWS], masses[COLUMNS]
@@ -149,7 +163,8 @@ class Solved:
             slopes = self._with_empty_bins(sensitivity.weights, is_linear)
             if is_envelope and not is_soft:
                 centred = centred_slopes(slopes, solution.problem.weights, self.fixed[1:3])
-                value = value + settings.plan_scale * self._linear(self.inputs[1:3], centred)
+                share = detach(totals / total(self.inputs.a))
+                value = value + share * self._linear(self.inputs[1:3], centred)
             else:
                 problem = self.tracked_problem()
                 mass = () if problem.mass is None else (problem.mass,)
@@ -227,6 +242,16 @@ class Solved:
         return gradient_only(found, None if is_jax_tracer(found) else _FIRST_ORDER)
 
 
+def _without_voids(answer: Answer, is_void: Array | None) -> Answer:
+    """The stand-ins for a problem with nothing to move get no verdicts."""
+    if is_void is None:
+        return answer
+    xp, (solution, rejection, rejected) = namespace(is_void), answer
+    found = rejection.reasons, rejection.scores, rejected
+    reasons, scores, rejected = map_arrays(lambda x: xp.where(is_void, xp.zeros_like(x), x), found)
+    return Answer(solution, rejection._replace(reasons=reasons, scores=scores), rejected)
+
+
 def _scale(inputs: Inputs, settings: Settings) -> Pair:
     """What multiplies the solver's plan, and what unequal totals add to a soft value."""
     totals, offset = total(inputs.a) * settings.plan_scale, 0.0
@@ -237,6 +262,10 @@ def _scale(inputs: Inputs, settings: Settings) -> Pair:
 
 def _replayed_value(replay: tuple[Any, ...], totals: Array) -> Array:
     return totals * plan_value(replayed_plan(*replay))
+
+
+def _replayed_marginals(replay: tuple[Any, ...], totals: Array) -> Array:
+    return totals * joined(plan_marginals(replayed_plan(*replay)))
 
 
 def _replayed_dense(replay: tuple[Any, ...], totals: Array) -> Array:

@@ -16,7 +16,7 @@ from .._api.validate import (
     present_points,
 )
 from .._backend import progress
-from .._backend.conversion import adopted, convert, has_host_view, to_host
+from .._backend.conversion import adopted, convert, has_host_view, near_origin, to_host
 from .._backend.dispatch import Array, any_set, is_distributed, is_traced, namespace
 from .._backend.ops import full, ignore_fp_errors, normalized, ratio, total
 from .._backend.ordering import distribution
@@ -109,9 +109,8 @@ def free_support_barycenter(
         max_contamination=max_contamination,
     )
     count, threshold = check_count("numItermax", numItermax), check_number("stopThr", stopThr)
-    X, b, clouds, masses, shares = _checked(
-        measures_locations, measures_weights, X_init, b, weights
-    )
+    (*locations, X_init), centre = near_origin(*measures_locations, X_init)
+    X, b, clouds, masses, shares = _checked(locations, measures_weights, X_init, b, weights)
     like = X
     if has_host_view((X, b, clouds, masses)):
         X, b, clouds, masses = map_arrays(to_host, (X, b, clouds, masses))
@@ -146,7 +145,7 @@ def free_support_barycenter(
             if not any(any_set(x != y) for x, y in zip(before, outliers, strict=True)):
                 break
             count = max(count, len(moves) + 1)  # The last verdicts must bear on the result.
-    X = convert(X, like)
+    X = convert(X, like) + centre
     masks = [adopted(x, like)[0, :] for x in outliers]
     return (X, {"displacement_square_norms": moves, "outliers": masks}) if log else X
 
@@ -175,8 +174,8 @@ def _checked(locations: Any, masses: Any, X_init: Any, b: Any, weights: Any) -> 
     ]
     shares = to_host(probabilities("weights", weights, len(clouds)))[0].tolist()
     b = probabilities("b", b, X.shape[0])
-    sides = zip(named, (*clouds, X), (*masses, None), strict=True)
-    *clouds, X = (present_points(*side) for side in sides)
+    clouds = list(map(present_points, named, clouds, masses))
+    (X,) = check_points(X, X_init=X)
     return X, b, tuple(clouds), tuple(masses), shares
 
 

@@ -2,21 +2,20 @@
 
 import math
 import operator
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from itertools import chain
 from typing import Any
 
 import numpy as np
-from scipy.sparse import vstack
 
-from .._api.calibrate import rows_of
 from .._api.inputs import point_inputs
 from .._api.settings import check_count, check_settings
+from .._api.tables import in_one_order, names_of
 from .._backend import progress
 from .._backend.conversion import adopted, convert, to_host
-from .._backend.dispatch import Array, is_distributed, is_scipy_sparse, is_traced, namespace
-from .._backend.ops import full, gather, ignore_fp_errors, ratio, spans
+from .._backend.dispatch import Array, is_distributed, is_scipy_sparse, is_traced
+from .._backend.ops import full, gather, ignore_fp_errors, ratio, rows_of, spans, stacked_rows
 from .._backend.pytrees import map_arrays
 from .._backend.random import random_generator
 from .._backend.sizes import sizes_for
@@ -31,6 +30,7 @@ from .._geometry.full import FullGeometry
 from .._geometry.metrics import MetricKind, MetricLike
 from .._solvers.solution import Plan, Solution
 from .cleaning import whole_outliers
+from .column_drift import pvalues
 
 _SPLIT_TOLERANCE = 1e-2  # Every split is solved alike, so the test's level does not depend on this.
 _COLUMN_COSTS: dict[Any, Callable[[Array, Array], Array]] = {
@@ -39,9 +39,10 @@ _COLUMN_COSTS: dict[Any, Callable[[Array, Array], Array]] = {
     "hamming": operator.ne,
     "canberra": lambda x, y: ratio(abs(x - y), abs(x) + abs(y)),
 }
+_NAMED = 0.05  # A printed result names the columns whose p-value is at most this.
 
 
-@dataclass
+@dataclass(repr=False)
 class DriftTestResult:
     """The result of :func:`drift_test`, with the names of :func:`scipy.stats.permutation_test`.
 
@@ -50,7 +51,8 @@ class DriftTestResult:
     statistic : float
         The cost of transport between the points that were kept.
     pvalue : float
-        The share of splits of those points, the observed one included, that cost at least as much.
+        The share of splits of those points, the observed one included, that look at least as
+        drifted: by that cost, or by the ranks of any one column.
     null_distribution : array of shape (n_resamples,)
         The cost of each random split.
     outliers_a, outliers_b : array of bool
@@ -59,6 +61,10 @@ class DriftTestResult:
         Each column's share of the statistic. It is None unless the cost is a sum over the columns:
         "sqeuclidean", "cityblock", "hamming" or "canberra". A column that has not drifted has a
         share too, which grows with its spread, so give the columns comparable units.
+    column_pvalues : array of shape (d,)
+        Each column's own p-value, adjusted for the number of columns.
+    columns : list or None
+        The names of the columns, if a table was given.
     """
 
     __module__ = "ot_beta"  # Pickles name the public class.
@@ -69,6 +75,21 @@ class DriftTestResult:
     outliers_a: Array
     outliers_b: Array
     by_column: Array | None = None
+    column_pvalues: Array | None = None
+    columns: list[Any] | None = None
+
+    def __repr__(self) -> str:
+        in_a, in_b = (np.mean(to_host(x)) for x in (self.outliers_a, self.outliers_b))
+        lines = [f"DriftTestResult(statistic={self.statistic:.5g}, pvalue={self.pvalue:.3g})"]
+        if self.column_pvalues is not None:
+            p = np.asarray(to_host(self.column_pvalues))
+            drifted = np.argsort(p, kind="stable")[: np.count_nonzero(p <= _NAMED + 1e-6)]
+            names = [
+                f"{self.columns[k] if self.columns else k} (p={p[k]:.3g})" for k in drifted[:10]
+            ]
+            names += [f"and {len(drifted) - 10} more"] * (len(drifted) > 10)
+            lines.append(f"columns that drifted: {', '.join(names) or 'none'}")
+        return "\n  ".join([*lines, f"set aside: {in_a:.1%} of a, {in_b:.1%} of b"])
 
 
 def drift_test(
@@ -87,7 +108,7 @@ def drift_test(
     """Did the good points change, or is it only junk?
 
     The outliers are set aside once. The cost of transport between the other points is then ranked
-    among the costs between random splits of them.
+    among the costs between random splits of them, and so is that between each column's ranks.
 
     Parameters
     ----------
@@ -108,7 +129,7 @@ def drift_test(
     Returns
     -------
     DriftTestResult
-        The statistic, its p-value and the outliers.
+        The statistic, its p-value, those of the columns, and the outliers.
 
     Examples
     --------
@@ -130,39 +151,38 @@ def drift_test(
         max_contamination=max_contamination,
     )
     n_resamples = check_count("n_resamples", n_resamples)
-    inputs = point_inputs(X_a, X_b, None, None, metric)
-    if inputs.batched or any(is_distributed(x) or is_traced(x) for x in inputs.data):
-        raise ValueError("drift_test takes two samples in memory: no batch, Dask or traced array.")
+    given = in_one_order({"X_a": X_a, "X_b": X_b})
+    inputs = point_inputs(*given.values(), None, None, metric, is_bare=True)
+    if any(is_distributed(x) or is_traced(x) for x in inputs.data):
+        raise ValueError("drift_test takes two samples in memory: no Dask or traced array.")
     with ignore_fp_errors():
         fixed = map_arrays(to_host, as_solver_sees(inputs)[0]).standardized(settings)
         outliers = whole_outliers(fixed, settings, detach(inputs.a))
         kept = [convert(np.flatnonzero(~to_host(x)[0]), fixed.a, keep_dtype=True) for x in outliers]
-        pool = _stacked([rows_of(x, k) for x, k in zip(fixed.data, kept, strict=True)])
+        pool = stacked_rows([rows_of(x, k) for x, k in zip(fixed.data, kept, strict=True)])
         geom = fixed._replace(data=(pool, pool), reference=fixed.data).read(detach(inputs.a))
         weights = (full((1, x.shape[0]), 1 / x.shape[0], fixed.a) for x in kept)
         generator, size = random_generator(random_state), pool.shape[0]
         trial, *orders = (generator.permutation(size) for _ in range(1 + n_resamples))
-        shown = progress.over_steps([np.arange(size), *orders], "splits", verbose)
+        orders = [np.arange(size), *orders]
+        shown = progress.over_steps(orders, "splits", verbose)
         costs, rough, observed = _split_costs(geom, tuple(weights), trial, shown)
         by_column = _by_column(observed, pool, inputs.metric)
+        is_first = np.zeros((size, len(orders)), bool)
+        is_first[np.array(orders)[:, : len(kept[ROWS])], np.arange(len(orders))[:, None]] = True
+        pvalue, by_rank = pvalues(costs, pool, is_first)
     if rough:
         warn(f"{rough} splits did not converge, so the p-value is rough.")
-    statistic, null = float(costs[0]), costs[1:]
-    as_high = np.sum(null >= statistic - 1e-9 * abs(statistic))  # Equal splits differ by rounding.
     return DriftTestResult(
-        statistic,
-        float(1 + as_high) / (1 + n_resamples),
-        convert(null, inputs.a),
+        float(costs[0]),
+        pvalue,
+        convert(costs[1:], inputs.a),
         adopted(outliers[ROWS], inputs.a)[0, :],
         adopted(outliers[COLUMNS], inputs.a)[0, :],
         None if by_column is None else convert(by_column, inputs.a),
+        convert(by_rank, inputs.a),
+        names_of(given),
     )
-
-
-def _stacked(clouds: Sequence[Array]) -> Array:
-    if is_scipy_sparse(clouds[0]):
-        return vstack(clouds, "csr")
-    return namespace(clouds[0]).concat(clouds)
 
 
 def _split_costs(
@@ -202,7 +222,7 @@ def _split_costs(
 
 def _by_column(plan: Plan, pool: Array, metric: MetricKind | None) -> np.ndarray | None:
     """For a plan from the first rows of `pool` to the others."""
-    if metric not in _COLUMN_COSTS:
+    if not isinstance(metric, str) or metric not in _COLUMN_COSTS:
         return None
     pool, sums = pool if is_scipy_sparse(pool) else np.asarray(to_host(pool), float), 0.0
     sparse = map_arrays(to_host, plan.sparse())

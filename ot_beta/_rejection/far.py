@@ -108,9 +108,7 @@ def far_cut(
         shares = [sides[k].weights[distances[k] >= cut].sum() for k in SIDES]
         costs = ordinary_costs(sides, distances, cut)
         ordinary = float(costs[int(tuning.ORDINARY_LEVEL * len(costs))]) if len(costs) else 0.0
-        # A few distinct points say little about which costs are ordinary, so they need a margin.
-        count = np.count_nonzero(weights[pooled < cut])
-        needed = tuning.SEPARATION * (1 + (2 * tuning.FEW_POINTS / (count + 1)) ** 2) * ordinary
+        needed = far_multiple(np.count_nonzero(weights[pooled < cut])) * ordinary
         # Constant data has no ordinary costs, and then only a few stray values may go.
         strays = np.count_nonzero(weights[pooled >= cut])
         are_few = strays <= tuning.NEAR and sum(shares) < tuning.LARGE_SHARE / 2
@@ -119,6 +117,11 @@ def far_cut(
             return float(cut)
         candidates = candidates[candidates > max(cut, needed)]
     return math.inf
+
+
+def far_multiple(count: int) -> float:
+    """Of an ordinary cost. A small `count` of points says little of those, so it needs more."""
+    return tuning.SEPARATION * (1 + (2 * tuning.FEW_POINTS / (count + 1)) ** 2)
 
 
 def ordinary_costs(sides: Sequence[Side], distances: Sequence[np.ndarray], cut: float) -> Array:

@@ -25,10 +25,12 @@ from .._geometry.dense import DenseCost
 from .._geometry.full import FullGeometry
 from .._geometry.metrics import MetricLike
 from .._geometry.passes import Neighbours
+from .._rejection.far import far_multiple
 from . import _scores as scores
+from ._copies import distinct_points, sampled_costs
 from ._discoveries import discovery_level, rows_for
 from ._margins import calibrated_cost, mass_margins, negative_at, own_margins
-from ._scores import among_others, lists_of, nearest_columns
+from ._scores import lists_of, nearest_columns
 
 with needs_extra("sklearn"):
     from sklearn.base import BaseEstimator, OutlierMixin
@@ -37,6 +39,7 @@ with needs_extra("sklearn"):
 
 
 _FOLDS = 20  # A twentieth of the clean set is held out at a time.
+_FEWEST_MOVED = 20  # A smaller batch may well be mostly outliers.
 
 
 class BetaOTDetector(OutlierMixin, BaseEstimator):
@@ -52,7 +55,8 @@ class BetaOTDetector(OutlierMixin, BaseEstimator):
         the paper's rule: a point is an outlier if an early stop leaves its column empty.
     false_alarm_rate : float, default 0.05
         For ``"score"``, the share of good points that may be flagged. It needs at least
-        ``1 / false_alarm_rate - 1`` clean points. With fewer, `fit` warns and nothing is flagged.
+        ``1 / false_alarm_rate - 1`` distinct clean points. With fewer, `fit` warns and only gross
+        outliers are flagged.
     false_discovery_rate : float, optional
         For ``"score"``, the share of the flagged points that may be good, on average. It replaces
         `false_alarm_rate`. A point's verdict then depends on the rest of its batch.
@@ -96,6 +100,9 @@ class BetaOTDetector(OutlierMixin, BaseEstimator):
         For ``"score"``: the origin and unit of costs, and the spacing round each clean point.
     scale_power_ : float
         For ``"score"``: the power of that spacing by which a point's costs are divided.
+    distinct_indices_, copy_counts_ : ndarray
+        For ``"score"``: the clean points that stand for their copies and near-copies, and for how
+        many. The other arrays of that rule go by these points alone.
     calibration_indices_, calibration_folds_ : ndarray
         For ``"score"``: the clean points that p-values are ranks among, and the fold of each.
     calibration_neighbours_, calibration_costs_ : ndarray
@@ -115,6 +122,8 @@ class BetaOTDetector(OutlierMixin, BaseEstimator):
     false_discovery_rate: float | None = None
     columns_: list[Any] | None = None
     scale_power_: float = 0.25
+    distinct_indices_: np.ndarray | None = None
+    copy_counts_: np.ndarray | None = None
 
     def __init__(
         self,
@@ -172,7 +181,15 @@ class BetaOTDetector(OutlierMixin, BaseEstimator):
         ndarray of shape (n,)
             The verdicts.
         """
-        return _verdicts(self.decision_function(X))
+        verdicts = _verdicts(self.decision_function(X))
+        share = np.mean(verdicts < 0)
+        if len(verdicts) >= _FEWEST_MOVED and share > (1 + self.false_alarm_rate) / 2:
+            warn(
+                f"{share:.0%} of the batch is flagged, which looks like drift. The error rates "
+                f"then do not hold. Find what has moved with ot_beta.drift_test, and "
+                f"fit on newer clean points."
+            )
+        return verdicts
 
     def score_samples(self, X: Any) -> np.ndarray:
         """How normal each point of `X` is, measured from the threshold: higher is more so.
@@ -357,7 +374,7 @@ class BetaOTDetector(OutlierMixin, BaseEstimator):
         self.outlier_cost_ = math.inf if self.outlier_cost is None else float(self.outlier_cost)
         within = self._costs(X).subset(trusted, ROWS)
         if self.rule == "score":
-            self._calibrate(among_others(within, scores.NEIGHBOURS))
+            self._calibrate(within)
         elif self.outlier_cost is None:
             first, second = halves(X.shape[0], True, self.random_state)
             across = within.subset(first, ROWS).subset(second, COLUMNS)
@@ -365,17 +382,20 @@ class BetaOTDetector(OutlierMixin, BaseEstimator):
         self.offset_ = 0.0
         return self
 
-    def _calibrate(self, own: Neighbours) -> None:
+    def _calibrate(self, within: FullGeometry) -> None:
+        self.distinct_indices_, self.copy_counts_, own = distinct_points(within)
         n = len(own.costs)
         name = "false_alarm_rate" if self.false_discovery_rate is None else "false_discovery_rate"
         rate = getattr(self, name)
         if n < (needed := rows_for(rate)):
             warn(
-                f"{n} clean points are too few for {name}={rate:g}, which needs {needed}. "
-                f"So predict will flag no point by its score."
+                f"{n} distinct clean points are too few for {name}={rate:g}, which needs {needed}. "
+                f"So predict will flag only gross outliers."
             )
+            gross = far_multiple(n) * sampled_costs(within).max()
+            self.outlier_cost_ = min(self.outlier_cost_, gross)
         scales = scores.learn_scales(own)
-        self.lowest_cost_, self.unit_cost_, self.local_scales_, self.scale_power_ = scales
+        self.lowest_cost_, self.unit_cost_, self.local_scales_, self.scale_power_, _ = scales
         order = random_generator(self.random_state).permutation(n)
         folds = np.array_split(order, min(_FOLDS, n) if self.batch else 1)
         self.calibration_indices_ = np.concatenate(folds)
@@ -402,19 +422,29 @@ class BetaOTDetector(OutlierMixin, BaseEstimator):
         return PointCloud(metric, metric.features(left, ROWS), metric.features(right, COLUMNS))
 
     def _neighbours(self, X: np.ndarray) -> Neighbours:
-        return nearest_columns(self._costs(X), scores.NEIGHBOURS)
+        costs, distinct = self._costs(X), self.distinct_indices_
+        if distinct is not None and len(distinct) < costs.shape[2]:
+            costs = costs.subset(distinct, COLUMNS)
+        return nearest_columns(costs, scores.NEIGHBOURS)
 
     def _prices(self, lists: Neighbours) -> tuple[np.ndarray, np.ndarray]:
         """The prices of the batch, and those of the calibration points."""
         scales = scores.Scales(
-            self.lowest_cost_, self.unit_cost_, self.local_scales_, self.scale_power_
+            self.lowest_cost_,
+            self.unit_cost_,
+            self.local_scales_,
+            self.scale_power_,
+            self.copy_counts_,
         )
+        places: Any = slice(None)
+        if self.copy_counts_ is not None:  # Copies in the batch would bid up each other's price.
+            lists, places = scores.merged_lists(lists)
         calibration = Neighbours(self.calibration_neighbours_, self.calibration_costs_)
         runs, size = [], len(lists.costs)
         count = scores.iterations_for(size, len(scales.local)) if self.batch else 0
         price = partial(scores.prices, scales, self.beta, self.reg, count)
         if count == 0:
-            return price(lists), price(calibration)
+            return price(lists)[places], price(calibration)
         for fold in range(self.calibration_folds_[-1] + 1):
             chosen = self.calibration_folds_ == fold
             both = Neighbours(
@@ -423,7 +453,9 @@ class BetaOTDetector(OutlierMixin, BaseEstimator):
             # A calibration point that stayed in the clean set would lower prices around it.
             both.costs[np.isin(both.indices, self.calibration_indices_[chosen])] = math.inf
             runs.append(price(both))
-        return np.mean([x[:size] for x in runs], axis=0), np.concatenate([x[size:] for x in runs])
+        return np.mean([x[:size] for x in runs], axis=0)[places], np.concatenate(
+            [x[size:] for x in runs]
+        )
 
     def _margins(self, X: np.ndarray) -> np.ndarray:
         if self.rule == "zero_mass":

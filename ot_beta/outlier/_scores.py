@@ -39,6 +39,8 @@ class Scales(NamedTuple):
     unit: float
     local: np.ndarray
     power: float = _SCALE_POWER
+    counts: np.ndarray | None = None
+    """How many copies each clean point stands for, if any has some."""
 
 
 def learn_scales(own: Neighbours) -> Scales:
@@ -74,14 +76,17 @@ def prices(
     With no `iterations`, no point bears on another's price.
     """
     relative = (lists.costs.astype(float) - scales.lowest) / scales.unit
-    rows, relative = one_fewer(Neighbours(lists.indices, relative), relative < _SAME)
+    m = len(scales.local)
+    counts = np.ones(m) if scales.counts is None else scales.counts
+    is_itself = (relative < _SAME) & (counts[lists.indices] == 1)
+    rows, relative = one_fewer(Neighbours(lists.indices, relative), is_itself)
     costs = np.log(np.clip(relative, 0, _CEILING) + _FLOOR)
     costs -= scales.power * np.log(scales.local + _FLOOR)[rows]
-    m, n = len(scales.local), len(costs)
+    n = len(costs)
     pairs = SparseCost(
         rows.ravel(), np.repeat(np.arange(n), rows.shape[1]), costs.ravel(), (1, m, n)
     )
-    a, b = np.full((1, m), 1 / m), np.full((1, n), 1 / (n if iterations else m))
+    a, b = counts[None] / counts.sum(), np.full((1, n), 1 / (n if iterations else m))
     problem = make_problem(beta_regularizer(beta), a, b)
     eps = _BAND / problem.b.cap[:, :1] if reg is None else np.full((1, 1), reg / (beta - 1))
 
@@ -123,6 +128,14 @@ def nearest_columns(geom: FullGeometry, count: int) -> Neighbours:
 def among_others(within: FullGeometry, count: int) -> Neighbours:
     lists = nearest_columns(within, count + 1)
     return one_fewer(lists, lists.indices == np.arange(len(lists.costs))[:, None])
+
+
+def merged_lists(lists: Neighbours) -> tuple[Neighbours, np.ndarray]:
+    """The lists that differ, and which of them each point has."""
+    known = np.c_[lists.costs.astype(np.float32).view(np.int32), lists.indices.astype(np.int32)]
+    keys = np.ascontiguousarray(known).view(f"V{known[0].nbytes}")[:, 0]
+    _, firsts, places = np.unique(keys, return_index=True, return_inverse=True)
+    return lists_of(lists, firsts), places
 
 
 def lists_of(lists: Neighbours, rows: np.ndarray) -> Neighbours:

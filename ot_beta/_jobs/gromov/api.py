@@ -186,12 +186,12 @@ def solve_gromov_sample(
         raise ValueError("Give both F_a and F_b, or neither.")
     like = common_array(X_a=X_a, X_b=X_b, F_a=F_a, F_b=F_b, a=a, b=b)
     clouds = [
-        *check_points(like, finite=False, X_a=near_origin(X_a)[0]),
-        *check_points(like, finite=False, X_b=near_origin(X_b)[0]),
+        *check_points(like, finite=False, X_a=near_origin(X_a)[0][0]),
+        *check_points(like, finite=False, X_b=near_origin(X_b)[0][0]),
     ]
     features = [x[:, :0] for x in clouds]
     if F_a is not None:
-        F_a, F_b = near_origin(F_a, F_b)
+        (F_a, F_b), _ = near_origin(F_a, F_b)
         features = check_points(like, finite=False, F_a=F_a, F_b=F_b)
     if any(map(is_distributed, clouds + features)):
         raise TypeError("solve_gromov_sample takes points in memory. Call compute() on them.")

@@ -1,0 +1,52 @@
+"""The distinct points of a clean set. A copy would vouch for a point that is held out."""
+
+import numpy as np
+
+from .._geometry.base import COLUMNS, ROWS
+from .._geometry.full import FullGeometry
+from .._geometry.passes import Neighbours
+from . import _scores as scores
+from ._scores import among_others
+
+_SAME = 1e-9  # Two points at this share of the usual cost are copies.
+_GAP = 100.0  # So are the neighbours that are this many times nearer than the next one.
+_ROUNDS = 6  # A point knows only some of its copies, so a large group is merged in several.
+
+
+def distinct_points(within: FullGeometry) -> tuple[np.ndarray, np.ndarray, Neighbours]:
+    """The points that stand for their copies, for how many, and their own neighbours."""
+    size = within.shape[1]
+    points, counts, geom = np.arange(size), np.ones(size), within
+    own = among_others(geom, scores.NEIGHBOURS)
+    lowest, same = min(own.costs.min(), 0), _SAME * np.median(sampled_costs(within))
+    for _ in range(_ROUNDS):
+        firsts = _first_copies(own.indices, own.costs - lowest, same)
+        stands = np.flatnonzero(firsts == np.arange(len(points)))
+        if len(stands) == len(points):
+            break
+        points, counts = points[stands], np.bincount(firsts, counts)[stands]
+        own = among_others(within.subset(points, ROWS).subset(points, COLUMNS), scores.NEIGHBOURS)
+    return points, counts, own
+
+
+def sampled_costs(within: FullGeometry) -> np.ndarray:
+    """Some positive costs, measured from the lowest; or just a tiny one if all points are equal."""
+    rows = np.unique(np.linspace(0, within.shape[1] - 1, 32).astype(int))
+    costs = within.subset(rows, ROWS).fill()
+    costs = costs[np.isfinite(costs)]
+    costs = costs - costs.min(initial=0)
+    return costs[costs > 0] if costs.any() else np.array([_SAME])
+
+
+def _first_copies(neighbours: np.ndarray, costs: np.ndarray, same: float) -> np.ndarray:
+    is_gap = (costs[:, 1:] > _GAP * costs[:, :-1]) & (costs[:, 1:] < np.inf)
+    under = np.where(is_gap.any(axis=1), is_gap.argmax(axis=1) + 1, 0)
+    is_copy = (costs <= same) | (np.arange(costs.shape[1]) < under[:, None])
+    everyone = np.arange(len(costs))
+    # Copies are each other's: a stray beside a tight group is not of it.
+    reach = np.max(costs, axis=1, where=is_copy, initial=-1)
+    is_copy &= costs <= np.maximum(reach[neighbours] * (1 + 1e-6), same)
+    firsts = np.minimum(everyone, np.min(neighbours, axis=1, where=is_copy, initial=len(costs)))
+    while (firsts[firsts] != firsts).any():
+        firsts = firsts[firsts]
+    return firsts
