@@ -10,42 +10,67 @@ from ot.backend import get_backend
 from ot.da import BaseTransport
 from scipy.sparse import csr_array
 
-from ._api.diagnosis import verdict_warning
-from ._api.inputs import point_inputs
-from ._api.labels import class_numbers, is_continuous, read_labels, unlike_pairs
-from ._api.report import log_of, plan_of, run
-from ._api.settings import check_choice, check_settings
-from ._api.tables import in_one_order, names_of, read_table, with_columns
-from ._api.validate import check_points, common_array
-from ._backend.conversion import adopted, convert, copied, to_host
-from ._backend.dispatch import Array, is_distributed, is_scipy_sparse, library, namespace, rounding
-from ._backend.ops import (
+from ._core import (
+    COLUMNS,
+    ROWS,
+    Array,
+    Inputs,
+    Method,
+    MetricLike,
+    Penalty,
+    Reg,
+    Settings,
+    Share,
+    Side,
+    Solved,
+    adopted,
     arange,
+    as_solver_sees,
+    check_choice,
+    check_points,
+    check_settings,
+    class_numbers,
+    common_array,
+    convert,
+    copied,
+    detach,
     find,
     gather,
     ignore_fp_errors,
+    in_one_order,
+    is_continuous,
+    is_distributed,
+    is_scipy_sparse,
+    judged,
     least,
+    least_costs,
+    library,
+    log_of,
+    map_arrays,
     matmul,
+    names_of,
+    namespace,
     normalized,
+    plan_of,
+    point_inputs,
     ratio,
+    read_labels,
+    read_points,
+    read_table,
+    require_memory,
+    rounding,
     rows_of,
+    run,
     scatter,
+    sort,
     spans,
     stacked_rows,
+    to_host,
     total,
+    unlike_pairs,
+    with_columns,
+    with_penalty,
 )
-from ._backend.ordering import sort
-from ._backend.pytrees import map_arrays
-from ._backend.transforms import detach
-from ._engine.cost_checks import least_costs
-from ._engine.errors import require_memory, warn
-from ._engine.inputs import Inputs, read_points
-from ._engine.placement import as_solver_sees, with_penalty
-from ._engine.settings import SOLVE_NAMES, Method, Penalty, Reg, Settings, Share, Side
-from ._engine.solved import Solved
-from ._engine.transport import verdicts
-from ._geometry.base import COLUMNS, ROWS
-from ._geometry.metrics import MetricLike
 
 __all__ = ["BetaTransport"]
 
@@ -173,7 +198,6 @@ class BetaTransport(BaseTransport):
 
     def _fit(self, Xs: Any, ys: Any, Xt: Any, yt: Any, a: Any = None, b: Any = None) -> Self:
         settings = check_settings(
-            SOLVE_NAMES,
             method=self.method,
             beta=self.beta,
             reg=self.reg,
@@ -429,10 +453,7 @@ def _couple(
         # The rule judges the points themselves, and before costly pairs could hide an outlier.
         if not settings.is_automatic:
             (fixed,) = as_solver_sees(Inputs((costs,), a, b))
-        judged, weights = fixed.read(detach(a)), (normalized(fixed.a), normalized(fixed.b))
-        rejection = verdicts(judged, weights, settings)
-        if message := verdict_warning(settings, rejection, weights):
-            warn(message)
+        rejection = judged(fixed, settings, detach(a))
         kept = map_arrays(partial(adopted, like=a), rejection).kept(a, b)
         a, b = (normalized(x) * total(w) for x, w in zip(kept, (a, b), strict=True))
         settings = settings._replace(method="converged", outlier_cost=None, max_contamination=None)
@@ -449,5 +470,6 @@ def _couple(
         )
     solved = run(Inputs((costs,), a, b), settings)
     if rejection is not None:
+        weights = normalized(fixed.a), normalized(fixed.b)
         solved.rejection, solved.rejected = rejection, rejection.shares(weights)
     return costs, solved

@@ -6,9 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ._engine.errors import needs_extra, warn
-from ._engine.settings import Method, Penalty, Reg, Share, Side
-from ._geometry.metrics import MetricLike
+from ._core import Method, MetricLike, Penalty, Reg, Share, Side, needs_extra, warn
 from .da import BetaTransport
 
 with needs_extra("skada"):
@@ -94,7 +92,8 @@ class BetaOTMappingAdapter(BaseOTMappingAdapter):
         X, y, sample_domain
             As in `fit_transform`.
         sample_weight : array-like of shape (n,), optional
-            The weights of the rows. Those of each domain are scaled to sum to 1.
+            The weights of the rows. Those of each domain are scaled to sum to 1, and a domain
+            with none counts as uniform.
 
         Returns
         -------
@@ -104,7 +103,11 @@ class BetaOTMappingAdapter(BaseOTMappingAdapter):
         X, sample_domain = check_X_domain(X, sample_domain)
         Xs, Xt, ys, yt = source_target_split(X, y, sample_domain=sample_domain)
         is_source, weights = extract_source_indices(sample_domain), _weights(sample_weight, len(X))
-        a, b = (weights[x] / (weights[x].sum() or 1) for x in (is_source, ~is_source))
+        # Pipelines often give the target no weight, since it has no labels to learn from.
+        sides = (
+            weights[x] if weights[x].any() else weights[x] + 1 for x in (is_source, ~is_source)
+        )
+        a, b = (x / x.sum() for x in sides)
         self.ot_transport_ = self._create_transport_estimator()._fit(Xs, ys, Xt, yt, a, b)
         return self
 

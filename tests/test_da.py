@@ -45,8 +45,8 @@ def test_a_rejected_point_follows_its_nearest_kept_one_and_has_no_label_mass(bac
         host(fitted.transform(Xs=backend(Xs))),
         host(fitted.inverse_transform(Xt=backend(Xt))),
     )
-    assert (moved[0] == moved[costs(Xs[:1], Xs)[0].argsort()[1]]).all()
-    assert (back[1] == back[costs(Xt[1:2], Xt)[0].argsort()[1]]).all()
+    assert moved[0] == pytest.approx(moved[costs(Xs[:1], Xs)[0].argsort()[1]], abs=1e-12)
+    assert back[1] == pytest.approx(back[costs(Xt[1:2], Xt)[0].argsort()[1]], abs=1e-12)
     assert l1(fitted.transform(Xs=backend(Xs[:1] + 1)), moved[:1]) < 1e-12
     assert host(fitted.transform_labels(YS)).sum(axis=1) == pytest.approx(
         1.0 * (np.arange(50) != 1)

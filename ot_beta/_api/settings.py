@@ -11,6 +11,7 @@ from .._backend.transforms import detach, refuse_gradient
 from .._engine.errors import warn
 from .._engine.settings import (
     CLASSIC_NAMES,
+    SOLVE_NAMES,
     Exact,
     Gradient,
     Method,
@@ -26,7 +27,7 @@ _REJECTION_KEYWORDS = "outlier_cost", "contamination", "max_contamination"
 
 
 def check_settings(
-    names: Names,
+    names: Names = SOLVE_NAMES,
     *,
     method: Method | None = None,
     beta: float = _DEFAULTS.beta,

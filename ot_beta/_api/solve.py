@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 from .._backend.transforms import uncompiled
-from .._engine.settings import SOLVE_NAMES, Gradient, Method, Penalty, Reg, Share, Side
+from .._engine.settings import Gradient, Method, Penalty, Reg, Share, Side
 from .._engine.solved import Solved
 from .._geometry.metrics import MetricLike
 from .inputs import matrix_inputs, point_inputs
@@ -76,7 +76,6 @@ def solve(
     array([False, False, False,  True])
     """
     settings = check_settings(
-        SOLVE_NAMES,
         method=method,
         beta=beta,
         reg=reg,
@@ -163,7 +162,6 @@ def solve_sample(
     array([False, False, False,  True])
     """
     settings = check_settings(
-        SOLVE_NAMES,
         method=method,
         beta=beta,
         reg=reg,

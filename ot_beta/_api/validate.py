@@ -70,7 +70,7 @@ def common_array(*, sparse: Collection[str] = (), **inputs: Any) -> Array | None
 def _check_list(name: str, x: Any) -> None:
     if getattr(x, "is_nested", False):
         raise TypeError(f"{name} is a nested tensor, whose parts may differ in size. {_PAD}")
-    if not isinstance(x, list | tuple) or not x:
+    if not isinstance(x, list | tuple) or isinstance(x, Table) or not x:
         return
     if len({np.shape(part) if library(part) else len(part) for part in x if _has_length(part)}) > 1:
         raise TypeError(f"{name} must be a rectangular array, but its parts differ in size. {_PAD}")

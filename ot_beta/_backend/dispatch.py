@@ -115,8 +115,8 @@ def any_needs_gradient(*arrays: Any) -> bool:
 
 
 def device(x: Array) -> Any:
-    """None leaves it to JAX. The sharding of `x` need not fit another shape."""
-    if library(x) == "JAX" and (is_jax_tracer(x) or len(x.devices()) > 1):
+    """None leaves it to JAX, for a loose array or a sharding that need not fit another shape."""
+    if library(x) == "JAX" and (is_jax_tracer(x) or not x.committed or len(x.devices()) > 1):
         return None
     return next(iter(x.devices())) if library(x) == "JAX" else compat.device(x)
 

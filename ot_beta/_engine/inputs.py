@@ -151,7 +151,7 @@ def _on_blocks(function: Callable[..., Any], left: Array, right: Array) -> Any:
     """POT and SciPy call a metric on two single points, so such a one is a likely mistake."""
     try:
         return function(left, right)
-    except Exception as error:
+    except (IndexError, RuntimeError, TypeError, ValueError) as error:
         is_for_points = False
         with suppress(Exception):
             is_for_points = np.ndim(to_host(function(left[0, :], right[0, :]))) == 0

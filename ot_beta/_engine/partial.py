@@ -25,7 +25,7 @@ def partial_problem(
 ) -> Problem:
     # The cost is rounded as the costs are, so that one that equals it cannot seem to be under.
     xp, zero = namespace(a), namespace(a).zeros_like(a[:, :1])
-    size = total(widened(b)) / total(widened(a))
+    size = _without_rounding(total(widened(b)) / total(widened(a)))
     size = size if settings.method == "partial" else xp.ones_like(size)
     a, b = normalized(widened(a)), size * normalized(widened(b))
     if settings.contamination is None:
@@ -33,10 +33,16 @@ def partial_problem(
     left_a, left_b = (1 - share for share in settings.contamination)
     mass = xp.minimum(left_a + 0 * size, left_b * size)
     # The cleaner side is scaled down, so that between equal totals each loses just its own share.
-    # What one total has over the other may stay behind too.
-    moved = mass / clip_max(size, 1.0)
-    a, b = a * clip_max(moved / left_a, 1.0), b * clip_max(moved / left_b, 1.0)
+    # That fades as the totals part, since what one has over the other may stay behind too.
+    moved = mass * xp.maximum(size, 1 / size) ** 2
+    a, b = a * clip_max(moved / left_a, 1.0), b * clip_max(moved / (left_b * size), 1.0)
     return make_problem(regularizer, a, b, Bounds(mass=mass))
+
+
+def _without_rounding(size: Array) -> Array:
+    """A ratio of totals, drawn to 1 without a jump, so that rounding cannot pick a gradient."""
+    xp, gap = namespace(size), size - 1
+    return 1 + xp.sign(gap) * xp.minimum(xp.abs(gap), clip_min(2 * xp.abs(gap) - 2e-4, 0.0))
 
 
 def left_behind(

@@ -6,30 +6,47 @@ from typing import Any
 
 import numpy as np
 
-from .._api.settings import check_count, check_number, check_settings
-from .._api.validate import (
+from .._core import (
+    COLUMNS,
+    ROWS,
+    Array,
+    Ending,
+    Inputs,
+    Pair,
+    Settings,
+    Solution,
+    adopted,
+    any_set,
     as_numbers,
+    check_count,
+    check_number,
     check_points,
+    check_settings,
     check_side,
     common_array,
+    convert,
+    detach,
+    distribution,
+    full,
+    has_host_view,
+    ignore_fp_errors,
     is_blank,
+    is_distributed,
+    is_traced,
+    map_arrays,
+    namespace,
+    near_origin,
+    normalized,
     present_points,
+    progress,
+    ratio,
+    read_points,
+    to_host,
+    total,
+    transport,
+    warn,
+    whole_outliers,
 )
-from .._backend import progress
-from .._backend.conversion import adopted, convert, has_host_view, near_origin, to_host
-from .._backend.dispatch import Array, any_set, is_distributed, is_traced, namespace
-from .._backend.ops import full, ignore_fp_errors, normalized, ratio, total
-from .._backend.ordering import distribution
-from .._backend.pytrees import map_arrays
-from .._backend.transforms import detach
-from .._engine.errors import warn
-from .._engine.inputs import Inputs, read_points
-from .._engine.settings import SOLVE_NAMES, Settings
-from .._engine.transport import transport
-from .._geometry.base import COLUMNS, ROWS
-from .._solvers.problem import Pair
-from .._solvers.solution import Ending, Solution
-from .cleaning import whole_outliers
 
 # Chosen on `benchmarks.jobs barycenter`.
 BARYCENTER_TOLERANCE = 1e-2  # Each point goes to a mean, which a closer fit would hardly move.
@@ -102,7 +119,6 @@ def free_support_barycenter(
     1.50
     """
     judging = check_settings(
-        SOLVE_NAMES,
         outlier_cost=outlier_cost,
         trusted="a",
         contamination=contamination,

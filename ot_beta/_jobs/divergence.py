@@ -2,16 +2,27 @@
 
 from typing import Any
 
-from .._api.inputs import point_inputs
-from .._api.report import number_of, run
-from .._api.settings import check_settings
-from .._backend.dispatch import Array
-from .._backend.ops import normalized, total
-from .._backend.pytrees import map_arrays
-from .._backend.transforms import detach, uncompiled
-from .._engine.settings import SOLVE_NAMES, Gradient, Method, Reg, Share, Side
-from .._geometry.base import COLUMNS, ROWS
-from .._geometry.metrics import PORTABLE_METRICS, MetricLike
+from .._core import (
+    COLUMNS,
+    PORTABLE_METRICS,
+    ROWS,
+    Array,
+    Gradient,
+    Method,
+    MetricLike,
+    Reg,
+    Share,
+    Side,
+    check_settings,
+    detach,
+    map_arrays,
+    normalized,
+    number_of,
+    point_inputs,
+    run,
+    total,
+    uncompiled,
+)
 
 
 @uncompiled
@@ -69,7 +80,6 @@ def divergence(
     0.000000
     """
     settings = check_settings(
-        SOLVE_NAMES,
         method=method,
         beta=beta,
         reg=reg,

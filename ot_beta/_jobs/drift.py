@@ -9,27 +9,48 @@ from typing import Any
 
 import numpy as np
 
-from .._api.inputs import point_inputs
-from .._api.settings import check_count, check_settings
-from .._api.tables import in_one_order, names_of
-from .._backend import progress
-from .._backend.conversion import adopted, convert, to_host
-from .._backend.dispatch import Array, is_distributed, is_scipy_sparse, is_traced
-from .._backend.ops import full, gather, ignore_fp_errors, ratio, rows_of, spans, stacked_rows
-from .._backend.pytrees import map_arrays
-from .._backend.random import random_generator
-from .._backend.sizes import sizes_for
-from .._backend.transforms import detach
-from .._engine.errors import warn
-from .._engine.placement import as_solver_sees
-from .._engine.routes import choose_route
-from .._engine.settings import SOLVE_NAMES, Settings, Share, Side
-from .._engine.transport import transport
-from .._geometry.base import COLUMNS, ROWS, Vectors
-from .._geometry.full import FullGeometry
-from .._geometry.metrics import MetricKind, MetricLike
-from .._solvers.solution import Plan, Solution
-from .cleaning import whole_outliers
+from .._core import (
+    COLUMNS,
+    ROWS,
+    Array,
+    FullGeometry,
+    MetricKind,
+    MetricLike,
+    Plan,
+    Settings,
+    Share,
+    Side,
+    Solution,
+    Vectors,
+    adopted,
+    as_solver_sees,
+    check_count,
+    check_settings,
+    choose_route,
+    convert,
+    detach,
+    full,
+    gather,
+    ignore_fp_errors,
+    in_one_order,
+    is_distributed,
+    is_scipy_sparse,
+    is_traced,
+    map_arrays,
+    names_of,
+    point_inputs,
+    progress,
+    random_generator,
+    ratio,
+    rows_of,
+    sizes_for,
+    spans,
+    stacked_rows,
+    to_host,
+    transport,
+    warn,
+    whole_outliers,
+)
 from .column_drift import pvalues
 
 _SPLIT_TOLERANCE = 1e-2  # Every split is solved alike, so the test's level does not depend on this.
@@ -144,7 +165,6 @@ def drift_test(
     0.025
     """
     settings = check_settings(
-        SOLVE_NAMES,
         outlier_cost=outlier_cost,
         trusted=trusted,
         contamination=contamination,

@@ -2,9 +2,7 @@
 
 import numpy as np
 
-from .._geometry.base import COLUMNS, ROWS
-from .._geometry.full import FullGeometry
-from .._geometry.passes import Neighbours
+from .._core import COLUMNS, ROWS, FullGeometry, Neighbours
 from . import _scores as scores
 from ._scores import among_others
 

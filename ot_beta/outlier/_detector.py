@@ -7,25 +7,37 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._api.calibrate import halves
-from .._api.inputs import check_metric
-from .._api.settings import check_choice, check_number, check_percentile, check_settings
-from .._api.tables import check_container, read_table, with_columns
-from .._backend.conversion import to_host
-from .._backend.dispatch import is_numpy, is_scipy_sparse
-from .._backend.ops import ignore_fp_errors
-from .._backend.random import random_generator
-from .._engine.cost_checks import least_costs
-from .._engine.errors import needs_extra, warn
-from .._engine.inputs import fitted_metric
-from .._engine.settings import SOLVE_NAMES, Settings
-from .._geometry.base import COLUMNS, ROWS
-from .._geometry.clouds import SPARSE_METRICS, PointCloud, sparse_cloud
-from .._geometry.dense import DenseCost
-from .._geometry.full import FullGeometry
-from .._geometry.metrics import MetricLike
-from .._geometry.passes import Neighbours
-from .._rejection.far import far_multiple
+from .._core import (
+    COLUMNS,
+    ROWS,
+    SPARSE_METRICS,
+    DenseCost,
+    FullGeometry,
+    MetricLike,
+    Neighbours,
+    PointCloud,
+    Settings,
+    check_choice,
+    check_container,
+    check_metric,
+    check_number,
+    check_percentile,
+    check_settings,
+    far_multiple,
+    fitted_metric,
+    halves,
+    ignore_fp_errors,
+    is_numpy,
+    is_scipy_sparse,
+    least_costs,
+    needs_extra,
+    random_generator,
+    read_table,
+    sparse_cloud,
+    to_host,
+    warn,
+    with_columns,
+)
 from . import _scores as scores
 from ._copies import distinct_points, sampled_costs
 from ._discoveries import discovery_level, rows_for
@@ -355,7 +367,6 @@ class BetaOTDetector(OutlierMixin, BaseEstimator):
 
     def _settings(self, outlier_cost: float | None, warns: bool = False) -> Settings:
         return check_settings(
-            SOLVE_NAMES,
             method="early_stop",
             beta=self.beta,
             reg=self.reg,

@@ -9,7 +9,7 @@ import math
 import numpy as np
 from scipy.stats import false_discovery_control
 
-from .._engine.errors import warn
+from .._core import warn
 
 _CHANCE = 1e-3  # So many points at the least p-value are taken for junk if they are this unlikely.
 _SPARE = 1.5  # The size that is advised allows for an error in that count.

@@ -4,16 +4,18 @@ import math
 
 import numpy as np
 
-from .._api.calibrate import percentile_of
-from .._backend.ops import ignore_fp_errors
-from .._engine.cost_checks import least_costs
-from .._engine.errors import warn
-from .._engine.settings import Settings
-from .._engine.transport import transport
-from .._geometry.base import COLUMNS
-from .._geometry.full import FullGeometry
-from .._geometry.passes import Neighbours
-from .._solvers.solution import DualPlan
+from .._core import (
+    COLUMNS,
+    DualPlan,
+    FullGeometry,
+    Neighbours,
+    Settings,
+    ignore_fp_errors,
+    least_costs,
+    percentile_of,
+    transport,
+    warn,
+)
 from . import _scores as scores
 from ._scores import among_others
 

@@ -9,19 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend.ops import ignore_fp_errors
-from .._engine.cost_checks import least_costs
-from .._geometry.base import COLUMNS, ROWS, Duals
-from .._geometry.full import FullGeometry
-from .._geometry.passes import Neighbours
-from .._geometry.sparse import SparseCost
-from .._solvers.early_stop import iterate
-from .._solvers.newton import projection_step
-from .._solvers.problem import beta_regularizer, make_problem
+from .._core import ROWS, FullGeometry, Neighbours, column_prices, ignore_fp_errors, least_costs
 
 _LINKS = 27  # The clean points that each point may draw on.
 _ITERATIONS = 30
-_BAND = 0.25  # The most that a price moves in one step.
 _SCALE_NEIGHBOURS = 10
 _SCALE_POWER = 0.5  # Costs are divided by this power of their clean point's own usual cost.
 _FLOOR = 0.05  # Costs far below this share of the usual one are all alike.
@@ -82,26 +73,7 @@ def prices(
     rows, relative = one_fewer(Neighbours(lists.indices, relative), is_itself)
     costs = np.log(np.clip(relative, 0, _CEILING) + _FLOOR)
     costs -= scales.power * np.log(scales.local + _FLOOR)[rows]
-    n = len(costs)
-    pairs = SparseCost(
-        rows.ravel(), np.repeat(np.arange(n), rows.shape[1]), costs.ravel(), (1, m, n)
-    )
-    a, b = counts[None] / counts.sum(), np.full((1, n), 1 / (n if iterations else m))
-    problem = make_problem(beta_regularizer(beta), a, b)
-    eps = _BAND / problem.b.cap[:, :1] if reg is None else np.full((1, 1), reg / (beta - 1))
-
-    def projected(u: np.ndarray) -> Duals:
-        v = (costs - u[0, rows]).min(axis=1) + eps * problem.b.cap
-        for _ in range(3):
-            sums = problem.regularizer.sums(pairs, Duals(u, v, eps), COLUMNS)
-            v = v + eps * projection_step(problem.regularizer, problem.b, *sums)
-        return Duals(u, v, eps)
-
-    with ignore_fp_errors():
-        duals = projected(np.zeros((1, m)))
-        for _ in range(iterations):
-            duals = iterate(pairs, problem, duals, eps > 0)
-        return projected(duals.u).v[0]
+    return column_prices(Neighbours(rows, costs), counts, beta, reg, iterations)
 
 
 def p_values(prices: np.ndarray, calibration: np.ndarray) -> np.ndarray:

@@ -83,7 +83,7 @@ def test_a_barycentre_from_far_away_is_pots_of_the_clean_clouds(backend, given):
     ("call", "message"),
     [
         (lambda x: drift_test(x, x, n_resamples=0), "n_resamples must be a whole number"),
-        (lambda x: drift_test(x[None], x), "no batch"),
+        (lambda x: drift_test(x[None], x), "Flatten"),
         (lambda x: free_support_barycenter([x], [None] * 2, x), "has 1 clouds and"),
         (lambda x: free_support_barycenter([x], [[1, 2]], x), r"measures_weights\[0\] has shape"),
         (lambda x: free_support_barycenter([x], None, x[:, :2]), "same number of columns"),

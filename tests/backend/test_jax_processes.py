@@ -19,8 +19,9 @@ for kind in AxisType.Auto, AxisType.Explicit:
     x, y = jax.device_put(X, rows), jax.device_put(X + 1, rows)
     result = ot_beta.solve_sample(x, y, jax.numpy.ones(32) / 32, reg="auto")
     assert np.allclose(result.plan.sum(), 1, 1e-3) and np.isclose(ot_beta.divergence(x, y), 3)
-    for value, gradient in step(x, y), jax.jit(step)(x, y):
-        assert np.isclose(value, 3) and np.allclose(gradient, -2 / 32)
+    with jax.set_mesh(rows.mesh):
+        for value, gradient in step(x, y), jax.jit(step)(x, y):
+            assert np.isclose(value, 3) and np.allclose(gradient, -2 / 32)
 """
 ONE_CORE = """
 import os

@@ -84,7 +84,7 @@ def test_the_results_fields_agree_with_its_plan(backend, monkeypatch, method, si
     assert result.value_linear == result.value
     assert result.mass == pytest.approx(plan.sum())
     assert (host(result.outliers_b) == ~plan.any(axis=0)).all()
-    assert f"{host(result.outliers_b).sum()} of {size + 5} in b" in text
+    assert f"in b: {host(result.outliers_b).sum()} of {size + 5}" in text
     assert "Nakamura" in result.citation
 
 

@@ -143,7 +143,8 @@ def test_a_false_discovery_rate_needs_p_values_and_a_trusted_set():
 def test_batches_of_any_size_behave():
     fitted = detector().fit(CLEAN[:100])
     assert fitted.predict(BATCH[:1]) == -1
-    assert (fitted.predict(BATCH[NOISY]) == -1).all()
+    with pytest.warns(BetaOTWarning, match="drift"):
+        assert (fitted.predict(BATCH[NOISY]) == -1).all()
     assert np.mean([fitted.predict(x[None]) == -1 for x in FRESH[:20]]) <= 0.2
     flagged = fitted.predict(np.concatenate([BATCH, CLEAN[100:]])) == -1
     assert flagged[:50].all() and flagged[50:].mean() < 0.12
@@ -181,7 +182,7 @@ def test_copies_of_an_outlier_do_not_hide_each_other():
 
 def test_outlier_cost_flags_under_the_score_rule_too():
     far = costs(FRESH, CLEAN).min(axis=1) >= 300.5
-    assert (detector(outlier_cost=300.5).fit(CLEAN).predict(FRESH)[far] == -1).all()
+    assert (detector(outlier_cost=300.5).fit(CLEAN).decision_function(FRESH)[far] < 0).all()
     assert far.mean() > 0.5
 
 

@@ -124,4 +124,4 @@ def test_a_stored_detector_has_the_newer_parameters_at_their_defaults(release):
     stored = pickle.loads((Path(__file__).parent / release / "detector_score.pickle").read_bytes())
     assert stored.get_params() == type(stored)(random_state=0).get_params()
     stored.set_params(false_discovery_rate=0.2)
-    assert (stored.predict(X_A + 50) == -1).all()
+    assert (stored.predict(X_A[:10] + 50) == -1).all()

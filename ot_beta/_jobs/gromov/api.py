@@ -7,34 +7,49 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..._api.diagnosis import status_of, verdict_warning
-from ..._api.settings import check_choice, check_number, check_settings
-from ..._api.validate import as_numbers, check_points, check_weights, common_array, present_points
-from ..._backend.conversion import convert, densified, near_origin
-from ..._backend.dispatch import (
+from ..._core import (
+    COLUMNS,
+    ROWS,
+    SIDES,
     Array,
+    Ending,
+    Pair,
+    Reg,
+    Settings,
+    Share,
+    Side,
+    as_numbers,
+    check_choice,
+    check_number,
+    check_points,
+    check_settings,
+    check_weights,
+    common_array,
+    convert,
+    densified,
+    ignore_fp_errors,
     is_distributed,
     is_scipy_sparse,
     is_traced,
     library,
+    map_arrays,
     namespace,
+    near_origin,
     needs_gradient,
+    normalized,
+    present_points,
+    status_of,
+    uncompiled,
+    verdict_warning,
+    warn,
 )
-from ..._backend.ops import ignore_fp_errors, normalized
-from ..._backend.pytrees import map_arrays
-from ..._backend.transforms import uncompiled
-from ..._engine.errors import warn
-from ..._engine.settings import SOLVE_NAMES, Reg, Settings, Share, Side
-from ..._geometry.base import COLUMNS, ROWS, SIDES
-from ..._solvers.problem import Pair
-from ..._solvers.solution import Ending
 from .graphs import as_matrices, host_floats, reachable_part
 from .result import result_of
 from .robust import match
 from .spaces import Matrices, Points, Spaces
 
 if TYPE_CHECKING:
-    from ..._api.result import BetaOTResult
+    from ..._core import BetaOTResult
 
 _LOSSES = ("L2",)
 _DEFAULT_GAIN = 1e-3
@@ -220,7 +235,6 @@ def _settings(
     contamination: Any,
 ) -> Settings:
     return check_settings(
-        SOLVE_NAMES,
         method="refit",
         beta=beta,
         reg=reg,

@@ -7,22 +7,31 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.linalg import lsqr
 
-from ..._api.held_plan import HeldPlan
-from ..._backend.conversion import adopted, convert
-from ..._backend.dispatch import Array, any_needs_gradient, namespace
-from ..._backend.ops import clip_min, normalized
-from ..._backend.pytrees import flatten
-from ..._backend.transforms import detach, gradient_only
-from ..._geometry.base import ROWS
-from ..._solvers.problem import Pair, joined, parted
-from ..._solvers.solution import Ending
+from ..._core import (
+    ROWS,
+    Array,
+    Ending,
+    HeldPlan,
+    Pair,
+    adopted,
+    any_needs_gradient,
+    clip_min,
+    convert,
+    detach,
+    flatten,
+    gradient_only,
+    joined,
+    namespace,
+    normalized,
+    parted,
+)
 from .descent import placed_plan
 from .graphs import host_floats
 from .robust import Matching
 from .spaces import Spaces
 
 if TYPE_CHECKING:
-    from ..._api.result import BetaOTResult
+    from ..._core import BetaOTResult
 
 _FIRST_ORDER = "Gromov–Wasserstein gives first derivatives only, with the plan held fixed."
 
@@ -31,7 +40,7 @@ def result_of(
     matching: Matching, spaces: Spaces, fixed: Spaces, weights: Pair, shares: Pair
 ) -> "BetaOTResult":
     """`fixed` and `shares` are `spaces` and the normalized `weights`, on the host."""
-    from ..._api.result import BetaOTResult  # It imports POT, which takes a while.
+    from ..._core import BetaOTResult  # It imports POT, which takes a while.
 
     descent, kept, rejection, iterations = matching
     like, mass = detach(weights[ROWS]), float(host_floats(weights[ROWS]).sum())
