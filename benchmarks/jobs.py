@@ -4,10 +4,12 @@ import warnings
 from argparse import Namespace
 from collections.abc import Callable
 from functools import partial
+from itertools import product
 
 import numpy as np
 import ot
 from scipy.spatial.transform import Rotation
+from scipy.stats import ks_2samp
 from sklearn.datasets import load_digits
 
 from ot_beta import drift_test, free_support_barycenter, solve_sample
@@ -51,6 +53,51 @@ def drift(options: Namespace) -> None:
         results.append((name, *(f"{x:.1%}" for x in rejects.mean(axis=0).ravel())))
     header = "Data", "Junk only", "Junk and drift", "ot.emd2, junk only", "ot.emd2, junk and drift"
     table(f"How often drift_test rejects at the 5% level, in {DRAWS} draws", header, results)
+
+
+def ks_pvalue(X_a: np.ndarray, X_b: np.ndarray) -> float:
+    """With Bonferroni's correction."""
+    return float(ks_2samp(X_a, X_b).pvalue.min() * X_a.shape[1])
+
+
+def mmd_pvalue(X_a: np.ndarray, X_b: np.ndarray, generator: np.random.Generator) -> float:
+    """Gretton et al. (2012), with a Gaussian kernel of the median width, by permutations."""
+    squares, m, n = ot.dist(np.r_[X_a, X_b]), len(X_a), len(X_b)
+    kernel, signs = np.exp(-squares / np.median(squares)), np.repeat([1 / m, -1 / n], [m, n])
+    signs = np.array([signs, *(generator.permutation(signs) for _ in range(199))])
+    found = np.vecdot(signs @ kernel, signs)
+    return float(np.mean(found >= found[0]))
+
+
+def columns(options: Namespace) -> None:
+    generator, draws, n = np.random.default_rng(options.first_seed), 80, 200
+    mixing = generator.normal(size=(3, 20))
+    gaussian = generator.normal(size=(20_000, 3)) @ mixing + generator.normal(size=(20_000, 20))
+    sources = {"Gaussian, 20-D": gaussian}
+    for name in ("28_pendigits", "22_magic.gamma"):
+        rows, labels = read_table(options.data / "adbench" / f"{name}.npz")
+        sources[name.split("_")[1]] = rows[labels == 0]
+    changes = {
+        "None": lambda x, k: x,
+        "A column shifts by 0.3": lambda x, k: x + 0.3 * (np.arange(x.shape[1]) == k),
+        "Half of them are shuffled": lambda x, k: np.where(
+            (np.arange(x.shape[1]) + k) % 2, x, generator.permutation(x)
+        ),
+    }
+    results = []
+    for (name, rows), (change, changed) in product(sources.items(), changes.items()):
+        found, rows = [], rows / rows.std(axis=0)
+        for k in generator.integers(rows.shape[1], size=draws):
+            X_a, X_b = np.split(generator.choice(rows, 2 * n, replace=False), 2)
+            X_b = changed(X_b, k)
+            with warnings.catch_warnings(action="ignore"):
+                ours = drift_test(X_a, X_b, n_resamples=99, random_state=generator, verbose=False)
+            pvalues = ours.pvalue, ks_pvalue(X_a, X_b), mmd_pvalue(X_a, X_b, generator)
+            found.append(np.array([*pvalues, ours.column_pvalues[k]]) <= 0.05)
+        shares = [f"{x:.0%}" for x in np.mean(found, axis=0)]
+        results.append((name, change, *shares[:3], shares[3] if "shifts" in change else ""))
+    header = "Data", "Change", "drift_test", "KS", "MMD", "drift_test names it"
+    table(f"Alarms at the 5% level, in {draws} draws of {n} rows a side", header, results)
 
 
 def speed(options: Namespace) -> None:
@@ -215,4 +262,4 @@ def labels(options: Namespace) -> None:
 
 
 if __name__ == "__main__":
-    command_line(__doc__, [drift, speed, barycenter, registration, overlap, labels])
+    command_line(__doc__, [drift, columns, speed, barycenter, registration, overlap, labels])

@@ -2,13 +2,13 @@
 
 from argparse import Namespace
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import partial
+from multiprocessing import get_context
 from unittest.mock import patch
 
-import jax
 import numpy as np
 import ot
-import torch
 
 from ot_beta import beta_ot, beta_ot2, iteration_budget
 from ot_beta.datasets import make_toy_2d
@@ -19,7 +19,6 @@ from .peers import exact, robot, uniform
 from .printed import algorithm_1
 
 REG, COST = 2, 50
-jax.config.update("jax_enable_x64", True)
 
 
 def image_costs(options: Namespace, n: int) -> np.ndarray:
@@ -72,8 +71,24 @@ def plain_loop(M: np.ndarray, reg: float, iterations: int) -> np.ndarray:
     return np.maximum(potentials[0][:, None] + potentials[1] - scaled, 0) ** 5
 
 
+def paper_times(M: np.ndarray, with_numba: bool) -> np.ndarray:
+    """Of ours, the plain loop and Sinkhorn, which gets a reg at which no cost underflows."""
+    calls = (
+        partial(beta_ot, [], [], M, REG, 1.2, 50, warn=False),
+        partial(plain_loop, M, REG, 50),
+        sinkhorn_call(M),
+    )
+    hidden = patch("ot_beta._backend.kernels.numba_tools", lambda: None)
+    with nullcontext() if with_numba else hidden:
+        return np.min([[timed(call, 5, 0.5)[0] for call in calls] for _ in range(3)], axis=0)
+
+
+def sinkhorn_call(M: np.ndarray) -> Callable[..., np.ndarray]:
+    return partial(ot.sinkhorn, *uniform(M), M, M.max() / 200, numItermax=50, stopThr=0, warn=False)
+
+
 def paper_call(options: Namespace) -> None:
-    """Sinkhorn gets a reg at which no cost underflows. Its time does not otherwise depend on it."""
+    """Each in a fresh process, whose allocator has not yet learnt to keep large blocks."""
     problems = [
         (f"2-D, {n:,}", ot.dist(*make_toy_2d(n, n // 50, random_state=0)[:2]))
         for n in (500, 2000, 8000)
@@ -81,22 +96,21 @@ def paper_call(options: Namespace) -> None:
     problems += [(f"Images, {n:,}", image_costs(options, n)) for n in (2000, 4000)]
     rows = []
     for name, M in problems:
-        ours = partial(beta_ot, [], [], M, REG, 1.2, 50, warn=False)
-        sinkhorn = partial(
-            ot.sinkhorn, *uniform(M), M, M.max() / 200, numItermax=50, stopThr=0, warn=False
-        )
-        unit, fast = timed(sinkhorn, 15)[0], timed(ours, 15)[0]
-        with patch("ot_beta._backend.kernels.numba_tools", lambda: None):
-            plain = timed(ours, 15)[0]
-        loop = timed(partial(plain_loop, M, REG, 50), 15)[0]
-        in_logs = timed(partial(sinkhorn, method="sinkhorn_log"))[0]
-        ratios = (f"{time / unit:.3g}" for time in (fast, plain, loop, in_logs))
-        rows.append((name, seconds(unit), *ratios))
+        with get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+            plain, loop, unit = pool.apply(paper_times, (M, False))
+            fast, _, its_unit = pool.apply(paper_times, (M, True))
+        in_logs = timed(partial(sinkhorn_call(M), method="sinkhorn_log"))[0]
+        ratios = fast / its_unit, plain / unit, loop / unit, in_logs / unit
+        rows.append((name, seconds(unit), *(f"{x:.3g}" for x in ratios)))
     header = "Points a side", "ot.sinkhorn", "With Numba", "Without", "Plain loop", "sinkhorn_log"
     table("50 iterations of beta_ot, as a multiple of ot.sinkhorn's time", header, rows)
 
 
 def backends(options: Namespace) -> None:
+    import jax
+    import torch
+
+    jax.config.update("jax_enable_x64", True)
     M = image_costs(options, 4000)
     value = partial(beta_ot2, [], [], reg=REG, outlier_cost=COST)
     compiled, on_jax = jax.jit(value), jax.numpy.asarray(M)
@@ -113,6 +127,8 @@ def backends(options: Namespace) -> None:
 
 
 def large(options: Namespace) -> None:
+    import torch
+
     M = image_costs(options, 10_000)
     value = partial(beta_ot2, [], [], reg=REG, outlier_cost=COST)
     calls = {

@@ -218,10 +218,10 @@ class BetaTransport(BaseTransport):
             a, b = estimate(Xs), estimate(Xt)
         held = _held_points(**given)
         # Integers that no float here can hold keep their digits only as they were given.
-        sources = (
+        source, target = (
             x if library(x) == library(y) else y for x, y in zip(given.values(), held, strict=True)
         )
-        inputs = point_inputs(*sources, a, b, self.metric, settings=settings)
+        inputs = point_inputs(source, target, a, b, self.metric, settings=settings)
         if inputs.batched:
             raise ValueError("distribution_estimation must give one weight for each point.")
         shape = inputs.a.shape[1], inputs.b.shape[1]
@@ -460,7 +460,8 @@ def _couple(
 
     if apart is not None:
         # The pairs of unlike labels are no part of the balanced value that "auto" goes by.
-        settings = with_penalty(*as_solver_sees(Inputs((costs,), a, b), settings), detach(a))
+        plain, settings = as_solver_sees(Inputs((costs,), a, b), settings)
+        settings = with_penalty(plain, settings, detach(a))
         settings = map_arrays(partial(adopted, like=a), settings)
         # A coupling may be impossible without such pairs, so they are only made costly.
         allowed = xp.where((a.mT > 0) & (b > 0) & (costs < math.inf), costs, 0.0)

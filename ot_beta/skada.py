@@ -140,7 +140,7 @@ class BetaOTMappingAdapter(BaseOTMappingAdapter):
         moved = self.transform(X, sample_domain=sample_domain, allow_source=True)
         is_source, weights = extract_source_indices(sample_domain), _weights(given, len(X))
         if self.unbalanced is None:
-            weights[is_source] *= ~fitted.outliers_source_
+            weights[is_source] *= np.logical_not(fitted.outliers_source_)
         else:
             sent = fitted.coupling_.sum(axis=1)
             weights[is_source] = sent / sent.sum() * weights[is_source].sum()

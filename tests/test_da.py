@@ -212,3 +212,36 @@ def test_autocast_does_not_blur_the_moved_points():
         assert host(fitted.transform(Xs)) == pytest.approx(
             host(BetaTransport().fit_transform(XS, Xt=XT)) + 1000, abs=0.05
         )
+
+
+def test_a_new_point_goes_to_the_mean_of_its_equally_near_ones():
+    fitted = BetaTransport().fit(Xs=[[0.0], [1], [1], [1]], Xt=[[2.0], [3], [4], [8]])
+    assert fitted.transform(Xs=[[1.0], [1.25]])[:, 0] == pytest.approx([5, 5.25])
+
+
+def test_the_weights_are_estimated_from_the_callers_own_arrays():
+    a, b = np.linspace(1, 2, 40) / 60, ot.unif(50)
+    fitted = BetaTransport(distribution_estimation=lambda X: a if X is XS else b).fit(Xs=XS, Xt=XT)
+    assert fitted.coupling_.sum(axis=1) == pytest.approx(a)
+
+
+def test_whole_numbers_that_mostly_differ_are_a_regression_target():
+    fitted, prices = BetaTransport().fit(Xs=XS, Xt=XT), np.round(1000 * XS[:, 0]).astype(int)
+    assert fitted.transform_labels(prices) == pytest.approx(50 * prices @ fitted.coupling_)
+
+
+def test_a_coupling_that_cannot_be_held_is_refused_at_once(monkeypatch):
+    monkeypatch.setattr("ot_beta._engine.errors.available_bytes", lambda like: 1e9)
+    with pytest.raises(MemoryError, match="40000 x 40000"):
+        BetaTransport().fit(Xs=np.zeros((40_000, 1)), Xt=np.ones((40_000, 1)))
+
+
+def test_soft_marginals_keep_the_classes_apart_when_their_shares_differ():
+    generator, ys, yt = np.random.default_rng(0), np.arange(80) < 56, np.arange(80) < 24
+    Xs, Xt = (generator.normal(6 * y[:, None], 1, (80, 2)) for y in (ys, yt))
+
+    def right(**given):
+        shares = BetaTransport(**given).fit(Xs=Xs, Xt=Xt).transform_labels(ys)
+        return np.mean(shares.argmax(axis=1) == yt)
+
+    assert right() < 0.65 and right(unbalanced="auto") > 0.95

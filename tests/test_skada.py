@@ -97,3 +97,25 @@ def test_its_settings_are_searched_for_classes():
     ).fit(X, y, sample_domain=domain)
     assert np.ptp(search.cv_results_["mean_test_score"]) > 0
     assert np.mean(search.predict(target) == truth) > 0.85
+
+
+def test_target_rows_of_no_weight_draw_nothing():
+    X, domain = np.array([[0.0], [1], [2], [3], [6], [7]]), np.array([1, 1, -1, -1, -1, -1])
+    given = {"sample_domain": domain, "sample_weight": [1, 1, 1, 1, 0, 0]}
+    assert BetaOTMappingAdapter().fit_transform(X, **given)[0][:2, 0] == pytest.approx([2, 3])
+
+
+def test_a_last_step_that_asks_for_no_weights_is_fitted():
+    X, y, domain, target, truth = domains("source")
+    pipeline = make_da_pipeline(BetaOTMappingAdapter(), Ridge()).fit(X, y, sample_domain=domain)
+    assert pipeline.predict(target).shape == truth.shape
+
+
+def test_under_soft_marginals_a_row_weighs_as_the_mass_that_it_sent():
+    X = np.repeat([[0.0], [5], [0], [5]], [30, 10, 10, 30], axis=0)
+    X += np.random.default_rng(0).normal(0, 0.3, X.shape)
+    adapter = BetaOTMappingAdapter(unbalanced=1.0)
+    found = adapter.fit_transform(X, sample_domain=np.repeat([1, -1], 40))[1]["sample_weight"]
+    # With no mass across, each class gets the geometric mean of its two shares.
+    assert [found[:30].sum(), found[30:40].sum()] == pytest.approx([20, 20], rel=0.1)
+    assert (found[40:] == 1).all()

@@ -93,17 +93,15 @@ def _numbers(name: str, frame: nw.DataFrame[Any], names: Sequence[Any]) -> np.nd
         try:
             if not plain and column.dtype not in (nw.Boolean, nw.Decimal, nw.Object, nw.Unknown):
                 raise TypeError
-            numbers = (column.cast(nw.Float64) if column.dtype == nw.Boolean else column).to_numpy()
-            if numbers.dtype == object:
-                numbers = np.where(column.is_null().to_numpy(), np.nan, numbers)
-                numbers = np.array(
-                    [complex(x) if np.iscomplexobj(x) else float(x) for x in numbers]
-                )
-            columns.append(numbers.astype(float, casting="same_kind"))
+            values = (column.cast(nw.Float64) if column.dtype == nw.Boolean else column).to_numpy()
+            if values.dtype == object:
+                values = np.where(column.is_null().to_numpy(), np.nan, values)
+                values = np.array([complex(x) if np.iscomplexobj(x) else float(x) for x in values])
+            columns.append(values.astype(float, casting="same_kind"))
         except (TypeError, ValueError):
             raise TypeError(
-                f"Column {key!r} of {name} is of type {column.dtype}, and not all numbers. Drop "
-                f"it, or encode it as scikit-learn's ColumnTransformer with OneHotEncoder does."
+                f"Column {key!r} of {name} is of type {column.dtype}, and not all real numbers. "
+                f"Drop it, or encode it as scikit-learn's OneHotEncoder does."
             ) from None
     return np.stack(columns, axis=1)
 

@@ -14,6 +14,7 @@ import numpy as np
 
 from .dispatch import Array
 
+_LONG_ROW = 256
 _buffers: ContextVar["TileBuffers | None"] = ContextVar("buffers", default=None)
 
 
@@ -54,9 +55,12 @@ def buffered(operation: str, x: Array, y: Array) -> Array:
     """Do "subtract" or "multiply", where one operand has the shape of the result."""
     if type(x) is not np.ndarray:
         return x - y if operation == "subtract" else x * y
-    return getattr(np, operation)(
-        x, y, out=buffer(x if x.size >= y.size else y, dtype=np.result_type(x, y))
-    )
+    out = buffer(x if x.size >= y.size else y, dtype=np.result_type(x, y))
+    if out is None or out.shape[-1] < _LONG_ROW or x.dtype != y.dtype:
+        return getattr(np, operation)(x, y, out=out)
+    with np.errstate():  # It scopes the setting to these lines.
+        np.setbufsize(_LONG_ROW)  # Or NumPy copies a broadcast operand, which doubles the time.
+        return getattr(np, operation)(x, y, out=out)
 
 
 def less(x: Array, y: Array) -> Array:

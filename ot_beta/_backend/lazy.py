@@ -25,7 +25,7 @@ def numba_tools() -> Any:
         from . import on_numba
     except ImportError:
         return None
-    return None if on_numba.numba.config.DISABLE_JIT else on_numba
+    return None if on_numba.IS_DISABLED else on_numba
 
 
 @cache

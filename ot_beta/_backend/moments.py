@@ -4,8 +4,10 @@ from collections.abc import Collection, Sequence
 from enum import IntEnum
 from typing import TypeAlias
 
+import numpy as np
+
 from .buffers import buffered
-from .dispatch import Array, is_numpy, is_traced, namespace
+from .dispatch import Array, is_numpy, is_traced
 from .ops import as_counts, clip_min, dot_along, finite, positive_part, power, reduce_each
 
 
@@ -75,8 +77,10 @@ def tile_moments(
     """For a stack of matrices."""
     side = wanted[0][1]
     if is_numpy(s) and not factors and wanted == step_moments(side):
-        xp, lower, axis = namespace(s), power(s, p - 1), 2 - side  # The plan is never written.
-        return dot_along(lower, s, axis), xp.sum(lower, axis=axis), xp.max(s, axis=axis)
+        lower, axis = power(s, p - 1), 2 - side  # The plan is never written.
+        # Along a row, a product is twice as quick as a sum.
+        slopes = lower.sum(axis) if side else np.vecdot(lower, np.ones(s.shape[axis], s.dtype))
+        return dot_along(lower, s, axis), slopes, s.max(axis)
     terms = pair_terms(p, [moment for moment, _ in wanted], s, costs, factors)
     how = [(moment.operation, 2 - side) for moment, side in wanted]
     return reduce_each([terms[moment] for moment, _ in wanted], how)

@@ -8,6 +8,7 @@ from typing import Any
 import numba
 import numpy as np
 
+IS_DISABLED = bool(vars(numba.config)["DISABLE_JIT"])
 _ROWS_AT_ONCE = 4  # The columns' sums are written once for so many rows.
 
 

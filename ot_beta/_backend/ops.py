@@ -269,7 +269,7 @@ def matmul(x: Array, y: Array) -> Array:
 def dot_along(x: np.ndarray, y: np.ndarray, axis: int) -> np.ndarray:
     """The sums of ``x * y`` along an `axis` of two stacks of matrices."""
     if x.strides[axis] == x.itemsize:
-        return np.vecdot(x, y, axis=axis)
+        return np.vecdot(x, y) if axis == 2 else np.vecdot(x.mT, y.mT)
     return np.einsum("kij,kij->kj" if axis == 1 else "kij,kij->ki", x, y)  # `vecdot` is slow here.
 
 

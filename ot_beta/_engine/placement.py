@@ -74,12 +74,16 @@ def solve_fixed(
 # Large problems on the host. Alone, each can use a tree, coarse levels and the simplex.
 
 
+def _row(k: int, x: Array) -> Array:
+    return x[k : k + 1] if x.ndim == 2 else x
+
+
 def _one_at_a_time(
     fixed: Inputs, settings: Settings, warm: Pair | None, like: Array
 ) -> tuple[Inputs, Answer]:
     counted, answers = [], []
     for k in range(fixed.a.shape[0]):
-        own, start = map_arrays(lambda x, k=k: x[k : k + 1] if x.ndim == 2 else x, (settings, warm))
+        own, start = map_arrays(partial(_row, k), (settings, warm))
         with naming_problem(k):
             inputs, answer = solve_fixed(fixed.problem(k), own, start, like)
         counted.append(inputs.counted)
@@ -87,7 +91,8 @@ def _one_at_a_time(
     fixed = fixed._replace(counted=stacked(counted))
     plans = [answer.solution.plan for answer in answers]
     # The runs differ in their pairs and in their length, so only their last errors are kept.
-    bare = [x.solution._replace(plan=None, errors=x.solution.errors[-1:]) for x in answers]
+    none: Any = None
+    bare = [x.solution._replace(plan=none, errors=x.solution.errors[-1:]) for x in answers]
     solution = stacked(bare)._replace(plan=_stacked_plans(plans, lambda: fixed.read(like)))
     return fixed, Answer(solution, *stacked([answer[1:] for answer in answers]))
 

@@ -143,16 +143,16 @@ def _solve_if_it_pays(
     if not is_known:
         return (rejection := _checked(geom, survey, weights, rejection)), solve(rejection)
 
-    solution = None
+    first = None
     with suppress(InfeasibleError):
-        solution = solve(rejection)
-        if not any_set(~surely_pays(geom, survey, weights, solution)):
-            return rejection, solution
+        first = solve(rejection)
+        if not any_set(~surely_pays(geom, survey, weights, first)):
+            return rejection, first
     checked = _checked(geom, survey, weights, rejection)
     changes = zip(checked.kept(*weights), rejection.kept(*weights), strict=True)
-    if solution is None or any(any_set(x != y) for x, y in changes):
-        solution = solve(checked)
-    return checked, solution
+    if first is None or any(any_set(x != y) for x, y in changes):
+        return checked, solve(checked)
+    return checked, first
 
 
 def _checked(geom: FullGeometry, survey: Survey, weights: Pair, rejection: Rejection) -> Rejection:

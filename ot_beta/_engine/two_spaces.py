@@ -63,7 +63,7 @@ def before_any_plan(
 
     # Scores are ranks here, since only their order is used.
     scores = [np.argsort(np.argsort(own[k].values)) / len(far[k]) + far[k] for k in SIDES]
-    doubts = Doubts(*np.zeros((2, 2)), np.array(unsure) * (not limits.expects_junk))
+    doubts = Doubts(np.zeros(2), np.zeros(2), np.array(unsure) * (not limits.expects_junk))
     rejection = Rejection(reasons, scores, np.full(1, math.inf), doubts, [0 * x for x in scores])
     if limits.bounds is not None:
         rejection = bounded(limits.bounds, rejection, [side.weights for side in sides])

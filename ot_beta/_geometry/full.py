@@ -158,7 +158,7 @@ class FullGeometry(Geometry):
         cells = self.cells(factor * sizes_for(self.like).tile)
         if len(cells) == 1 and isinstance(task, Reduction):
             return read(cells[0])[1]
-        each = threaded_map if self._is_threaded(factor) else map
+        each = threaded_map if self._is_threaded(max(factor, SCAN_TILE_FACTOR)) else map
         return task.combine(each(read, progress.over_tiles(cells, len(cells))), self.shape)
 
     def wants_threads(self) -> bool:

@@ -135,8 +135,10 @@ class WorkingSet(Geometry):
 
     @property
     def pays(self) -> bool:
-        """A set with no plan is repaired so often that a kernel is the faster."""
-        return self.keeps_history or not (self.geom.is_stored and has_kernel(self.geom.like))
+        """A set with no plan is repaired so often that a kernel, or a few tiles, are faster."""
+        like, pairs = self.geom.like, math.prod(self.geom.shape)
+        is_quick = has_kernel(like) or pairs < SMALLEST_BESIDE_KERNEL * sizes_for(like).tile
+        return self.keeps_history or not (self.geom.is_stored and is_quick)
 
     def _would_fit(self, u: Array, v: Array) -> bool:
         return self._grid.estimate(u, v) < EXPECTED_FILL * self.limit

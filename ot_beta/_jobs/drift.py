@@ -172,7 +172,7 @@ def drift_test(
     )
     n_resamples = check_count("n_resamples", n_resamples)
     given = in_one_order({"X_a": X_a, "X_b": X_b})
-    inputs = point_inputs(*given.values(), None, None, metric, is_bare=True)
+    inputs = point_inputs(given["X_a"], given["X_b"], None, None, metric, is_bare=True)
     if any(is_distributed(x) or is_traced(x) for x in inputs.data):
         raise ValueError("drift_test takes two samples in memory: no Dask or traced array.")
     with ignore_fp_errors():

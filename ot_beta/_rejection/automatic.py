@@ -219,7 +219,7 @@ def _decide(
         far[k].distances[(reasons[k] == 0) & (weights[k] > 0)].max(initial=0) for k in SIDES
     )
     cost = cut if farthest < cut < math.inf else tuning.SEPARATION**2 * farthest or math.inf
-    rejection = Rejection(reasons, scores, cost, Doubts(*doubts, kept), (0.0, 0.0))
+    rejection = Rejection(reasons, scores, cost, Doubts(doubts[0], doubts[1], kept), (0.0, 0.0))
     return bounded(limits.bounds, rejection, weights) if limits.bounds else rejection
 
 

@@ -108,7 +108,7 @@ def far_cut(
         shares = [sides[k].weights[distances[k] >= cut].sum() for k in SIDES]
         costs = ordinary_costs(sides, distances, cut)
         ordinary = float(costs[int(tuning.ORDINARY_LEVEL * len(costs))]) if len(costs) else 0.0
-        needed = far_multiple(np.count_nonzero(weights[pooled < cut])) * ordinary
+        needed = far_multiple(int(np.count_nonzero(weights[pooled < cut]))) * ordinary
         # Constant data has no ordinary costs, and then only a few stray values may go.
         strays = np.count_nonzero(weights[pooled >= cut])
         are_few = strays <= tuning.NEAR and sum(shares) < tuning.LARGE_SHARE / 2

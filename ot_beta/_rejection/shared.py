@@ -5,7 +5,7 @@ Groups are found by mutual nearest neighbours, after Haghverdi et al. (2018).
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -127,7 +127,7 @@ def is_code(points: np.ndarray, others: np.ndarray) -> bool:
 
 
 def doubted(
-    reasons: np.ndarray, weights: np.ndarray, sample: np.ndarray, squares: Callable[..., np.ndarray]
+    reasons: np.ndarray, weights: np.ndarray, sample: np.ndarray, squares: Any
 ) -> tuple[float, float]:
     """The shares of a side that went and may be real: those not far, and a compact group.
 

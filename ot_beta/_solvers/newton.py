@@ -274,7 +274,7 @@ def newton_step(
         kept = aim.eps / x.eps
         loss = p * (kept - 1) * stats.masses
         share = 0.5  # The softer side's demand would change the more, so it takes the less.
-        if problem.softness is not None:
+        if problem.softness is not None and joint.softness is not None:
             share = 1 - joint.softness / sum(problem.softness)
         fall = xp.where(stats.free, ratio(share * loss, stats.slopes + yielding), joint.zeros)
         right = kept * residual + loss - system.multiply(fall)

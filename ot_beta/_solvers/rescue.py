@@ -26,7 +26,7 @@ from .simplex import (
     sparse_simplex,
 )
 from .soft import demand
-from .solution import Ending, Solution
+from .solution import DualPlan, Ending, Solution
 from .start import cold_start, warm_start
 from .tuning import (
     DENSE_SIMPLEX,
@@ -58,7 +58,7 @@ def converge_or_rescue(
     if start is not None and (patience := _patience(geom, problem, criteria, is_hard)) > 0:
         solution = converge(geom, problem, start, criteria._replace(most_slow=patience))
         errors, near = solution.errors, solution.potentials
-        if problem.softness is not None:
+        if problem.softness is not None and isinstance(solution.plan, DualPlan):
             masses = tuple(map(demand, problem.weights, solution.plan.duals, problem.softness))
         criteria = criteria._replace(max_iterations=criteria.max_iterations - len(errors))
         is_over = solution.ending.item() in (Ending.CONVERGED, Ending.NOT_A_NUMBER)

@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from .._backend.conversion import widened
 from .._backend.dispatch import Array, rounding
 from .._backend.memory import available_bytes
-from .._backend.ops import find, gather
+from .._backend.ops import find, finite, gather
 from .._geometry.base import COLUMNS, ROWS, SIDES
 from .._geometry.full import FullGeometry
 from .problem import Bounds, Pair, Problem
@@ -136,15 +136,18 @@ def dense_simplex(a: Array, b: Array, costs: Array) -> Vertex:
         if highest == 0 or value > _RESOLVED * _HIGHEST:
             vertex = _vertex(plan, u, v, code, a.sum(), highest / _HIGHEST, lowest)
             return _without(vertex, _are_crumbs(vertex, a, b, _SLIVER))
-    highest = costs.max(where=costs < math.inf, initial=0)
     down, across = (math.ceil(size / 256) for size in costs.shape)
     above = np.append(costs[::down, ::across], costs.min(axis=1))
+    # What a point must pay wherever it goes bears on no choice, and would drown the other costs.
+    costs -= (by_row := finite(costs.min(axis=1)))[:, None]
+    costs -= (by_column := finite(costs.min(axis=0)))
+    highest = costs.max(where=costs < math.inf, initial=0)
     above = above[(above > 0) & (above < math.inf)]
     unit = float(np.quantile(above, 0.02, method="lower")) if above.size else float(highest or 1)
     while True:
         scaled = np.minimum(costs / unit, _HIGHEST)
         plan, _, u, v, code = _emd(a, b, scaled)
-        vertex = _vertex(plan, u, v, code, a.sum(), unit, lowest)
+        vertex = _vertex(plan, u + by_row / unit, v + by_column / unit, code, a.sum(), unit, lowest)
         if cleared := _without_capped(vertex, a, b, scaled[vertex[:2]], costs[vertex[:2]], crumb):
             return cleared
         if _HIGHEST / sum(costs.shape) > highest / unit:
@@ -172,7 +175,8 @@ def _are_crumbs(vertex: Vertex, a: Array, b: Array, crumb: Any) -> Array:
 
 
 def _without(vertex: Vertex, gone: Array) -> Vertex:
-    return Vertex(*(x[~gone] for x in vertex[:3]), *vertex[3:]) if gone.any() else vertex
+    rows, columns, masses = (x[~gone] for x in vertex[:3])
+    return vertex._replace(rows=rows, columns=columns, masses=masses)
 
 
 def _without_capped(
@@ -309,5 +313,9 @@ def monotone_vertex(geom: FullGeometry, problem: Problem) -> Vertex:
     u, v = np.full(len(a), -np.inf), np.full(len(b), -np.inf)
     u[rows], v[columns] = along, costs - along
     masses = np.diff(np.r_[0, ends[order], 1])
+    # A running total loses a weight that is below its rounding, so such a point gets it back.
+    for points, w in ((rows, a / a.sum()), (columns, b / b.sum())):
+        steps = np.bincount(points)[points]
+        masses = np.where(w[points] < _SLIVER, w[points] / steps, masses)
     vertex = Vertex(rows, columns, masses, u, v, Ending.CONVERGED)
     return _without(vertex, _are_crumbs(vertex, a / a.sum(), b / b.sum(), 16 * rounding(masses)))

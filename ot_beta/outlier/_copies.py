@@ -22,7 +22,7 @@ def distinct_points(within: FullGeometry) -> tuple[np.ndarray, np.ndarray, Neigh
         stands = np.flatnonzero(firsts == np.arange(len(points)))
         if len(stands) == len(points):
             break
-        points, counts = points[stands], np.bincount(firsts, counts)[stands]
+        points, counts = points[stands], np.bincount(firsts, counts)[stands].astype(float)
         own = among_others(within.subset(points, ROWS).subset(points, COLUMNS), scores.NEIGHBOURS)
     return points, counts, own
 

@@ -79,7 +79,7 @@ def table(kind, X, order="xy", **more):
 @pytest.mark.parametrize("odd", ODD)
 @pytest.mark.parametrize("kind", LIBRARIES)
 def test_a_column_that_is_not_numbers_is_named(kind, odd):
-    with pytest.raises(TypeError, match=r"Column 'odd' of X_b.*ColumnTransformer"):
+    with pytest.raises(TypeError, match=r"Column 'odd' of X_b.*OneHotEncoder"):
         solve_sample(np.c_[X_A, X_A[:, 0]], table(LIBRARIES[kind], X_B, odd=ODD[odd]))
 
 

@@ -117,3 +117,16 @@ def test_a_point_with_no_allowed_pair_is_left_behind(given):
     result = solve(M, reg="auto", method="partial", **given)
     assert result.outliers_a[0] and result.log["niter"] < 100
     assert result.value == pytest.approx(solve(M, reg=0, method="partial", **given).value, rel=0.03)
+
+
+def test_a_share_above_the_true_one_takes_few_iterations_in_two_dimensions():
+    X_a, X_b = np.random.default_rng(0).normal([[[0]], [[0.3]]], size=(2, 1200, 2))
+    X_b[:60] += 30
+    result = solve_sample(X_a, X_b, contamination=0.1)
+    assert result.converged and result.log["niter"] < 80 and result.outliers_b[:60].all()
+
+
+def test_large_problems_of_a_batch_get_the_values_that_they_get_alone():
+    X_a, X_b = np.random.default_rng(0).normal(size=(2, 2, 1100, 2))
+    alone = [solve_sample(x, y).value for x, y in zip(X_a, X_b, strict=True)]
+    assert solve_sample(X_a, X_b).value == pytest.approx(alone, rel=1e-9)
