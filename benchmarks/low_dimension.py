@@ -84,21 +84,6 @@ def theirs(X_a: np.ndarray, X_b: np.ndarray, metric: str = "sqeuclidean") -> flo
     return exact(ot.dist(X_a, X_b, metric))
 
 
-def sizes(options: Namespace) -> None:
-    rows = []
-    for name, draw in KINDS.items():
-        cells, errors = [], []
-        for n in (250, 1000, 4000):
-            clouds = draw(np.random.default_rng(options.first_seed), n)
-            time, result = timed(partial(solve_sample, *clouds), patience=1)
-            peer, truth = timed(partial(theirs, *clouds), patience=1)
-            cells.append(f"{seconds(time)} ({time / peer:.2f})")
-            errors.append(result.value / truth - 1)
-        rows.append((name, *cells, f"{max(errors, key=abs):+.1%}"))
-    header = "Points a side", "250", "1,000", "4,000", "Largest error"
-    table("Our time, and in brackets its ratio to that of ot.dist plus ot.emd2", header, rows)
-
-
 def cliffs(options: Namespace) -> None:
     rows = []
     for name, draw in CLIFFS.items():
@@ -184,4 +169,4 @@ def warm(options: Namespace) -> None:
 
 
 if __name__ == "__main__":
-    command_line(__doc__, [sizes, cliffs, peers, warm, growth])
+    command_line(__doc__, [cliffs, peers, warm, growth])

@@ -37,6 +37,11 @@ def default(seed: int, n: int, d: int) -> float:
     return ratio(partial(solve_sample, X, Y), lambda: exact(ot.dist(X, Y)))
 
 
+def default_on_uniform(seed: int, n: int, d: int) -> float:
+    X, Y = np.random.default_rng(seed).random((2, n, d))
+    return ratio(partial(solve_sample, X, Y), lambda: exact(ot.dist(X, Y)))
+
+
 def with_share(seed: int, n: int, d: int) -> float:
     X, Y = gaussians(seed, n, d)
 
@@ -78,6 +83,10 @@ def calls(options: Namespace) -> None:
     cases = [
         *(("The default", "ot.dist, ot.emd2", default, n, both) for n in (64, 256)),
         *(("The default", "ot.dist, ot.emd2", default, n, low) for n in (1000, 4000)),
+        *(
+            ("The default, uniform samples", "ot.dist, ot.emd2", default_on_uniform, n, low)
+            for n in (256, 1000, 4000)
+        ),
         *(("contamination=0.1", "POT's partial", with_share, n, both) for n in (128, 512)),
         ("A jitted gradient's first call", "A Sinkhorn loop's", first_call, 128, low),
         ("solve_gromov on graphs", "ot.solve_gromov", graphs, 40, (False, True)),

@@ -41,13 +41,17 @@ def peers(options: Namespace) -> None:
         least = -penalty * sum(np.expm1(-x / penalty).mean() for x in (u, (M.T - u).min(axis=1)))
         error = objective(ours.plan, M, penalty) / least - 1
         rows.append((f"{d}-D", "ot_beta.solve", seconds(time), 1, f"{error:.2%}"))
-        sinkhorn = partial(ot.sinkhorn_unbalanced, *uniform(M), M, reg_m=penalty, stopThr=1e-3)
+        sinkhorn = partial(ot.sinkhorn_unbalanced, *uniform(M), M, reg_m=penalty, stopThr=1e-4)
         settings = {
             "ot.solve": [
                 lambda k=k, M=M, p=penalty: ot.solve(M, unbalanced=p, max_iter=k).plan
                 for k in (60, 125, 250, 500, 1000, 2000, 4000)
             ],
             "sinkhorn_unbalanced": [partial(sinkhorn, penalty / 2**k) for k in range(4, 12)],
+            "The same, stabilized": [
+                partial(sinkhorn, penalty / 2**k, method="sinkhorn_stabilized")
+                for k in range(4, 12)
+            ],
         }
         for name, calls in settings.items():
             best = np.inf, np.inf
@@ -63,14 +67,17 @@ def peers(options: Namespace) -> None:
 
 
 def large(options: Namespace) -> None:
-    rows = []
-    for d in (3, 50):
-        balanced = partial(solve_sample, *shifted_shares(20_000, d, options.first_seed))
+    generator, rows = np.random.default_rng(options.first_seed), []
+    for name, clouds in (
+        ("Five classes, 3-D", shifted_shares(20_000, 3, options.first_seed)),
+        ("Gaussians, 50-D", generator.normal([[[0]], [[0.3]]], size=(2, 20_000, 50))),
+    ):
+        balanced = partial(solve_sample, *clouds)
         time, result = timed(balanced, 2)
         soft = partial(balanced, unbalanced=0.3 * result.value)
         soft_time, peak, soft_peak = timed(soft, 2)[0], traced(balanced)[0], traced(soft)[0]
         ratios = f"{soft_time / time:.2f}", f"{soft_peak / peak:.2f}"
-        rows.append((f"{d}-D", seconds(time), megabytes(peak), *ratios))
+        rows.append((name, seconds(time), megabytes(peak), *ratios))
     header = "Data", "Balanced time", "Balanced memory", "Soft, relative time", "Relative memory"
     table("Soft marginals on 20,000 points a side", header, rows)
 

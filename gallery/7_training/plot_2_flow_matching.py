@@ -16,7 +16,7 @@ import ot
 import torch
 from sklearn.datasets import make_moons
 
-from ot_beta import solve_sample
+from ot_beta import solve, solve_sample
 from ot_beta.outlier import BetaOTDetector
 
 generator = np.random.default_rng(0)
@@ -69,4 +69,27 @@ for ax, (name, recipe) in zip(axes, recipes.items(), strict=True):
     ax.set(title=f"{name}: {cost:.3f}", xlim=(-8, 8), ylim=(-8, 8), xlabel="x")
 axes[0].set_ylabel("y")
 axes[0].legend(loc="upper left")
+plt.show()
+
+# %%
+# Pairs within each class
+# -----------------------
+#
+# A model that is told the class must see the same noise for every class. Pairs from one plain plan
+# break that, since each class takes the noise on its own side. So give each noise point a label of
+# the batch, and forbid the pairs of unlike labels with a cost of ``inf``.
+
+batch, labels = map(torch.tensor, make_moons(256, noise=0.05, random_state=1))
+noise, noise_labels = torch.randn_like(batch), labels[torch.randperm(len(labels))]
+costs = ot.dist(noise, batch)
+within = costs.masked_fill(noise_labels[:, None] != labels, torch.inf)
+
+figure, axes = plt.subplots(1, 2, figsize=(8, 3.9), sharey=True, layout="constrained")
+for ax, (name, M) in zip(
+    axes, {"Plain pairs": costs, "Within each class": within}.items(), strict=True
+):
+    i, j = solve(M, max_contamination=0).sample_pairs(1000, torch.Generator().manual_seed(0))
+    ax.scatter(*noise[i].T, c=labels[j], cmap="coolwarm", s=12)
+    ax.set(title=f"{name}: the noise, by class", xlabel="x")
+axes[0].set_ylabel("y")
 plt.show()

@@ -113,6 +113,8 @@ def beta_ot(
         ``outliers_a``, ``outliers_b``
             Boolean masks of the rejected points, which have weight and no mass. With
             `contamination` they mark that share, so the last few may keep some mass.
+        ``reasons_a``, ``reasons_b``
+            Each point's :class:`Reason`, which is 0 if it was kept.
         ``rejected_a``, ``rejected_b``
             The share of each side's weight that was dropped.
         ``doubt_a``, ``doubt_b``
@@ -124,8 +126,9 @@ def beta_ot(
         ``potentials``
             ``(u, v)``, such that the plan is ``sum(a) * max(0, 1 + q * (u[i] + v[j] - M[i, j]) /
             reg) ** (1 / q)`` with ``q = beta - 1``. Points that took no part have ``-inf``.
-            A refit with `contamination` divides this by the share that moves, and
-            ``"refit_exact"`` gives the potentials of the linear programme.
+            A refit with `contamination` divides this by the share that moves. An exact route,
+            where ``reg`` is 0, has no such formula. It gives the potentials of the linear
+            programme: ``u[i] + v[j]`` is at most ``M[i, j]``, and equal to it where mass moves.
 
     Warns
     -----
