@@ -48,10 +48,6 @@ def peers(options: Namespace) -> None:
                 for k in (60, 125, 250, 500, 1000, 2000, 4000)
             ],
             "sinkhorn_unbalanced": [partial(sinkhorn, penalty / 2**k) for k in range(4, 12)],
-            "The same, stabilized": [
-                partial(sinkhorn, penalty / 2**k, method="sinkhorn_stabilized")
-                for k in range(4, 12)
-            ],
         }
         for name, calls in settings.items():
             best = np.inf, np.inf

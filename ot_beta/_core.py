@@ -3,6 +3,10 @@
 A name that is not here can change without a look at them.
 """
 
+from typing import TYPE_CHECKING, Any
+
+# isort: split
+
 # Array code for every backend.
 from ._backend import progress
 from ._backend.conversion import (
@@ -90,7 +94,6 @@ from ._api.held_plan import HeldPlan
 from ._api.inputs import check_metric, point_inputs
 from ._api.labels import class_numbers, is_continuous, read_labels, unlike_pairs
 from ._api.report import log_of, number_of, plan_of, run
-from ._api.result import BetaOTResult
 from ._api.settings import check_choice, check_count, check_number, check_percentile, check_settings
 from ._api.tables import check_container, in_one_order, names_of, read_table, with_columns
 from ._api.validate import (
@@ -102,3 +105,12 @@ from ._api.validate import (
     is_blank,
     present_points,
 )
+
+if TYPE_CHECKING:
+    from ._api.result import BetaOTResult
+
+
+def result_from(*parts: Any) -> "BetaOTResult":
+    from ._api.result import BetaOTResult  # It imports POT, which takes a while.
+
+    return BetaOTResult._from_parts(*parts)

@@ -195,8 +195,11 @@ class Solved:
 
     def _through_costs(self, sensitivity: Sensitivity) -> Array:
         """By the plan's pairs if they are listed, and else by tiles."""
-        listed, plan = pair_derivatives(self.solution, sensitivity), self.solution.plan
-        if listed is None:
+        plan = self.solution.plan
+        # A compiler reads a matrix sooner than it starts again for a list of another length.
+        prefers_tiles = is_fused(self.like) and self.inputs.metric is None
+        by_tiles = prefers_tiles and isinstance(plan, DualPlan)
+        if by_tiles or (listed := pair_derivatives(self.solution, sensitivity)) is None:
             assert isinstance(plan, DualPlan)
             duals, sensitivity = map_arrays(self.adopt, (plan.duals, sensitivity))
             return self.inputs.read().run(through_tiles, plan.regularizer, duals, sensitivity)

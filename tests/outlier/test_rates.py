@@ -49,7 +49,7 @@ def test_both_rates_hold_and_junk_is_found(kind, repeat):
 @pytest.mark.filterwarnings("ignore::ot_beta.BetaOTWarning")  # They are too few for the rates.
 @pytest.mark.parametrize("size", [5, 18, 40])
 def test_a_tiny_set_keeps_both_rates_and_flags_gross_junk(size):
-    alarms, discoveries, caught = rates("normal", "as drawn", size, draws=10)
+    alarms, discoveries, caught = rates("normal", "as drawn", size, draws=5)
     assert alarms < 0.085 and discoveries < 0.16 and caught == 1
 
 

@@ -2,6 +2,7 @@
 
 import io
 import json
+import os
 import pickle
 import subprocess
 import sys
@@ -89,7 +90,9 @@ def test_stored_again_it_names_only_public_classes_and_plain_data(file):
 def test_an_old_result_opens_where_nothing_has_been_imported():
     file = Path(__file__).parent / "ffcb24e" / "working_set.pickle"
     script = "import pickle, sys; print(pickle.load(open(sys.argv[1], 'rb')).plan.sum().round(3))"
-    assert subprocess.check_output([sys.executable, "-c", script, file], text=True) == "1.0\n"
+    light = os.environ | {"POT_BACKEND_DISABLE_PYTORCH": "1", "POT_BACKEND_DISABLE_JAX": "1"}
+    command = [sys.executable, "-c", script, file]
+    assert subprocess.check_output(command, env=light, text=True) == "1.0\n"
 
 
 def test_a_plan_that_is_read_after_a_step_is_the_one_that_was_solved():

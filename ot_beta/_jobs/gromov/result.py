@@ -24,6 +24,7 @@ from ..._core import (
     namespace,
     normalized,
     parted,
+    result_from,
 )
 from .descent import placed_plan
 from .graphs import host_floats
@@ -40,8 +41,6 @@ def result_of(
     matching: Matching, spaces: Spaces, fixed: Spaces, weights: Pair, shares: Pair
 ) -> "BetaOTResult":
     """`fixed` and `shares` are `spaces` and the normalized `weights`, on the host."""
-    from ..._core import BetaOTResult  # It imports POT, which takes a while.
-
     descent, kept, rejection, iterations = matching
     like, mass = detach(weights[ROWS]), float(host_floats(weights[ROWS]).sum())
     plan = placed_plan(descent.plan, kept, fixed.shape)
@@ -77,7 +76,7 @@ def result_of(
     held = HeldPlan(like, fixed.shape[1], False, np.full((1, 1), mass), entries)
     rows, columns = (convert(mass * x[0], like) for x in marginals)
     ending = np.full((1, 1), float(descent.ending))
-    return BetaOTResult._from_parts(value, log, ending, (rows, columns), held)
+    return result_from(value, log, ending, (rows, columns), held)
 
 
 def _terms(spaces: Spaces, fixed: Spaces, plan: csr_array, a: Array) -> Pair:
