@@ -5,7 +5,7 @@ Is it drift, or only junk? And in which column?
 Two batches of orders arrive, each with ten rows whose weight is in grams and not kilograms. In the
 second, deliveries have also become slower. A ``ColumnTransformer``, fitted on the reference, puts
 the columns on one scale. :func:`~ot_beta.drift_test` sets the junk aside and tests the other rows,
-and ``by_column`` says where the cost lies.
+and ``column_pvalues`` say which column has drifted.
 """
 
 import matplotlib.pyplot as plt
@@ -41,13 +41,14 @@ figure, axes = plt.subplots(2, 2, figsize=(10, 6), sharex="col", layout="constra
 for (left, right), (name, batch) in zip(axes, batches.items(), strict=True):
     batch.loc[:9, "weight"] *= 1000
     tables = columns.transform(reference), columns.transform(batch)
-    result = drift_test(*tables, random_state=0, verbose=False)
+    result = drift_test(*tables, trusted="a", random_state=0, verbose=False)
     left.hist(result.null_distribution, 20, label="random splits")
     left.axvline(result.statistic, color="k", linestyle="--", label="observed")
     title = f"{name}: p = {result.pvalue:.3f}, {result.outliers_b.sum()} rows set aside"
     left.set(title=title, ylabel="splits")
-    right.barh(columns.get_feature_names_out(), result.by_column)
+    right.barh(columns.get_feature_names_out(), result.column_pvalues, log=True)
+    right.axvline(0.05, color="k", linestyle=":")
 left.set_xlabel("cost of transport")
 left.legend()
-right.set_xlabel("share of the cost")
+right.set_xlabel("adjusted p-value, and the 5% level")
 plt.show()

@@ -20,7 +20,7 @@ radius = 1 + 0.15 * np.cos(twist)
 X_a, ring = np.stack([radius * np.cos(turn), radius * np.sin(turn), 0.15 * np.sin(twist)], axis=2)
 X_b = np.r_[ring, generator.uniform(-2, 2, (200, 3))]
 
-result = solve_sample(X_a, X_b)
+result = solve_sample(X_a, X_b, trusted="a")
 
 figure = plt.figure(figsize=(10, 4.4), layout="constrained")
 left, right = figure.add_subplot(121, projection="3d"), figure.add_subplot(122)

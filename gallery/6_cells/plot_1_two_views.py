@@ -8,6 +8,8 @@ of that population, one by 50 features and one by 20, and a tenth of the second 
 second assay, with every cell coloured by the branch that its mass comes from.
 """
 
+from functools import partial
+
 import matplotlib.pyplot as plt
 import numpy as np
 import ot
@@ -29,7 +31,10 @@ def assay(features, debris):
 
 (X_a, branches_a), (X_b, branches_b) = assay(50, 0), assay(20, 33)
 Ca, Cb = ot.dist(X_a, metric="euclidean"), ot.dist(X_b, metric="euclidean")
-solvers = {"ot.solve_gromov": ot.solve_gromov, "ot_beta.solve_gromov": solve_gromov}
+solvers = {
+    "ot.solve_gromov": ot.solve_gromov,
+    "ot_beta.solve_gromov": partial(solve_gromov, trusted="a"),
+}
 view = PCA(2).fit(X_b[:300]).transform(X_b)
 
 figure, axes = plt.subplots(1, 2, figsize=(10, 4), sharey=True, layout="constrained")

@@ -23,7 +23,7 @@ shifts = np.linspace(1, 4, 8, dtype=np.float32)
 def loss(shift, x, y):
     """The same lines for each library."""
     differences = x[:, None] + shift[..., None, None, None] - y
-    return beta_ot2([], [], (differences**2).sum(-1), stopThr=1e-3)
+    return beta_ot2([], [], (differences**2).sum(-1), stopThr=1e-3, trusted="a")
 
 
 on_numpy = [loss(shift, clean, polluted) for shift in shifts]
