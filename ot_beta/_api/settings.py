@@ -21,6 +21,7 @@ from .._engine.settings import (
     Share,
     Side,
 )
+from .validate import has_length
 
 _DEFAULTS = Settings()
 _REJECTION_KEYWORDS = "outlier_cost", "contamination", "max_contamination"
@@ -109,7 +110,7 @@ def _check_penalties(value: Any) -> Any:
     """None, "auto", or one or two penalties of which some is finite."""
     if value is None or (isinstance(value, str) and value == "auto"):
         return value
-    is_pair = isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
+    is_pair = has_length(value)
     if isinstance(value, str) or (is_pair and len(value) != 2):
         raise ValueError(f'unbalanced must be a number, one for each side, or "auto": {value!r}.')
     check = partial(check_positive, "unbalanced", may_be_inf=True)
@@ -169,7 +170,7 @@ def _check_shares(name: str, value: Any, trusted: Side | None) -> tuple[float, f
     """A share for each side. One number stands for both, except for a trusted one."""
     if value is None:
         return None
-    is_pair = isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
+    is_pair = has_length(value)
     if is_pair and len(value) != 2:
         raise ValueError(f"{name} must be one share, or a pair with one for each side.")
     a, b = (_check_static(name, x) for x in (value if is_pair else (value, value)))

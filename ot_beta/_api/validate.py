@@ -72,7 +72,7 @@ def _check_list(name: str, x: Any) -> None:
         raise TypeError(f"{name} is a nested tensor, whose parts may differ in size. {_PAD}")
     if not isinstance(x, list | tuple) or isinstance(x, Table) or not x:
         return
-    if len({np.shape(part) if library(part) else len(part) for part in x if _has_length(part)}) > 1:
+    if len({np.shape(part) if library(part) else len(part) for part in x if has_length(part)}) > 1:
         raise TypeError(f"{name} must be a rectangular array, but its parts differ in size. {_PAD}")
     while isinstance(x[0], list | tuple) and x[0]:
         x = x[0]
@@ -82,7 +82,7 @@ def _check_list(name: str, x: Any) -> None:
         )
 
 
-def _has_length(x: Any) -> bool:
+def has_length(x: Any) -> bool:
     return isinstance(x, list | tuple) or getattr(x, "ndim", 0) > 0
 
 

@@ -23,7 +23,7 @@ from .._rejection.verdicts import Doubts, Limits, Reason, Rejection, bounded, ma
 from .._solvers.problem import Pair
 from .inputs import read_points
 from .settings import Settings
-from .transport import transport, verdicts
+from .transport import verdicts
 
 Profiles: TypeAlias = Callable[[int, Array], Array]
 """For a side and its weights, a description of each point that no isometry changes."""
@@ -133,7 +133,7 @@ def with_doubts(
 def by_costs(costs: FullGeometry, weights: Pair, settings: Settings, first: Rejection) -> Rejection:
     """The `first` verdicts stand, unless a share is given. The rest are judged by the `costs`."""
     if settings.contamination is not None:
-        return transport(costs, *weights, Settings(contamination=settings.contamination)).rejection
+        return verdicts(costs, weights, Settings(contamination=settings.contamination))
     kept = first.kept(*weights)
     automatic = Settings(trusted=settings.trusted)
     found = verdicts(costs, (normalized(kept[ROWS]), normalized(kept[COLUMNS])), automatic)

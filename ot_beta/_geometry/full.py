@@ -132,7 +132,7 @@ class FullGeometry(Geometry):
 
     def c_transform(self, potential: Array, side: int) -> Array:
         """For each point of `side`, the least of its costs less the other side's `potential`."""
-        u, v = (None, potential) if side == ROWS else (potential, None)
+        u, v = facing(potential, side)
         return self.smallest(1, (side,), u, v, with_indices=False)[0].costs[:, :, 0]
 
     # The walk.
@@ -207,6 +207,11 @@ FixedGeometry: TypeAlias = FullGeometry | SparseCost
 
 def cut(vector: Array, part: slice) -> Array:
     return vector if vector.shape[1] == 1 else vector[:, part]
+
+
+def facing(potential: Array, side: int) -> tuple[Array | None, Array | None]:
+    """The `u` and `v` by which the points of `side` see just the other side's `potential`."""
+    return (None, potential) if side == ROWS else (potential, None)
 
 
 def absences(*weights: Array) -> list[Array | None]:

@@ -23,7 +23,7 @@ from .._backend.sizes import sizes_for
 from .._backend.threads import thread_count, threaded_map
 from .base import COLUMNS, ROWS, Vectors
 from .clouds import PointCloud
-from .full import FullGeometry, under_either
+from .full import FullGeometry, facing, under_either
 from .grouping import first_copies
 from .passes import Neighbours
 from .sparse import SparseCost, join
@@ -263,7 +263,7 @@ class TreeCloud(PointCloud):
 
     def _c_transform(self, potential: Array, side: int) -> Neighbours:
         own = np.arange(self.shape[1 + side])
-        u, v = (None, potential) if side == ROWS else (potential, None)
+        u, v = facing(potential, side)
         # The partners of a few points give their fellows an upper bound, under which to search.
         order = self._trees[side].order
         (found,) = self.subset(order[::GUIDE_STEP], side).smallest(1, (side,), u, v)

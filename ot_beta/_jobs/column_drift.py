@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csc_array, csr_array
 
+from .._core import spans
+
 _BINS = 16  # Ranks are rounded to so many levels, which keeps a wide table quick.
 _ENTRIES = 2**20  # The numbers to hold at once.
 _TIE = 1e-4  # Standardized statistics this close differ by rounding alone.
@@ -49,7 +51,7 @@ def _rank_costs(pool: Any, is_first: np.ndarray) -> Iterator[tuple[np.ndarray, n
         pool = csc_array(pool)
     used = np.flatnonzero((pool != 0).sum(axis=0))
     step = max(1, _ENTRIES // max(_BINS * splits, pool.size // max(len(used), 1)))
-    for columns in (used[k : k + step] for k in range(0, len(used), step)):
+    for columns in (used[k] for k in spans(len(used), step)):
         members, zero_bins = _binned(csc_array(pool[:, columns]))
         # The zeros are never visited: their bin has what the others leave of the first sample.
         counts = (members @ is_first).reshape(len(columns), _BINS, splits)

@@ -22,7 +22,7 @@ from .._backend.ops import (
 from .._backend.ordering import take_along
 from .._backend.transforms import detach, implicit_zero
 from .._geometry.base import COLUMNS, ROWS, SIDES, Duals, Vectors
-from .._geometry.full import FixedGeometry, FullGeometry
+from .._geometry.full import FixedGeometry, FullGeometry, facing
 from .._geometry.sparse import SparseCost
 from .early_stop import early_stop
 from .hessian import hessian, least_damping, solve_newton
@@ -37,7 +37,7 @@ from .problem import (
     joint_of,
     parted,
 )
-from .soft import demand, divergences, response, saturated
+from .soft import demand, divergences, response, saturated, yielding
 from .solution import DualPlan, Schedule, Solution, SparsePlan
 from .tuning import FINE_PARTNERS, MOST_CG_STEPS
 
@@ -88,7 +88,7 @@ def first_slopes(
         return best if problem.mass is None else clip_max(best, 0.0)  # The mass may stay behind.
     assert isinstance(solution.plan, DualPlan)
     others, softness = solution.plan.duals[1 - side], problem.softness[side]
-    (nearest,) = geom.smallest(1, (side,), *((None, others) if side == ROWS else (others, None)))
+    (nearest,) = geom.smallest(1, (side,), *facing(others, side))
     own, partners = nearest.costs[:, :, 0], nearest.indices[:, :, 0]
     # The partner's slope has a part that is due to the blur, and the new mass takes that back.
     theirs = response(others, problem.softness[1 - side])
@@ -117,7 +117,7 @@ def true_sensitivity(solution: Solution, tolerance: Any, is_linear: bool) -> Sen
     softness, potentials = joint_of(problem).softness, xp.where(stats.free, joined(point[:2]), 0.0)
     if softness is not None and is_linear:
         right = right - softness * stats.masses * potentials
-    damping = least_damping(stats.slopes, tolerance) + _yielding(point, stats, softness)
+    damping = least_damping(stats.slopes, tolerance) + yielding(stats.demand, point.eps, softness)
     precision = tolerance + 64 * rounding(point.eps)
     moves, multiplier = solve_newton(
         system, stats.free, damping, right, border, precision, MOST_CG_STEPS
@@ -133,11 +133,6 @@ def true_sensitivity(solution: Solution, tolerance: Any, is_linear: bool) -> Sen
             slopes if is_linear else slopes + divergences(potentials, softness), m
         )
     return Sensitivity(1 + p, (x + held, y), WeightSlopes(rows, columns, held_multiplier))
-
-
-def _yielding(point: Iterate, stats: PlanStats, softness: Array | None) -> Array:
-    """What soft marginals add to the Hessian's diagonal."""
-    return 0.0 if softness is None else point.eps * softness * stats.demand
 
 
 def linearized(solution: Solution) -> tuple[Problem, Iterate, PlanStats]:
@@ -207,7 +202,7 @@ def implicit_plan(
     system, free = hessian(solution.plan.geom, problem, point.duals, stats.slopes), stats.free
     held = as_counts(~free & (arange(free.shape[1], free) < m), point.eps)
     held, softness = held * (problem.mass is not None), joint_of(problem).softness
-    yielding = _yielding(point, stats, softness)
+    yields = yielding(stats.demand, point.eps, softness)
 
     def packed(x: Array) -> Array:
         """A residual for each free point, and last the multiplier's."""
@@ -220,7 +215,7 @@ def implicit_plan(
         zero = xp.zeros_like(right[:, -1:])
         border = None if problem.mass is None else (right[:, -1:], zero)
         precision = tolerance + 64 * rounding(right)
-        damping = least_damping(stats.slopes, tolerance) + yielding
+        damping = least_damping(stats.slopes, tolerance) + yields
         x, multiplier = solve_newton(
             system, free, damping, right[:, :-1], border, precision, MOST_CG_STEPS
         )
@@ -234,7 +229,7 @@ def implicit_plan(
         residual = xp.concat([residual[:, :-1], residual[:, -1:] + tracked.unmoved()], axis=1)
 
     def multiply(x: Array) -> Array:
-        return packed(system.multiply(moves(x)) + yielding * moves(x))
+        return packed(system.multiply(moves(x)) + yields * moves(x))
 
     change = implicit_zero(residual, multiply, solve)
     x, y = parted(moves(point.eps * change), m)

@@ -21,11 +21,11 @@ from .._backend.pytrees import map_arrays
 from .._backend.transforms import repeat_while
 from .._geometry.base import COLUMNS, ROWS, SIDES, Duals, Vectors
 from .._geometry.dense import DenseCost
-from .._geometry.full import FixedGeometry, FullGeometry
+from .._geometry.full import FixedGeometry, FullGeometry, facing
 from .._geometry.passes import Neighbours
 from .hessian import hessian, least_damping, solve_newton
 from .problem import BetaRegularizer, Iterate, Joint, Marginal, Problem, joined, parted, usual_peak
-from .soft import LIGHTEST, STARVED, demand, divergences, response, saturated, soft_step
+from .soft import LIGHTEST, STARVED, demand, divergences, response, saturated, soft_step, yielding
 from .tuning import BORDER_PRECISION, CG_PRECISION, MOST_CUTS, NEWTON_CG_STEPS, STEP_CUT
 
 
@@ -116,7 +116,7 @@ def trimmed(local: FixedGeometry, problem: Problem, x: Iterate) -> Iterate:
 
 def _least(geom: FullGeometry, other: Array, side: int, wanted: Array, count: int) -> Neighbours:
     """The least costs less the `other` potential, at least for the `wanted` points."""
-    u, v = (None, other) if side == ROWS else (other, None)
+    u, v = facing(other, side)
     if not is_numpy(other) or other.shape[0] > 1:
         return geom.smallest(count, (side,), u, v, with_indices=count > 1)[0]
     (found,) = geom.subset(find(wanted), side).smallest(count, (side,), u, v, count > 1)
@@ -267,8 +267,7 @@ def newton_step(
     residual, error = stats.residual, stats.summary.error
     origin, right, mass_residual = x, residual, stats.mass_residual
     linear, penalty, wants = stats.summary.linear_term, stats.summary.penalty, stats.demand
-    # A soft marginal's demand falls by this as the point's own `s` rises.
-    yielding = 0.0 if joint.softness is None else aim.eps * joint.softness * wants
+    yields = yielding(wants, aim.eps, joint.softness)
     if narrows:
         # To keep each s as it is at a lower eps, the potentials must fall by a share of it.
         kept = aim.eps / x.eps
@@ -276,13 +275,13 @@ def newton_step(
         share = 0.5  # The softer side's demand would change the more, so it takes the less.
         if problem.softness is not None and joint.softness is not None:
             share = 1 - joint.softness / sum(problem.softness)
-        fall = xp.where(stats.free, ratio(share * loss, stats.slopes + yielding), joint.zeros)
+        fall = xp.where(stats.free, ratio(share * loss, stats.slopes + yields), joint.zeros)
         right = kept * residual + loss - system.multiply(fall)
         drop = x.eps * fall
         origin = Iterate(*parted(joined(x[:2]) + drop, m), aim.eps, x.multiplier)
         linear = linear + total(wants * saturated(drop, joint.softness))
         if joint.softness is not None:
-            right, wants = right - yielding * fall, demand(wants, drop, joint.softness)
+            right, wants = right - yields * fall, demand(wants, drop, joint.softness)
         penalty = plan_penalty(local, problem, origin.duals)
         mass_residual = None if mass_residual is None else kept * mass_residual
 
@@ -298,7 +297,7 @@ def newton_step(
     if mass_residual is not None:
         held = total(xp.where(stats.free[:, :m], 0.0, right[:, :m]))
         border = mass_residual + held, aim.damping * error / usual_peak(problem)
-    damping = damping + least_damping(stats.slopes) + yielding
+    damping = damping + least_damping(stats.slopes) + yields
     # Nothing would bound the step of an empty point that wants next to nothing.
     free = stats.free if joint.softness is None else stats.free & (stats.masses > 0)
     precision = CG_PRECISION if border is None else BORDER_PRECISION

@@ -26,6 +26,11 @@ def demand(weights: Array, x: Array, softness: Array | None) -> Array:
     return weights if softness is None else weights * response(x, softness)
 
 
+def yielding(wants: Array, eps: Array, softness: Array | None) -> Array:
+    """By how much the demand `wants` falls as a point's own `s` rises. The Hessian gains this."""
+    return 0.0 if softness is None else eps * softness * wants
+
+
 def saturated(x: Array, softness: Array | None) -> Array:
     """``ρ * (1 - exp(-x / ρ))``, which is `x` for an exact marginal."""
     if softness is None:
