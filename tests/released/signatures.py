@@ -6,7 +6,7 @@ import sys
 from importlib import import_module
 from pathlib import Path
 
-MODULES = "ot_beta", "ot_beta.da", "ot_beta.datasets", "ot_beta.outlier", "ot_beta.plot"
+MODULES = "ot_beta", *(f"ot_beta.{x}" for x in ("da", "datasets", "outlier", "plot", "skada"))
 
 
 def parameters(function):

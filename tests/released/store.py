@@ -22,7 +22,7 @@ def answers(stored):
     if hasattr(stored, "score_samples"):
         found = {"scores": stored.score_samples(X_B), "verdicts": stored.predict(X_B)}
     elif hasattr(stored, "pvalue"):
-        names = "statistic pvalue null_distribution outliers_a outliers_b by_column"
+        names = "statistic pvalue null_distribution outliers_a outliers_b by_column column_pvalues"
         found = {name: getattr(stored, name) for name in names.split()}
     elif hasattr(stored, "ot_transport_"):
         found = answers(stored.ot_transport_)
@@ -36,6 +36,7 @@ def answers(stored):
     else:
         names = "value value_linear mass status plan marginal_a marginal_b outliers_a outliers_b"
         names += " converged rejected_a rejected_b scores_a scores_b"
+        names += " reasons_a reasons_b doubt_a doubt_b"
         found = {name: getattr(stored, name) for name in names.split()}
         found |= {"u": stored.potential_a, "v": stored.potential_b}
         found |= {"sparse": stored.sparse_plan.toarray()}
@@ -64,6 +65,9 @@ def objects():
         yield f"matrix_{method}", solve(M, [2] * 24, method=method)
         yield f"points_{method}", solve_sample(X_A, X_B, method=method)
     yield "partial", solve(M, method="partial", contamination=0.1)
+    yield "soft", solve(M, unbalanced=(1.0, 2.0))
+    yield "soft_points", solve_sample(X_A, X_B, unbalanced="auto")
+    yield "soft_transport", BetaTransport(unbalanced="auto").fit(Xs=X_A, Xt=X_B)
     yield "batch", solve(np.stack([M, 2 * M]))
     yield "torch", solve(torch.tensor(M, dtype=torch.float32))
     # Large problems are held in other ways, which these limits bring about in small ones.

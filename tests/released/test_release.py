@@ -45,7 +45,7 @@ def test_a_stored_object_gives_the_answers_that_it_gave(file):
     assert_gives_its_answers(pickle.loads(file.read_bytes()), file)
 
 
-@pytest.mark.parametrize("release", ["ffcb24e", "6ff2c1a", "14b8121", "abca081"])
+@pytest.mark.parametrize("release", ["ffcb24e", "6ff2c1a", "14b8121", "abca081", "bcd5f79"])
 def test_released_arguments_keep_their_names_positions_and_defaults(release):
     released = json.loads((Path(__file__).parent / release / "signatures.json").read_text())
     current = public_api()
