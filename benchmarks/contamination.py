@@ -18,10 +18,10 @@ import ot
 
 from ot_beta import solve, solve_sample
 from ot_beta._rejection.near import Finding
+from tests.support.polluted import FIRST_KINDS, SECOND_KINDS, Case, cases
 
 from .harness import command_line, fresh_seeds, table
 from .peers import exact
-from .polluted import FIRST_KINDS, SECOND_KINDS, Case, cases
 
 
 def nothing(sides: Sequence[np.ndarray]) -> Finding:

@@ -13,6 +13,7 @@ from scipy.spatial.transform import Rotation
 from sklearn.datasets import load_digits
 
 from ot_beta import solve_gromov, solve_gromov_sample
+from tests.support.problems import cluttered, surface
 
 from .harness import command_line, fresh_seeds, seconds, table, timed
 
@@ -23,18 +24,6 @@ class Case(NamedTuple):
     Cb: np.ndarray
     right: np.ndarray
     """Which pairs of good points, which come first, are a right match."""
-
-
-def surface(generator: np.random.Generator, n: int) -> np.ndarray:
-    """A curved triangular sheet with no symmetry."""
-    u, v, _ = generator.dirichlet(np.ones(3), n).T
-    x, y = 3 * u + 0.8 * v - 1.3, 1.8 * v - 0.6
-    return np.c_[x, y, 0.4 * np.sin(2 * x) + 0.5 * x * y]
-
-
-def cluttered(generator: np.random.Generator, points: np.ndarray, share: float) -> np.ndarray:
-    count = round(len(points) * share / (1 - share))
-    return np.r_[points, generator.uniform(-3, 3, (count, points.shape[1]))]
 
 
 def cases(seed: int, n: int = 300) -> Iterator[Case]:

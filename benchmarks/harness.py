@@ -3,7 +3,6 @@
 import argparse
 import math
 import time
-import tracemalloc
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -54,15 +53,6 @@ def timed(function: Callable[[], Any], repeats: int = 5, patience: float = 4) ->
         if time.perf_counter() - began > patience:
             break
     return best, result
-
-
-def traced(function: Callable[[], Any]) -> tuple[float, Any]:
-    """The peak of the bytes that NumPy and Python allocate during a call."""
-    tracemalloc.start()
-    result = function()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak, result
 
 
 def seconds(x: float) -> str:

@@ -14,6 +14,7 @@ from scipy.spatial.distance import cdist
 from sklearn.datasets import load_sample_image
 
 from ot_beta import solve_sample
+from tests.support.hard import CLIFFS
 
 from .harness import command_line, megabytes, seconds, table, timed
 from .peers import exact, uniform
@@ -50,33 +51,6 @@ KINDS: dict[str, Callable[[np.random.Generator, int], Clouds]] = {
     **{f"{d}-D, one law": partial(one_law, d) for d in (1, 2, 3)},
     **{f"{d}-D, two laws": partial(two_laws, d) for d in (1, 2, 3)},
     "Colours": colours,
-}
-
-
-def _normal(generator: np.random.Generator, n: int, d: int) -> np.ndarray:
-    return generator.normal(size=(2, n, d))
-
-
-def _far_clusters(generator: np.random.Generator, n: int) -> np.ndarray:
-    return _normal(generator, n, 2) + 1e3 * (np.arange(n) < [[0.3 * n], [0.4 * n]])[:, :, None]
-
-
-def _sheet(generator: np.random.Generator, n: int, d: int) -> np.ndarray:
-    u, v = generator.uniform(-1, 1, (2, 2, n))
-    return np.stack([u, v, np.sin(2 * u) * v, u * u + v * v], axis=2) @ generator.normal(
-        size=(4, d)
-    )
-
-
-CLIFFS: dict[str, Callable[[np.random.Generator, int], tuple[np.ndarray, np.ndarray, str]]] = {
-    "Log-normal, 1-D": lambda g, n: (*np.exp(2 * _normal(g, n, 1)), "sqeuclidean"),
-    "Cauchy, 2-D": lambda g, n: (*g.standard_cauchy((2, n, 2)), "sqeuclidean"),
-    "Far clusters": lambda g, n: (*_far_clusters(g, n), "sqeuclidean"),
-    "A jittered grid": lambda g, n: (*g.normal(g.integers(0, 5, (2, n, 2)), 1e-3), "sqeuclidean"),
-    "Crossed lines": lambda g, n: (*(_normal(g, n, 1) * np.eye(2)[:, None]), "sqeuclidean"),
-    "A sheet in 4-D": lambda g, n: (*_sheet(g, n, 4), "sqeuclidean"),
-    "A sheet in 50-D": lambda g, n: (*_sheet(g, n, 50), "sqeuclidean"),
-    "Unlike scales, Euclidean": lambda g, n: (*(_normal(g, n, 3) * [1e4, 1, 1e-4]), "euclidean"),
 }
 
 

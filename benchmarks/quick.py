@@ -12,8 +12,8 @@ from scipy.spatial.distance import cdist
 
 from ot_beta import beta_ot2, solve, solve_sample
 from ot_beta.datasets import make_toy_2d
+from tests.support.hard import hard_problem
 
-from .hard import hard_problem
 from .harness import Calls, command_line, seconds, table, timed
 from .images import draw
 from .low_dimension import colours, one_law, surfaces, two_laws

@@ -14,8 +14,9 @@ from sklearn.neighbors import NearestNeighbors
 
 from ot_beta import calibrate_outlier_cost, solve_sample
 from ot_beta.datasets import make_toy_2d
+from tests.support.memory import traced
 
-from .harness import Calls, command_line, megabytes, seconds, table, timed, traced
+from .harness import Calls, command_line, megabytes, seconds, table, timed
 from .images import draw
 from .peers import NO_LIMIT
 

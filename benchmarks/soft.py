@@ -9,8 +9,9 @@ import ot
 from scipy.special import kl_div
 
 from ot_beta import solve, solve_sample
+from tests.support.memory import traced
 
-from .harness import command_line, megabytes, seconds, table, timed, traced
+from .harness import command_line, megabytes, seconds, table, timed
 from .peers import uniform
 
 

@@ -12,11 +12,12 @@ import ot
 
 from ot_beta import beta_ot, beta_ot2, iteration_budget
 from ot_beta.datasets import make_toy_2d
+from tests.support.memory import traced
+from tests.support.printed import algorithm_1
 
-from .harness import Calls, command_line, megabytes, seconds, table, timed, traced
+from .harness import Calls, command_line, megabytes, seconds, table, timed
 from .images import draw
 from .peers import exact, robot, uniform
-from .printed import algorithm_1
 
 REG, COST = 2, 50
 

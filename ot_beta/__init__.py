@@ -5,14 +5,14 @@ from typing import TYPE_CHECKING, Any
 
 from ._api.calibrate import calibrate_outlier_cost, iteration_budget
 from ._api.classic import beta_ot, beta_ot2
-from ._api.format_1 import install_stand_ins as _install_stand_ins
+from ._api.format_1 import install_old_classes as _install_old_classes
 from ._api.solve import solve, solve_sample
 from ._engine.errors import BetaOTWarning, TooLargeError
 from ._jobs.barycenter import free_support_barycenter
 from ._jobs.divergence import divergence
 from ._jobs.drift import DriftTestResult, drift_test
 from ._jobs.gromov.api import solve_gromov, solve_gromov_sample
-from ._rejection.verdicts import Reason
+from ._rejection.flags import Reason
 
 if TYPE_CHECKING:
     from ._api.result import BetaOTResult
@@ -37,7 +37,7 @@ __all__ = [
     "solve_sample",
 ]
 
-_install_stand_ins()
+_install_old_classes()
 
 
 def __getattr__(name: str) -> Any:

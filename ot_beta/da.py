@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -10,67 +9,36 @@ from ot.backend import get_backend
 from ot.da import BaseTransport
 from scipy.sparse import csr_array
 
-from ._core import (
-    COLUMNS,
-    ROWS,
-    Array,
-    Inputs,
-    Method,
-    MetricLike,
-    Penalty,
-    Reg,
-    Settings,
-    Share,
-    Side,
-    Solved,
-    adopted,
+from ._api.inputs import point_inputs
+from ._api.labels import class_numbers, is_continuous, read_labels, unlike_pairs
+from ._api.report import log_of, plan_of, run
+from ._api.settings import check_choice, check_settings
+from ._api.tables import in_one_order, names_of, read_table, with_columns
+from ._api.validate import check_points, common_array
+from ._backend.conversion import convert, copied, to_host, to_like
+from ._backend.dispatch import Array, is_distributed, is_scipy_sparse, library, namespace, rounding
+from ._backend.ops import (
     arange,
-    as_solver_sees,
-    check_choice,
-    check_points,
-    check_settings,
-    class_numbers,
-    common_array,
-    convert,
-    copied,
-    detach,
     find,
     gather,
     ignore_fp_errors,
-    in_one_order,
-    is_continuous,
-    is_distributed,
-    is_scipy_sparse,
-    judged,
     least,
-    least_costs,
-    library,
-    log_of,
-    map_arrays,
     matmul,
-    names_of,
-    namespace,
-    normalized,
-    plan_of,
-    point_inputs,
     ratio,
-    read_labels,
-    read_points,
-    read_table,
-    require_memory,
-    rounding,
     rows_of,
-    run,
     scatter,
-    sort,
     spans,
     stacked_rows,
-    to_host,
     total,
-    unlike_pairs,
-    with_columns,
-    with_penalty,
 )
+from ._backend.ordering import sort
+from ._backend.transforms import detach
+from ._engine import Inputs, Solved, automatic_penalties, detached, least_costs, select_outliers
+from ._engine.errors import require_memory
+from ._engine.settings import Method, Penalty, Reg, Settings, Share, Side
+from ._geometry.base import COLUMNS, ROWS
+from ._geometry.from_points import read_points
+from ._geometry.metrics import MetricLike
 
 __all__ = ["BetaTransport"]
 
@@ -443,34 +411,30 @@ def _couple(
     inputs: Inputs, settings: Settings, norm: str | None, apart: np.ndarray | None
 ) -> tuple[Array, Solved]:
     """The costs that were used, and their solution. The pairs that are `apart` are avoided."""
-    fixed = as_solver_sees(inputs)[0].standardized(settings)
-    inputs = inputs._replace(counted=tuple(adopted(x, inputs.a) for x in fixed.counted))
-    geom, xp = inputs.read(), namespace(inputs.a)
+    if norm is None and apart is None:
+        solved = run(inputs, settings)
+        return solved.inputs.read().fill()[0, ...], solved
+
+    fixed = detached(inputs)[0].standardized(settings)
+    inputs = inputs._replace(counted=tuple(to_like(x, inputs.a) for x in fixed.counted))
+    geom, xp, (a, b) = inputs.read(), namespace(inputs.a), inputs[1:3]
     least_costs(geom)  # Raises if the metric gives a NaN.
-    costs, a, b, rejection = _normalized(geom.fill()[0, ...], norm), inputs.a, inputs.b, None
-
-    if settings.rejects:
+    costs, selection = _normalized(geom.fill()[0, ...], norm), None
+    plain, given = detached(Inputs((costs,), a, b), settings)
+    if settings.rejects or settings.has_automatic_penalty:
         # The rule judges the points themselves, and before costly pairs could hide an outlier.
-        if not settings.is_automatic:
-            (fixed,) = as_solver_sees(Inputs((costs,), a, b))
-        rejection = judged(fixed, settings, detach(a))
-        kept = map_arrays(partial(adopted, like=a), rejection).kept(a, b)
-        a, b = (normalized(x) * total(w) for x, w in zip(kept, (a, b), strict=True))
-        settings = settings._replace(method="converged", outlier_cost=None, max_contamination=None)
-
+        judged = fixed if settings.is_automatic else plain
+        selection = select_outliers(judged.read(detach(a)), judged.a, judged.b, given)
+        if settings.has_automatic_penalty:  # Nor may those pairs set the penalty.
+            settings = settings._replace(
+                unbalanced=automatic_penalties(plain.read(), selection, given)
+            )
+        a, b = (to_like(x, a) for x in selection.weights)
     if apart is not None:
-        # The pairs of unlike labels are no part of the balanced value that "auto" goes by.
-        plain, settings = as_solver_sees(Inputs((costs,), a, b), settings)
-        settings = with_penalty(plain, settings, detach(a))
-        settings = map_arrays(partial(adopted, like=a), settings)
         # A coupling may be impossible without such pairs, so they are only made costly.
         allowed = xp.where((a.mT > 0) & (b > 0) & (costs < math.inf), costs, 0.0)
         mismatch = _MISMATCH_MULTIPLE * detach(xp.max(xp.abs(allowed)))
         costs = xp.where(
-            adopted(apart, costs), math.inf if settings.method == "early_stop" else mismatch, costs
+            to_like(apart, costs), math.inf if settings.method == "early_stop" else mismatch, costs
         )
-    solved = run(Inputs((costs,), a, b), settings)
-    if rejection is not None:
-        weights = normalized(fixed.a), normalized(fixed.b)
-        solved.rejection, solved.rejected = rejection, rejection.shares(weights)
-    return costs, solved
+    return costs, run(Inputs((costs,), *inputs[1:3]), settings, selection=selection)

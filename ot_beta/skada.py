@@ -1,19 +1,17 @@
 """Robust domain adaptation in the pipelines of SKADA."""
 
-import inspect
-import traceback
 from typing import Any, Self
 
 import numpy as np
 
-from ._core import Method, MetricLike, Penalty, Reg, Share, Side, needs_extra, warn
+from ._engine.errors import needs_extra
+from ._engine.settings import Method, Penalty, Reg, Share, Side
+from ._geometry.metrics import MetricLike
 from .da import BetaTransport
 
 with needs_extra("skada"):
     from skada._mapping import BaseOTMappingAdapter
     from skada.utils import check_X_domain, extract_source_indices, source_target_split
-    from sklearn.pipeline import Pipeline
-    from sklearn.utils.metadata_routing import get_routing_for_object
 
 __all__ = ["BetaOTMappingAdapter"]
 
@@ -23,8 +21,8 @@ class BetaOTMappingAdapter(BaseOTMappingAdapter):
 
     It moves the source rows onto the target, and leaves the target rows as they are. Rejected
     source rows get a sample weight of 0, and under `unbalanced` each source row's weight follows
-    the mass that it sent. A final estimator gets those weights if it asks for them, with
-    ``set_fit_request(sample_weight=True)``.
+    the mass that it sent. As with SKADA's own reweighting adapters, a final estimator that takes
+    weights must say whether it wants them, with ``set_fit_request(sample_weight=True)``.
 
     Parameters
     ----------
@@ -32,6 +30,8 @@ class BetaOTMappingAdapter(BaseOTMappingAdapter):
         As in :class:`~ot_beta.da.BetaTransport`.
     norm, max_iter, tol, unbalanced
         As in :class:`~ot_beta.da.BetaTransport`.
+    reweight : bool, default True
+        If False, no weights are returned, and rejected rows count in full.
 
     Attributes
     ----------
@@ -50,7 +50,9 @@ class BetaOTMappingAdapter(BaseOTMappingAdapter):
     """
 
     __metadata_request__fit = {"sample_domain": True, "sample_weight": True}  # noqa: RUF012
-    unbalanced: Penalty = None  # Pickles from before it existed find it here.
+    # Pickles from before these existed find them here.
+    unbalanced: Penalty = None
+    reweight: bool = True
 
     def __init__(
         self,
@@ -67,6 +69,7 @@ class BetaOTMappingAdapter(BaseOTMappingAdapter):
         max_iter: int | None = None,
         tol: float | None = None,
         unbalanced: Penalty = None,
+        reweight: bool = True,
     ) -> None:
         super().__init__()
         self.reg = reg
@@ -81,6 +84,7 @@ class BetaOTMappingAdapter(BaseOTMappingAdapter):
         self.max_iter = max_iter
         self.tol = tol
         self.unbalanced = unbalanced
+        self.reweight = reweight
 
     def fit(
         self, X: Any, y: Any = None, *, sample_domain: Any = None, sample_weight: Any = None
@@ -132,7 +136,7 @@ class BetaOTMappingAdapter(BaseOTMappingAdapter):
         X : ndarray of shape (n, d)
             The adapted rows.
         params : dict
-            Their ``"sample_weight"``.
+            Their ``"sample_weight"``, unless `reweight` is False.
         """
         X, sample_domain = check_X_domain(X, sample_domain)
         given = params.get("sample_weight")
@@ -144,17 +148,10 @@ class BetaOTMappingAdapter(BaseOTMappingAdapter):
         else:
             sent = fitted.coupling_.sum(axis=1)
             weights[is_source] = sent / sent.sum() * weights[is_source].sum()
-        if not _would_be_refused():
-            return moved, {"sample_weight": weights}
-        if self.unbalanced is not None:
-            warn(
-                "The pipeline's last step has not asked for sample weights, so rows that sent "
-                "little mass count in full. Give it set_fit_request(sample_weight=True)."
-            )
-        return moved, {}
+        return moved, {"sample_weight": weights} if self.reweight else {}
 
     def _create_transport_estimator(self) -> BetaTransport:
-        return BetaTransport(**self.get_params(deep=False))
+        return BetaTransport(**{k: x for k, x in self.get_params().items() if k != "reweight"})
 
 
 def _weights(given: Any, count: int) -> np.ndarray:
@@ -162,17 +159,3 @@ def _weights(given: Any, count: int) -> np.ndarray:
     if weights.shape != (count,) or not (np.isfinite(weights) & (weights >= 0)).all():
         raise ValueError(f"sample_weight must be {count} finite numbers that are not negative.")
     return weights
-
-
-def _would_be_refused() -> bool:
-    """Whether the calling pipeline ends in a step that takes weights, and has said nothing of them.
-
-    SKADA fails such a pipeline, and tells an adapter nothing of the steps after it. So the pipeline
-    is looked up among the callers.
-    """
-    for frame, _ in traceback.walk_stack(inspect.currentframe()):
-        if isinstance(pipeline := frame.f_locals.get("self"), Pipeline):
-            last = getattr(pipeline[-1], "base_estimator", pipeline[-1])
-            fit = getattr(get_routing_for_object(last), "fit", None)
-            return fit is not None and fit.requests.get("sample_weight", False) is None
-    return False

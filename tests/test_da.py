@@ -15,7 +15,7 @@ from sklearn.neighbors import KNeighborsClassifier
 from ot_beta import BetaOTWarning
 from ot_beta.da import BetaTransport
 
-from .problems import METHODS, clouds, costs, digit_halves, host, l1, weights, with_noise
+from .support.problems import METHODS, clouds, costs, digit_halves, host, l1, weights, with_noise
 
 XS, XT = clouds(40, 50, far=0)
 YS, YT = np.arange(40) % 2, np.arange(50) % 2

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from ot_beta import solve_sample
 from ot_beta.plot import plot_links, plot_plan, plot_scores
 
-from .problems import clouds, host
+from .support.problems import clouds, host
 
 X_A, X_B = clouds(d=2)
 each_form = pytest.mark.parametrize(

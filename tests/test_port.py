@@ -14,7 +14,7 @@ import pytest
 import ot_beta
 from port.__main__ import write_port
 
-from .problems import clouds, costs, l1, weights
+from .support.problems import clouds, costs, l1, weights
 
 CONFTEST = """
 import os, pathlib, pytest

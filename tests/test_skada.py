@@ -105,10 +105,19 @@ def test_target_rows_of_no_weight_draw_nothing():
     assert BetaOTMappingAdapter().fit_transform(X, **given)[0][:2, 0] == pytest.approx([2, 3])
 
 
-def test_a_last_step_that_asks_for_no_weights_is_fitted():
+def test_a_last_step_must_say_whether_it_wants_weights_unless_none_are_returned():
+    X, y, domain, target, truth = domains("")
+    with pytest.raises(Exception, match="set_fit_request"):
+        make_da_pipeline(BetaOTMappingAdapter(), Ridge()).fit(X, y, sample_domain=domain)
+    pipeline = make_da_pipeline(BetaOTMappingAdapter(reweight=False), Ridge())
+    assert pipeline.fit(X, y, sample_domain=domain).score(target, truth) > 0.85
+
+
+def test_a_cached_pipeline_keeps_the_weights(tmp_path):
     X, y, domain, target, truth = domains("source")
-    pipeline = make_da_pipeline(BetaOTMappingAdapter(), Ridge()).fit(X, y, sample_domain=domain)
-    assert pipeline.predict(target).shape == truth.shape
+    y[:15] = 1e3
+    pipeline = make_da_pipeline(BetaOTMappingAdapter(), weighted(Ridge()), memory=str(tmp_path))
+    assert pipeline.fit(X, y, sample_domain=domain).score(target, truth) > 0.85
 
 
 def test_under_soft_marginals_a_row_weighs_as_the_mass_that_it_sent():

@@ -14,8 +14,8 @@ from .._backend.random import random_generator
 from .._backend.transforms import detach
 from .._engine.cost_checks import least_costs
 from .._engine.errors import warn
-from .._engine.inputs import read_points
 from .._geometry.base import ROWS
+from .._geometry.from_points import read_points
 from .._geometry.metrics import SHIFT_FREE, MetricLike
 from .._solvers.early_stop import allowed_count
 from .._solvers.problem import beta_regularizer, make_problem

@@ -3,6 +3,7 @@
 from typing import Any
 
 from .._backend.transforms import uncompiled
+from .._engine.gradients import value_of
 from .._engine.settings import CLASSIC_NAMES, Gradient, Method, Reg, Share, Side
 from .held_plan import require_room_for_plan
 from .inputs import matrix_inputs
@@ -118,7 +119,7 @@ def beta_ot(
         ``rejected_a``, ``rejected_b``
             The share of each side's weight that was dropped.
         ``doubt_a``, ``doubt_b``
-            The share whose verdict the automatic rule doubts, or 0. It survives :func:`jax.jit`.
+            The share whose flags the automatic rule doubts, or 0. It survives :func:`jax.jit`.
         ``scores_a``, ``scores_b``
             A number for each point, higher for the more outlying: its least cost, or under partial
             transport its c-transform. The automatic rule takes logarithms, and puts its outliers
@@ -251,5 +252,5 @@ def beta_ot2(
     )
     inputs = matrix_inputs(a, b, M, histograms=True, settings=settings)
     solved = run(inputs, settings, warmstart, verbose)
-    value = number_of(solved, solved.value())
+    value = number_of(solved, value_of(solved))
     return (value, log_of(solved)) if log else value

@@ -6,17 +6,17 @@ import numpy as np
 
 from .._backend.conversion import numbers_to_host, to_host
 from .._backend.dispatch import Array, any_set, is_traced, may_be_set
-from .._backend.ops import as_counts, ignore_fp_errors, normalized, total
+from .._backend.ops import as_counts, ignore_fp_errors, total
 from .._backend.pytrees import map_arrays
 from .._engine.by_cost import early_stop_costs
 from .._engine.errors import first_flagged, in_problem
+from .._engine.placement import Solved
 from .._engine.settings import Settings
-from .._engine.solved import Solved
 from .._geometry.base import COLUMNS, ROWS, SIDES
 from .._geometry.survey import Survey
-from .._rejection.verdicts import Doubts, Rejection
+from .._rejection.flags import Doubts, Selection
 from .._solvers.problem import Pair
-from .._solvers.solution import Ending, Solution
+from .._solvers.solution import EarlyStopPlan, Ending, Solution
 
 _FAR_OFF = 0.75  # Outliers of a third of a side leave a marginal error of about two thirds.
 
@@ -45,10 +45,10 @@ def warnings_about(solved: Solved) -> list[str]:
     if settings.method == "early_stop":
         messages = [_about_mass(solution) or _about_length(solved)]
     else:
-        weights = normalized(solved.fixed.a), normalized(solved.fixed.b)
+        weights = solved.fixed.a, solved.fixed.b
         messages = [
             _about_ending(settings, solution),
-            verdict_warning(settings, solved.rejection, weights),
+            selection_warning(settings, solved.selection, weights),
         ]
     return [message for message in messages if message]
 
@@ -78,31 +78,31 @@ def _about_ending(settings: Settings, solution: Solution) -> str | None:
     return f"The solver did not converge{in_problem(failed)}: {reason}"
 
 
-def verdict_warning(settings: Settings, rejection: Rejection, weights: Pair) -> str | None:
+def selection_warning(settings: Settings, selection: Selection, weights: Pair) -> str | None:
     """One message for all that was dropped and doubted, in the first problem that needs one."""
     if settings.method not in ("refit", "refit_exact") or settings.contamination is not None:
         return None
-    doubts = rejection.doubts
-    if not (may_be_set(doubts.kept > 0) or any(map(may_be_set, rejection.outliers))):
+    doubts = selection.flags.doubts
+    if not (may_be_set(doubts.kept > 0) or any(map(may_be_set, selection.outliers))):
         return None
     unreachable = [
-        total(w * as_counts(x == math.inf, w))
-        for w, x in zip(weights, rejection.scores, strict=True)
+        total(w * as_counts(x == math.inf, w)) / total(w)
+        for w, x in zip(weights, selection.flags.scores, strict=True)
     ]
-    numbers = rejection.shares(weights), left_shares(rejection, weights), unreachable, doubts
+    numbers = selection.rejected, left_shares(selection, weights), unreachable, doubts
     *per_side, doubts = map_arrays(to_host, numbers_to_host(numbers, weights[ROWS]))
     table = np.stack([*(np.concatenate(x, axis=1) for x in per_side), *doubts], axis=1)
     for problem, (dropped, left, cut_off, *doubt) in enumerate(table):
-        if sentences := _about_verdicts(settings, dropped - left, left, cut_off, Doubts(*doubt)):
+        if sentences := _about_selection(settings, dropped - left, left, cut_off, Doubts(*doubt)):
             return (f"In problem {problem}: " if len(table) > 1 else "") + " ".join(sentences)
     return None
 
 
-def left_shares(rejection: Rejection, weights: Pair) -> list[Array]:
-    return [total(w * x) for w, x in zip(weights, rejection.left, strict=True)]
+def left_shares(selection: Selection, weights: Pair) -> list[Array]:
+    return [total(w * x) / total(w) for w, x in zip(weights, selection.left, strict=True)]
 
 
-def _about_verdicts(
+def _about_selection(
     settings: Settings, dropped: np.ndarray, left: np.ndarray, cut_off: np.ndarray, doubts: Doubts
 ) -> list[str]:
     """Each array has a number for each side."""
@@ -151,12 +151,18 @@ def _shares(shares: np.ndarray) -> str:
 
 def _about_length(solved: Solved) -> str | None:
     """The caller who gave no `outlier_cost` may not know how far the run has reached."""
-    solution, settings, least_costs = solved.solution, solved.settings, solved.rejection.scores
+    solution, settings, least_costs = (
+        solved.solution,
+        solved.settings,
+        solved.selection.flags.scores,
+    )
     if settings.outlier_cost is not None or settings.reg is None or settings.iterations is None:
         return None
-    assert solution.schedule is not None
+    assert isinstance(solution.plan, EarlyStopPlan)
     survey = Survey(
-        (least_costs[ROWS], least_costs[COLUMNS]), solution.schedule.lowest, solution.ending == 0
+        (least_costs[ROWS], least_costs[COLUMNS]),
+        solution.plan.schedule.lowest,
+        solution.ending == 0,
     )
     cut, _ = solved.fixed.read(solved.like).run(early_stop_costs, survey, solution.problem.weights)
     is_reached = [(least_costs[k] >= cut * (1 - 1e-6)) & (solution.marginals[k] > 0) for k in SIDES]

@@ -1,6 +1,6 @@
 """Open the results that ffcb24e pickled. They name private classes that are gone.
 
-Importing ot_beta puts a stand-in for each in `sys.modules`, where `pickle` looks for it.
+Importing ot_beta puts a placeholder for each in `sys.modules`, where `pickle` looks for it.
 """
 
 import sys
@@ -51,14 +51,14 @@ _MOVED = (
 )
 
 
-def install_stand_ins() -> None:
+def install_old_classes() -> None:
     for path in (*_TUPLES, *_OBJECTS, *_MOVED):
         name = f"ot_beta.{path.split('.')[0]}"
         sys.modules[name] = ModuleType(name)
-        vars(sys.modules[name])["__getattr__"] = partial(_stand_in, path.split(".")[0])
+        vars(sys.modules[name])["__getattr__"] = partial(_old_class, path.split(".")[0])
 
 
-def _stand_in(module: str, name: str) -> Any:
+def _old_class(module: str, name: str) -> Any:
     path = f"{module}.{name}"
     if path in _TUPLES:
         return namedtuple(name, _TUPLES[path])
@@ -91,7 +91,7 @@ def from_format_1(state: dict[str, Any]) -> dict[str, Any]:
     ending = np.array([[float(failed if status.startswith("Not") else Ending.CONVERGED)]])
     log["converged"] = not status.startswith("Not")
     for name, w in zip("ab", map(detach, weights), strict=True):
-        # Format 1 kept no scores, so the verdicts stand in for them.
+        # Format 1 kept no scores, so the flags take their place.
         log[f"scores_{name}"] = scores = as_counts(log[f"outliers_{name}"], like)
         share = (total(w * scores) / total(w))[:, 0]
         log[f"rejected_{name}"] = share if inputs.batched else float(share[0])

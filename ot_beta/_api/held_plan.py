@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import coo_array
 
-from .._backend.conversion import adopted, convert, to_host
+from .._backend.conversion import convert, to_host, to_like
 from .._backend.dispatch import Array, any_set, is_distributed, is_traced, namespace, rounding
 from .._backend.ops import arange, gather, ignore_fp_errors, total
 from .._backend.ordering import running_total, search_rows, take_along
@@ -17,7 +17,7 @@ from .._backend.random import uniform
 from .._backend.threads import on_threads_of
 from .._engine.errors import require_memory
 from .._engine.inputs import Inputs
-from .._engine.solved import Solved
+from .._engine.placement import Solved
 from .._geometry.base import ROWS, Duals, Vectors
 from .._geometry.full import FullGeometry
 from .._geometry.metrics import MetricKind
@@ -133,13 +133,13 @@ class HeldPlan:
                     table = xp.reshape(arange(len(listed.pairs), levels), (batch, -1))
                 else:
                     table = _by_problem(np.asarray(to_host(listed.pairs.rows)) // m, batch)
-                table, listed = map_arrays(partial(adopted, like=levels), (table, listed))
+                table, listed = map_arrays(partial(to_like, like=levels), (table, listed))
                 masses = xp.append(listed.masses, 0)[table]
                 chosen = take_along(table, _places_at(masses, levels))
                 rows, columns = (x[chosen] for x in listed.pairs.indices()[1:])
         is_valid = total(masses) > 0
         rows, columns = xp.where(is_valid, rows, m), xp.where(is_valid, columns, self.columns)
-        rows, columns = (adopted(x if self.batched else x[0], self.like) for x in (rows, columns))
+        rows, columns = (to_like(x if self.batched else x[0], self.like) for x in (rows, columns))
         return rows, columns
 
     def _plan(self) -> Plan:

@@ -55,22 +55,22 @@ def matrix_inputs(
 ) -> Inputs:
     M = check_costs(M, common_array(M=M, a=a, b=b))
     weights = check_weights(a, b, tuple(M.shape), M, histograms, settings)
-    a_and_b, is_void = _without_voids(weights, settings)
-    return Inputs((M,), *a_and_b, batched=M.ndim == 3 or _has_stack(a, b), is_void=is_void)
+    a_and_b, has_no_mass = _with_placeholders(weights, settings)
+    return Inputs((M,), *a_and_b, batched=M.ndim == 3 or _has_stack(a, b), has_no_mass=has_no_mass)
 
 
 def _has_stack(*weights: Any) -> bool:
     return any((x.ndim if hasattr(x, "ndim") else np.ndim(x)) == 2 for x in weights)
 
 
-def _without_voids(weights: Pair, settings: Settings) -> tuple[Pair, Array | None]:
-    """Weights of 1 stand in for a partial problem that has nothing to move."""
+def _with_placeholders(weights: Pair, settings: Settings) -> tuple[Pair, Array | None]:
+    """The weights, with placeholders of 1 in each problem that has nothing to move, and which."""
     if settings.method != "partial":
         return weights, None
     xp, (a, b) = namespace(weights[0]), weights
-    if not may_be_set(is_void := (total(detach(a)) == 0) | (total(detach(b)) == 0)):
+    if not may_be_set(has_no_mass := (total(detach(a)) == 0) | (total(detach(b)) == 0)):
         return weights, None
-    return (xp.where(is_void, 1.0, a), xp.where(is_void, 1.0, b)), is_void
+    return (xp.where(has_no_mass, 1.0, a), xp.where(has_no_mass, 1.0, b)), has_no_mass
 
 
 def point_inputs(
@@ -99,9 +99,9 @@ def point_inputs(
                 "A batch of weights cannot go with Dask or sparse points. Loop over it."
             )
         clouds = [namespace(x).broadcast_to(x, (weights[0].shape[0], *x.shape)) for x in clouds]
-    weights, is_void = _without_voids(weights, settings)
-    if is_void is not None and clouds[0].ndim == 3:  # Their rows may hold anything.
-        clouds = [namespace(x).where(is_void[:, :, None], 1.0, x) for x in clouds]
+    weights, has_no_mass = _with_placeholders(weights, settings)
+    if has_no_mass is not None and clouds[0].ndim == 3:  # Their rows may hold anything.
+        clouds = [namespace(x).where(has_no_mass[:, :, None], 1.0, x) for x in clouds]
     located: Sequence[Array] = ()
     if any_needs_gradient(*weights):
         finite = [namespace(x).where(namespace(x).isfinite(x), detach(x), 0.0) for x in clouds]
@@ -122,7 +122,7 @@ def point_inputs(
         batched=X_a.ndim == 3,
         metric=kind,
         located=tuple(located),
-        is_void=is_void,
+        has_no_mass=has_no_mass,
     )
 
 

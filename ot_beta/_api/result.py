@@ -11,11 +11,12 @@ from scipy.sparse import coo_array
 
 from .._backend.conversion import copied, to_host
 from .._backend.dispatch import Array, is_traced, library
-from .._backend.pytrees import flatten, unflatten
+from .._backend.pytrees import flatten, map_arrays, unflatten
 from .._backend.transforms import detach, register_pytree, uncompiled, with_gradients
+from .._engine.gradients import has_tracked_plan, plan_dependency, tracked_marginals, value_of
+from .._engine.placement import Solved
 from .._engine.settings import SOLVE_NAMES
-from .._engine.solved import Solved
-from .._rejection.verdicts import Reason, marked
+from .._rejection.flags import Reason, marked
 from .._solvers.problem import Pair
 from .diagnosis import status_of
 from .format_1 import from_format_1
@@ -49,7 +50,7 @@ class BetaOTResult(OTResult):
     ----------
     value, value_linear : scalar
         The cost of the plan, ``<plan, M>``. Unlike POT's `value`, it leaves out the regularizer.
-        With `unbalanced`, `value` also has what the marginals pay.
+        With `unbalanced`, `value` also has the marginals' penalty.
     value_quad : scalar
         From :func:`solve_gromov`, the quadratic term. `value` is then the sum of the two terms.
     outliers_a, outliers_b : array of bool
@@ -59,7 +60,7 @@ class BetaOTResult(OTResult):
     rejected_a, rejected_b : float
         The share of each side's weight that was dropped.
     doubt_a, doubt_b : float
-        The share of each side whose verdict the automatic rule doubts, or 0.
+        The share of each side whose flags the automatic rule doubts, or 0.
     scores_a, scores_b : array
         A number for each point, higher for the more outlying. See :func:`beta_ot`.
     mass : float
@@ -75,22 +76,23 @@ class BetaOTResult(OTResult):
     __module__ = "ot_beta"  # Pickles name the public class.
     _solved: Solved | None = None
     """What gives the plan and the marginals their gradients, if they need any."""
-    _tie: Array | None = None
+    _dependency: Array | None = None
     """What those gradients would flow to. It alone survives a JAX transformation."""
 
     def __init__(self, solved: Solved) -> None:
-        # The plan is built later, when the caller may have changed the arrays in place.
-        held, solution = hold(solved), solved.solution
-        held = replace(held, data=tuple(map(copied, held.data)))
-        marginals = vectors_of(solved, tuple(solved.total * x for x in solution.marginals))
-        log = log_of(solved)
-        if solution.divergence is not None:
-            log["value_linear"] = number_of(solved, solved.value(is_linear=True))
-        self._fill(number_of(solved, solved.value()), log, solution.ending, marginals, held)
-        self._tie = solved.plan_tie()
-        if self._tie is not None:
-            solved.copy_inputs()
-            self._solved = solved
+        terms = {}
+        if solved.outcome.penalties:
+            terms["value_linear"] = number_of(solved, value_of(solved, is_linear=True))
+        self._fill(*_parts(solved, number_of(solved, value_of(solved)), terms))
+        self._dependency = plan_dependency(solved)
+        if self._dependency is not None:
+            # Later gradients are taken at the arrays as they are now.
+            self._solved = solved._replace(inputs=map_arrays(copied, solved.inputs))
+
+    @classmethod
+    def _of(cls, solved: Solved, value: Array, terms: dict[str, Any]) -> Self:
+        """The result of an outer loop, which has its own `value` and more `terms` for the log."""
+        return cls._from_parts(*_parts(solved, value, terms))
 
     @classmethod
     def _from_parts(cls, *parts: Any) -> Self:
@@ -143,16 +145,16 @@ class BetaOTResult(OTResult):
         """The arrays and the rest, for JAX."""
         log = {key: x for key, x in self.log.items() if key != "method"}
         leaves, outline = flatten(self._held)
-        children = self.value, log, self._ending, self._marginals, leaves, self._tie
+        children = self.value, log, self._ending, self._marginals, leaves, self._dependency
         return children, (str(self.log["method"]), outline)
 
     @classmethod
     def tree_unflatten(cls, rest: tuple[str, Hashable], children: Sequence[Any]) -> Self:
         """The inverse of `tree_flatten`."""
-        value, log, ending, marginals, leaves, tie = children
+        value, log, ending, marginals, leaves, dependency = children
         held = unflatten(rest[1], leaves)
         result = cls._from_parts(value, log | {"method": rest[0]}, ending, marginals, held)
-        result._tie = tie
+        result._dependency = dependency
         return result
 
     @property
@@ -164,7 +166,7 @@ class BetaOTResult(OTResult):
     def plan(self) -> Array:
         """The dense plan, built when it is first read."""
         if self._solved is None:
-            return refusing(self._held.dense(), self._tie, _LEFT_BEHIND)
+            return refusing(self._held.dense(), self._dependency, _LEFT_BEHIND)
         return with_gradients(plan_of, self._solved, self._held)
 
     @cached_property
@@ -213,11 +215,11 @@ class BetaOTResult(OTResult):
     def marginals(self) -> tuple[Array, Array]:
         """The sums of the plan's rows and of its columns."""
         if (solved := self._solved) is not None and (
-            solved.has_tracked_plan or not solved.settings.is_partial
+            has_tracked_plan(solved) or not solved.settings.is_partial
         ):
-            return vectors_of(solved, with_gradients(solved.tracked_marginals))
+            return vectors_of(solved, with_gradients(tracked_marginals, solved))
         message = _LEFT_BEHIND if solved is None else NO_EXACT_GRADIENT
-        rows, columns = (refusing(x, self._tie, message) for x in self._marginals)
+        rows, columns = (refusing(x, self._dependency, message) for x in self._marginals)
         return rows, columns
 
     @property
@@ -247,6 +249,14 @@ class BetaOTResult(OTResult):
             f"  outliers in b: {_by_reason(self.reasons_b)}\n"
             f"  reg={_shown(log['reg'])}, outlier_cost={_shown(log['outlier_cost'])}"
         )
+
+
+def _parts(solved: Solved, value: Array, terms: dict[str, Any]) -> tuple[Any, ...]:
+    # The plan is built later, when the caller may have changed the arrays in place.
+    held, solution = hold(solved), solved.solution
+    marginals = vectors_of(solved, [held.totals * x for x in solution.marginals])
+    held = replace(held, data=tuple(map(copied, held.data)))
+    return value, log_of(solved) | terms, solution.ending, marginals, held
 
 
 def _by_reason(reasons: Array) -> str:

@@ -57,7 +57,7 @@ def check_settings(
 
     if not isinstance(unbalanced_type, str) or unbalanced_type.upper() != "KL":
         raise ValueError(
-            f'unbalanced_type must be "KL", not {unbalanced_type!r}. For a linear price, as with '
+            f'unbalanced_type must be "KL", not {unbalanced_type!r}. For a linear penalty, as with '
             f'"TV", use method="partial" with outlier_cost.'
         )
     if grad == "autodiff":
@@ -107,14 +107,16 @@ def _refuse_gradient(name: str, x: Array) -> None:
 
 
 def _check_penalties(value: Any) -> Any:
-    """None, "auto", or one or two penalties of which some is finite."""
-    if value is None or (isinstance(value, str) and value == "auto"):
-        return value
-    is_pair = has_length(value)
-    if isinstance(value, str) or (is_pair and len(value) != 2):
-        raise ValueError(f'unbalanced must be a number, one for each side, or "auto": {value!r}.')
-    check = partial(check_positive, "unbalanced", may_be_inf=True)
-    penalties = tuple(map(check, value if is_pair else [value]))
+    """None, or one or two penalties of which some is finite or "auto"."""
+    if value is None:
+        return None
+    given = list(value) if has_length(value) else [value]
+    if len(given) not in (1, 2) or any(isinstance(x, str) and x != "auto" for x in given):
+        raise ValueError(f'unbalanced must be a number or "auto", or one for each side: {value!r}.')
+    penalties = tuple(
+        "auto" if isinstance(x, str) else check_positive("unbalanced", x, may_be_inf=True)
+        for x in given
+    )
     return None if all(not is_traced(x) and x == math.inf for x in penalties) else penalties
 
 

@@ -3,8 +3,8 @@
 from typing import TYPE_CHECKING, Any
 
 from .._backend.transforms import uncompiled
+from .._engine.placement import Solved
 from .._engine.settings import Gradient, Method, Penalty, Reg, Share, Side
-from .._engine.solved import Solved
 from .._geometry.metrics import MetricLike
 from .inputs import matrix_inputs, point_inputs
 from .report import run

@@ -247,11 +247,11 @@ def check_weights(
         stacks = []
     # Stacks of weights make a batch that shares its costs.
     batch = batch or (tuple(stacks[0].shape[:1]) if stacks and settings else ())
-    may_be_void = bool(batch) and settings is not None and settings.method == "partial"
+    may_be_zero = bool(batch) and settings is not None and settings.method == "partial"
     if b is not None and not (is_by_columns and not stacks):
-        b = check_side("b", b, batch, n, may_be_void)
+        b = check_side("b", b, batch, n, may_be_zero)
     if a is not None:
-        a = check_side("a", a, batch, m, may_be_void)
+        a = check_side("a", a, batch, m, may_be_zero)
 
     xp = namespace(like)
     if a is not None and b is not None and not (settings and settings.takes_unequal_totals):
@@ -270,7 +270,7 @@ def _as_vector(name: str, x: Any, like: Array) -> Array:
 
 
 def check_side(
-    name: str, weights: Array, batch: tuple[int, ...], size: int, may_be_void: bool = False
+    name: str, weights: Array, batch: tuple[int, ...], size: int, may_be_zero: bool = False
 ) -> Array:
     xp = namespace(weights)
     if tuple(weights.shape) not in ((size,), (*batch, size)):
@@ -285,7 +285,7 @@ def check_side(
             f"{subscript(name, position)} is {float(values[tuple(map(int, position))])}. "
             f"Weights must be finite and not negative."
         )
-    if not may_be_void and any_set(total(values) == 0):
+    if not may_be_zero and any_set(total(values) == 0):
         raise ValueError(f"{name} is all zero. Give some point weight, or pass None for uniform.")
     return xp.reshape(xp.where(bad, math.nan, weights) if is_traced(bad) else weights, (-1, size))
 

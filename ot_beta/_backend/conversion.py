@@ -144,12 +144,12 @@ def static_text(text: str, like: Array) -> str:
     return jax_tools().Text(text) if is_jax_tracer(like) else text
 
 
-def widened(x: Array) -> Array:
+def to_float64(x: Array) -> Array:
     """`x` in float64 if it is on the host, where that costs little."""
     return x.astype(np.float64, copy=False) if is_numpy(x) else x
 
 
-def adopted(x: Array, like: Array) -> Array:
+def to_like(x: Array, like: Array) -> Array:
     """`x` beside `like`, and in its precision unless it holds flags or indices."""
     return convert(x, like, keep_dtype=not namespace(x).isdtype(x.dtype, "real floating"))
 

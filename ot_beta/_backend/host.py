@@ -10,7 +10,7 @@ import numpy as np
 from .conversion import convert, to_host
 from .dispatch import is_jax_tracer, is_numpy, is_traced, library, namespace
 from .lazy import jax_tools, torch_tools
-from .pytrees import Nested, flatten, unflatten
+from .pytrees import Nested, flatten, leaves_at, unflatten
 
 Layout: TypeAlias = Sequence[tuple[tuple[int, ...], Any]]
 """The shape and the type of each array that one problem gives."""
@@ -29,7 +29,7 @@ def on_host(function: Callable[..., Any], arguments: Sequence[Any], template: Ne
     examples, result_outline = flatten(template)
     layout = tuple([(tuple(x.shape[1:]), _numpy_type(x)) for x in examples])
     are_traced = not is_numpy(arrays[0]) and any(map(is_traced, arrays))
-    loop = partial(_for_each_problem, function, outline, layout, are_traced)
+    loop = partial(_for_each_problem, function, (outline, result_outline), layout, are_traced)
     if is_numpy(arrays[0]):
         results = loop(*arrays)
     elif any(map(is_jax_tracer, arrays)):
@@ -43,7 +43,7 @@ def on_host(function: Callable[..., Any], arguments: Sequence[Any], template: Ne
 
 def _for_each_problem(
     function: Callable[..., Any],
-    outline: Hashable,
+    outlines: tuple[Hashable, Hashable],
     layout: Layout,
     are_traced: bool,
     *arrays: np.ndarray,
@@ -57,7 +57,7 @@ def _for_each_problem(
                 raise ValueError("An argument is NaN.")
             # A callback's thread has not the caller's setting for errors.
             with np.errstate(all="ignore"), naming_problem(problem if batch > 1 else None):
-                found = _items(function(*unflatten(outline, own)))
+                found = leaves_at(outlines[1], function(*unflatten(outlines[0], own)))
         except ValueError:
             if not are_traced:
                 raise
@@ -74,12 +74,6 @@ def naming_problem(problem: int | None) -> Iterator[None]:
     except ValueError as error:
         error.args = error.args if problem is None else (f"In problem {problem}: {error}",)
         raise
-
-
-def _items(nested: Any) -> list[Any]:
-    if isinstance(nested, (tuple, list)):
-        return [item for part in nested for item in _items(part)]
-    return [] if nested is None else [nested]
 
 
 def _numpy_type(x: Any) -> np.dtype:

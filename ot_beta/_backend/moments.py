@@ -36,7 +36,7 @@ Wanted: TypeAlias = tuple[tuple[Moment, int], ...]
 """Moments, each for every row (0) or for every column (1)."""
 
 
-def lifted(costs: Array, u: Array, scale: Array, v: Array) -> Array:
+def scaled_slack(costs: Array, u: Array, scale: Array, v: Array) -> Array:
     s = buffered("subtract", u, costs)
     if is_traced(s) or is_traced(v) or is_traced(scale):
         return clip_min(s + v, 0.0) * scale

@@ -129,10 +129,10 @@ def scan_strips(
     strips = [x[first:].reshape(count, height, *x.shape[1:]) for x in arrays]
     merged, rest = jax.lax.scan(step, merged, (first + height * jax.numpy.arange(count), strips))
 
-    def joined(x: Array, y: Array) -> Array:
+    def concatenate_sides(x: Array, y: Array) -> Array:
         return jax.numpy.concat([x, y.reshape(1, count * height, *y.shape[3:])], axis=1)
 
-    return jax.tree.map(joined, head, rest), merged
+    return jax.tree.map(concatenate_sides, head, rest), merged
 
 
 def available_bytes(like: Array) -> float | None:

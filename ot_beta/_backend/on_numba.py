@@ -55,8 +55,8 @@ def _kernel(whole: int, itemsize: int, axis: int) -> Callable[..., None]:
         (batch, m, n), masses, slopes, peaks = costs.shape, sums[0], sums[1], sums[2]
 
         def terms(k: int, i: int, j: int) -> tuple[float, float, float]:
-            lift = _lift(u[k, i], costs[k, i, j], v[k, j])
-            s = real((real(0) if lift < 0 else lift) * scale[k, 0])
+            slack = _lift(u[k, i], costs[k, i, j], v[k, j])
+            s = real((real(0) if slack < 0 else slack) * scale[k, 0])
             if whole:
                 lower = real(s**whole)
             elif s > 0:

@@ -42,7 +42,7 @@ class _Checkpoint(torch.autograd.Function):
 
 
 class ImplicitZero(torch.autograd.Function):
-    """Zero, with the derivative of ``solve(residual)``, for a linear and symmetric `solve`."""
+    """The surrogate of ``solve(residual)``, for a linear and symmetric `solve`."""
 
     generate_vmap_rule = True
 
@@ -84,7 +84,7 @@ class _OneThatRefuses(torch.autograd.Function):
 
 
 class FirstOrder(torch.autograd.Function):
-    """Zero, with the first derivative of `x`. A second derivative raises `message`."""
+    """The surrogate of `x`, to first order. A second derivative raises `message`."""
 
     generate_vmap_rule = True
 

@@ -83,8 +83,8 @@ def _moments(
         inside = (i < points)[:, None] & (j < length)[None, :]
         cost = tl.load(costs + place, inside, other=float("inf"))
         # Rounded as the array code rounds it, so that both find the same zeros.
-        lift = (mine - cost) + theirs if IS_ROWS else (theirs - cost) + mine
-        s = tl.where(lift < 0, 0.0, lift) * factor
+        slack = (mine - cost) + theirs if IS_ROWS else (theirs - cost) + mine
+        s = tl.where(slack < 0, 0.0, slack) * factor
         if WHOLE > 0:
             lower = s
             for _ in tl.static_range(WHOLE - 1):
@@ -309,7 +309,7 @@ class Screen:
             if limit < math.inf and (limit := limit - int(counts.sum())) < 0:
                 return None
             found += self._unpacked(top, words)
-        rows, columns = _joined(found)
+        rows, columns = _concatenated(found)
         costs = self._costs(0, rows, columns)
         kept = (costs - u[rows] < v[columns]).nonzero()[:, 0]
         return rows[kept], columns[kept], costs[kept]
@@ -325,7 +325,7 @@ class Screen:
             crowded.append(counts > max(CROWDED, 8 * count))
             words.masked_fill_(crowded[-1][:, None], 0)
             found += self._unpacked(top, words)
-        points, partners = _joined(found)
+        points, partners = _concatenated(found)
         costs = self._costs(side, points, partners) - other[partners]
         indices, costs = _least_of_each(count, len(own), points, partners, costs)
         costs -= own[:, None]
@@ -395,7 +395,7 @@ def _rounded_to_tf32(x: Array) -> Array:
     return ((x.view(torch.int32) + 2**12) & -(2**13)).view(torch.float32)
 
 
-def _joined(parts: list[tuple[Array, Array]]) -> tuple[Array, ...]:
+def _concatenated(parts: list[tuple[Array, Array]]) -> tuple[Array, ...]:
     return parts[0] if len(parts) == 1 else tuple(map(torch.cat, zip(*parts, strict=True)))
 
 

@@ -20,6 +20,17 @@ def unflatten(outline: Hashable, leaves: Iterable[Any]) -> Any:
     return _fill(outline, iter(leaves))
 
 
+def leaves_at(outline: Any, tree: Any) -> list[Any]:
+    """What `tree` holds in the places where `outline` has arrays."""
+    if outline is None:
+        return [tree]
+    kind, content = outline
+    if kind is None:
+        return []
+    children = tree if isinstance(tree, (tuple, list)) else _fields(tree)
+    return [x for pair in zip(content, children, strict=True) for x in leaves_at(*pair)]
+
+
 def map_arrays(function: Callable[[Any], Any], tree: Nested) -> Nested:
     leaves, outline = flatten(tree)
     return unflatten(outline, map(function, leaves))
@@ -34,9 +45,12 @@ def _outline(node: Any, leaves: list[Any]) -> Any:
     if isinstance(node, (tuple, list)):
         return type(node), tuple([_outline(child, leaves) for child in node])
     if dataclasses.is_dataclass(node):
-        fields = dataclasses.fields(node)
-        return type(node), tuple(_outline(getattr(node, f.name), leaves) for f in fields)
+        return type(node), tuple(_outline(child, leaves) for child in _fields(node))
     return None, node
+
+
+def _fields(node: Any) -> list[Any]:
+    return [getattr(node, field.name) for field in dataclasses.fields(node)]
 
 
 def _fill(outline: Any, leaves: Iterator[Any]) -> Any:

@@ -6,12 +6,12 @@ from typing import Any
 import torch
 
 
-class _Look(torch.autograd.Function):
+class _Inspect(torch.autograd.Function):
     """Under `torch.func`, only a function's forward pass sees the plain tensor."""
 
     @staticmethod
-    def forward(x: torch.Tensor, look: Callable[[torch.Tensor], None]) -> torch.Tensor:
-        look(x)
+    def forward(x: torch.Tensor, inspect: Callable[[torch.Tensor], None]) -> torch.Tensor:
+        inspect(x)
         return x.new_empty(0)
 
     @staticmethod
@@ -19,8 +19,8 @@ class _Look(torch.autograd.Function):
         context.mark_non_differentiable(output)
 
     @staticmethod
-    def vmap(info: Any, axes: Any, x: torch.Tensor, look: Callable[[torch.Tensor], None]) -> Any:
-        return _Look.apply(x, look), None
+    def vmap(info: Any, axes: Any, x: torch.Tensor, inspect: Callable[[torch.Tensor], None]) -> Any:
+        return _Inspect.apply(x, inspect), None
 
 
 def _of_plain(function: Callable[[torch.Tensor], Any], x: torch.Tensor) -> Any:
@@ -28,7 +28,7 @@ def _of_plain(function: Callable[[torch.Tensor], Any], x: torch.Tensor) -> Any:
     if not is_transformed(x):
         return function(x)
     results = []
-    _Look.apply(x.detach(), lambda plain: results.append(function(plain)))
+    _Inspect.apply(x.detach(), lambda plain: results.append(function(plain)))
     return results[0]
 
 

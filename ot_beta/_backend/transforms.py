@@ -19,7 +19,7 @@ def detach(x: Array) -> Array:
 
 
 def gradient_only(x: Array, refusal: str | None = None) -> Array:
-    """Zero, with the derivative of `x`. A compiler then skips `x` if no derivative is taken.
+    """The surrogate ``x - stop_gradient(x)``. A compiler skips `x` if no derivative is taken.
 
     With a `refusal`, the derivative of `x` is taken to be right to first order only, and a second
     one raises that message.
@@ -59,7 +59,7 @@ def checkpoint(
 def implicit_zero(
     residual: Array, multiply: Callable[[Array], Array], solve: Callable[[Array], Array]
 ) -> Array:
-    """Zero, with the derivative of `solve(residual)`; `solve` inverts the symmetric `multiply`."""
+    """The surrogate of ``solve(residual)``, where `solve` inverts the symmetric `multiply`."""
     if library(residual) == "Torch":
         return torch_tools().ImplicitZero.apply(solve, residual)
     return sys.modules["jax"].lax.custom_linear_solve(
@@ -75,7 +75,7 @@ def refuse_gradient(x: Array, message: str) -> Array:
 
 
 def zero_that_refuses(x: Array, message: str) -> Array:
-    """Zero, but a gradient that passes through it into `x` raises `message`."""
+    """A zero, but a gradient that passes through it into `x` raises `message`."""
     tools = torch_tools() if library(x) == "Torch" else jax_tools()
     return tools.refusing_backwards(x, message)
 

@@ -16,22 +16,22 @@ from .._geometry.base import SIDES, Duals
 from .._geometry.full import FullGeometry, nearest_costs, neighbours_among
 from .._geometry.survey import Survey
 from .._rejection.far import Side, describe_sides, distances_of, far_cut, ordinary_costs
+from .._rejection.flags import Flags, Limits, Reason, bounded, keep_all, marked, without
 from .._rejection.tuning import SEPARATION
-from .._rejection.verdicts import Limits, Reason, Rejection, bounded, keep_all, marked, without
 from .._solvers.early_stop import make_schedule, solve_early_stop
 from .._solvers.problem import Options, Pair, Problem
 from .._solvers.tuning import EARLY_STOP_REACH
 
 
-def keep_reachable(survey: Survey, weights: Pair) -> Rejection:
+def keep_reachable(survey: Survey, weights: Pair) -> Flags:
     """Only the points that have no allowed pair go."""
     rejection = keep_all(survey, weights)
     return rejection._replace(reasons=[marked(x == math.inf, Reason.FAR) for x in rejection.scores])
 
 
-def reject_by_cost(
+def flag_by_cost(
     geom: FullGeometry, problem: Problem, survey: Survey, outlier_cost: Any, limits: Limits
-) -> Rejection:
+) -> Flags:
     """The points that Algorithm 1 leaves empty, and the far groups that outweigh their partners."""
     weights = problem.weights
     schedule = make_schedule(problem, survey, Options(outlier_cost=outlier_cost))

@@ -5,17 +5,33 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from .._backend import progress
 from .._backend.dispatch import Array, any_set, namespace, rounding
 from .._backend.ops import arange, total
 from .._geometry.base import COLUMNS, ROWS
 from .._geometry.full import FullGeometry
-from .._geometry.survey import Survey, even_survey
+from .._geometry.survey import Survey, even_survey, survey_costs
+from .._rejection.tuning import NEIGHBOURS
 from .._solvers.early_stop import allowed_count, fitting_eps
 from .._solvers.problem import Pair, Problem
 from .._solvers.simplex import InfeasibleError, MatrixTooLargeError
 from .._solvers.solution import Schedule
 from .._solvers.tuning import DEFAULT_COUNT
 from .errors import first_flagged, first_set, in_problem, subscript, too_large
+from .settings import Settings
+
+
+def checked_survey(
+    geom: FullGeometry, weights: Pair, settings: Settings, from_points: bool = True
+) -> Survey:
+    with progress.stage("nearest costs"):
+        survey = geom.run(survey_costs, *weights, NEIGHBOURS if settings.is_automatic else 0)
+    check_survey(geom, survey, from_points)
+    if settings.outlier_cost is not None:
+        check_outlier_cost(settings.outlier_cost, survey)
+    if settings.method == "converged":
+        check_reachable(survey, *weights)
+    return survey
 
 
 def check_survey(geom: FullGeometry, survey: Survey, from_points: bool) -> None:

@@ -1,30 +1,22 @@
 """A checked problem, and the geometry that it calls for."""
 
-from collections.abc import Callable, Sequence
-from contextlib import suppress
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
-
-from .._backend.conversion import convert, to_host
 from .._backend.dispatch import (
     Array,
     any_needs_gradient,
     is_distributed,
     is_scipy_sparse,
-    library,
     may_be_set,
     namespace,
     needs_gradient,
 )
-from .._backend.ops import normalized
+from .._backend.ops import as_counts, normalized, total
 from .._backend.pytrees import map_arrays
-from .._backend.transforms import detach
 from .._geometry.base import COLUMNS, ROWS, Vectors
 from .._geometry.clouds import PointCloud
 from .._geometry.dense import DenseCost
-from .._geometry.from_points import geometry_of_points
+from .._geometry.from_points import fitted_metric, geometry_of_points, probe_costs
 from .._geometry.full import FullGeometry
 from .._geometry.metrics import (
     COORDINATEWISE,
@@ -32,15 +24,15 @@ from .._geometry.metrics import (
     STANDARDIZED,
     Metric,
     MetricKind,
-    MetricLike,
-    fit_metric,
     robust_metric,
 )
 from .._geometry.sparse import SparseCost
+from .._rejection.flags import without
+from .._solvers.problem import Pair
+from .._solvers.soft import common_total, softness_of
+from .cost_checks import checked_survey
+from .selection import flag
 from .settings import Settings
-from .transport import checked_survey, reject
-
-_BLOCKS = "It must take two blocks of points, and return the matrix of their costs."
 
 
 class Inputs(NamedTuple):
@@ -57,8 +49,8 @@ class Inputs(NamedTuple):
     """The clouds that those points are of, if not `data`."""
     located: tuple[Array, ...] = ()
     """The clouds with their rows of no weight in place, if a gradient in those may be needed."""
-    is_void: Array | None = None
-    """The partial problems in which a side had no weight. Its weights here only stand in."""
+    has_no_mass: Array | None = None
+    """The problems in which a side has no weight. Their `a` and `b` are placeholders."""
 
     @property
     def is_on_a_line(self) -> bool:
@@ -97,16 +89,25 @@ class Inputs(NamedTuple):
 
     def parameters(self) -> Array | None:
         """An array that depends on a callable metric's own parameters, if it has any."""
-        costs = _probe(self.metric, self.data) if callable(self.metric) else None
+        costs = probe_costs(self.metric, self.data) if callable(self.metric) else None
         return costs if needs_gradient(costs) else None
 
     def has_tracked_costs(self) -> bool:
         return any_needs_gradient(*self.data, *self.reference, self.parameters())
 
+    def scale(self, settings: Settings, penalties: Vectors) -> Pair:
+        """What multiplies the solver's plan, and what unequal totals add to a soft value."""
+        totals, offset = total(self.a) * settings.plan_scale, 0.0
+        if (softness := softness_of(penalties)) is not None:
+            totals, offset = common_total(totals, total(self.b), softness)
+        if self.has_no_mass is not None:
+            totals = totals * as_counts(~self.has_no_mass, totals)
+        return totals, offset
+
     def standardized(self, settings: Settings) -> "Inputs":
         """With the points that the automatic rule keeps as `counted`, if the metric needs them.
 
-        Outliers could hide in a scale that they have inflated, so the first look uses a robust one.
+        Outliers could hide in a scale that they have inflated, so the first pass uses a robust one.
         """
         if self.metric not in STANDARDIZED or self.counted:
             return self
@@ -117,59 +118,9 @@ class Inputs(NamedTuple):
         automatic = Settings(trusted=settings.trusted, max_contamination=bounds)
         geom = geometry_of_points(robust_metric(self.data), *self.data)
         for is_last in (False, True):
-            rejection = reject(geom, checked_survey(geom, weights, automatic), weights, automatic)
-            inputs = self._replace(counted=tuple(w > 0 for w in rejection.kept(*weights)))
-            if is_last or not any(map(may_be_set, rejection.outliers)):
+            flags = flag(geom, checked_survey(geom, weights, automatic), weights, automatic)
+            inputs = self._replace(counted=tuple(w > 0 for w in without(weights, flags.outliers)))
+            if is_last or not any(map(may_be_set, flags.outliers)):
                 break
             geom = inputs.read()
         return inputs
-
-
-def fitted_metric(
-    kind: MetricKind, clouds: Sequence[Array], counted: Vectors = (), like: Array | None = None
-) -> Metric:
-    """With `like`, a callable gets its blocks in that library, and its costs carry no gradient."""
-    if not callable(kind):
-        return fit_metric(kind, clouds, counted)
-    tracked = like is None and needs_gradient(_probe(kind, clouds))
-    return Metric(partial(_checked_call, kind, like), has_parameters=tracked)
-
-
-def read_points(kind: MetricLike, X_a: Array, X_b: Array) -> FullGeometry:
-    return geometry_of_points(fitted_metric(kind, (X_a, X_b)), X_a, X_b)
-
-
-def _probe(function: Callable[..., Any], clouds: Sequence[Array]) -> Any:
-    """A few costs of fixed points, which show whether `function` has parameters of its own."""
-    if library(clouds[0]) not in ("Torch", "JAX"):
-        return None
-    left, right = (detach(x if x.ndim == 2 else x[0, ...])[:2, :] for x in (clouds[0], clouds[-1]))
-    return _on_blocks(function, left, right)
-
-
-def _on_blocks(function: Callable[..., Any], left: Array, right: Array) -> Any:
-    """POT and SciPy call a metric on two single points, so such a one is a likely mistake."""
-    try:
-        return function(left, right)
-    except (IndexError, RuntimeError, TypeError, ValueError) as error:
-        is_for_points = False
-        with suppress(Exception):
-            is_for_points = np.ndim(to_host(function(left[0, :], right[0, :]))) == 0
-        if is_for_points:
-            raise ValueError(f"metric takes two single points. {_BLOCKS}") from error
-        raise
-
-
-def _checked_call(
-    function: Callable[..., Any], like: Array | None, left: Array, right: Array
-) -> Array:
-    blocks = (x if like is None else convert(x, like) for x in (left, right))
-    costs = _on_blocks(function, *blocks)
-    costs = convert(costs if like is None else detach(costs), left)
-    expected = left.shape[0], right.shape[0]
-    if tuple(costs.shape) != expected:
-        raise ValueError(
-            f"metric returned shape {tuple(costs.shape)} for blocks of {expected[0]} and "
-            f"{expected[1]} points. {_BLOCKS}"
-        )
-    return costs

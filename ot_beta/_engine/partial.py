@@ -1,12 +1,12 @@
 """Partial transport: the problem for a given cost or share, and who is left behind."""
 
-from .._backend.conversion import widened
+from .._backend.conversion import to_float64
 from .._backend.dispatch import Array, namespace, rounding
 from .._backend.ops import clip_max, clip_min, normalized, ratio, total
 from .._backend.ordering import argsort, running_total, take_along
 from .._geometry.base import COLUMNS, ROWS
 from .._geometry.full import FullGeometry
-from .._rejection.verdicts import Reason, Rejection, marked
+from .._rejection.flags import Flags, Reason, marked
 from .._solvers.problem import BetaRegularizer, Bounds, Pair, Problem, make_problem
 from .._solvers.solution import Solution
 from .settings import Settings
@@ -25,9 +25,9 @@ def partial_problem(
 ) -> Problem:
     # The cost is rounded as the costs are, so that one that equals it cannot seem to be under.
     xp, zero = namespace(a), namespace(a).zeros_like(a[:, :1])
-    size = _without_rounding(total(widened(b)) / total(widened(a)))
+    size = _without_rounding(total(to_float64(b)) / total(to_float64(a)))
     size = size if settings.method == "partial" else xp.ones_like(size)
-    a, b = normalized(widened(a)), size * normalized(widened(b))
+    a, b = normalized(to_float64(a)), size * normalized(to_float64(b))
     if settings.contamination is None:
         return make_problem(regularizer, a, b, Bounds(cost=zero + settings.outlier_cost))
     left_a, left_b = (1 - share for share in settings.contamination)
@@ -46,9 +46,9 @@ def _without_rounding(size: Array) -> Array:
 
 
 def left_behind(
-    geom: FullGeometry, solution: Solution, before: Rejection, settings: Settings
-) -> tuple[Rejection, Pair]:
-    """The verdicts, and the share of each side that did not move.
+    geom: FullGeometry, solution: Solution, before: Flags, settings: Settings
+) -> tuple[Flags, Pair]:
+    """The flags, and the share of each side that did not move.
 
     A point's score is its c-transform: the potential at which it would first get mass.
     """

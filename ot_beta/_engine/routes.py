@@ -2,7 +2,7 @@
 
 from enum import Enum, auto
 
-from .._solvers.simplex import has_sparse_simplex
+from .._solvers.pot_simplex import has_sparse_simplex
 from .._solvers.tuning import DENSE_SIMPLEX, FASTEST_EXACT
 from .settings import Settings
 

@@ -1,17 +1,17 @@
 """The settings of a solve, once they are checked."""
 
-import math
+from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple, TypeAlias
 
-from .._backend.dispatch import Array, namespace
-from .._rejection.verdicts import Limits
+from .._rejection.flags import Limits
 
 Method: TypeAlias = Literal["early_stop", "converged", "refit", "refit_exact", "partial"]
 Gradient: TypeAlias = Literal["autodiff", "envelope", "detach"]
 Exact: TypeAlias = Literal["always", "if_fastest", "never"]
 Side: TypeAlias = Literal["a", "b"]
 Share: TypeAlias = float | tuple[float, float]
-Penalty: TypeAlias = float | tuple[float, float] | Literal["auto"] | None
+OnePenalty: TypeAlias = float | Literal["auto"]
+Penalty: TypeAlias = OnePenalty | Sequence[OnePenalty] | None
 Reg: TypeAlias = float | Literal["auto"] | None
 
 
@@ -45,7 +45,7 @@ class Settings(NamedTuple):
     contamination: tuple[float, float] | None = None
     max_contamination: tuple[float, float] | None = None
     unbalanced: Any = None
-    """For soft marginals, "auto", or a tuple of one penalty for both sides or of one for each."""
+    """For soft marginals, a tuple of one penalty for both sides or of one for each: or "auto"."""
 
     @property
     def rejects(self) -> bool:
@@ -63,15 +63,9 @@ class Settings(NamedTuple):
         """Whether the solver leaves mass behind."""
         return self.method == "partial" or self.contamination not in (None, (0, 0))
 
-    def softness(self, like: Array) -> tuple[Array, Array] | None:
-        """For each problem of the weights `like`. A penalty that is not positive gives NaN."""
-        if self.unbalanced is None:
-            return None
-        xp, zero = namespace(like), namespace(like).zeros_like(like[:, :1])
-        rows, columns = (
-            xp.where(zero + x > 0, 1 / (zero + x), math.nan) for x in (self.unbalanced * 2)[:2]
-        )
-        return rows, columns
+    @property
+    def has_automatic_penalty(self) -> bool:
+        return any(isinstance(x, str) for x in self.unbalanced or ())
 
     @property
     def takes_unequal_totals(self) -> bool:

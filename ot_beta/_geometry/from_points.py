@@ -1,15 +1,34 @@
-"""Choose the geometry for two clouds."""
+"""Fit a metric to two clouds, and choose their geometry."""
 
-from .._backend.dispatch import Array, is_distributed, is_fused, is_numpy, is_scipy_sparse
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._backend.conversion import convert, to_host
+from .._backend.dispatch import (
+    Array,
+    is_distributed,
+    is_fused,
+    is_numpy,
+    is_scipy_sparse,
+    library,
+    needs_gradient,
+)
 from .._backend.kernels import screens
 from .._backend.sizes import sizes_for
-from .base import COLUMNS, ROWS
+from .._backend.transforms import detach
+from .base import COLUMNS, ROWS, Vectors
 from .clouds import CompiledCloud, PointCloud, ScreenedCloud, sparse_cloud
 from .dense import DenseCost
 from .full import FullGeometry
-from .metrics import ANGULAR, EUCLIDEAN, Metric
+from .metrics import ANGULAR, EUCLIDEAN, Metric, MetricKind, MetricLike, fit_metric
 from .tree import TreeCloud
 from .tuning import FEWEST_IN_TREE
+
+_BLOCKS = "It must take two blocks of points, and return the matrix of their costs."
 
 
 def geometry_of_points(metric: Metric, X_a: Array, X_b: Array) -> FullGeometry:
@@ -34,3 +53,53 @@ def geometry_of_points(metric: Metric, X_a: Array, X_b: Array) -> FullGeometry:
     if pairs <= sizes.single_tile:
         return DenseCost(metric.between(left, right)[None, :, :], source=source)
     return cloud
+
+
+def fitted_metric(
+    kind: MetricKind, clouds: Sequence[Array], counted: Vectors = (), like: Array | None = None
+) -> Metric:
+    """With `like`, a callable gets its blocks in that library, and its costs carry no gradient."""
+    if not callable(kind):
+        return fit_metric(kind, clouds, counted)
+    tracked = like is None and needs_gradient(probe_costs(kind, clouds))
+    return Metric(partial(_checked_call, kind, like), has_parameters=tracked)
+
+
+def read_points(kind: MetricLike, X_a: Array, X_b: Array) -> FullGeometry:
+    return geometry_of_points(fitted_metric(kind, (X_a, X_b)), X_a, X_b)
+
+
+def probe_costs(function: Callable[..., Any], clouds: Sequence[Array]) -> Any:
+    """A few costs of fixed points, which show whether `function` has parameters of its own."""
+    if library(clouds[0]) not in ("Torch", "JAX"):
+        return None
+    left, right = (detach(x if x.ndim == 2 else x[0, ...])[:2, :] for x in (clouds[0], clouds[-1]))
+    return _on_blocks(function, left, right)
+
+
+def _on_blocks(function: Callable[..., Any], left: Array, right: Array) -> Any:
+    """POT and SciPy call a metric on two single points, so such a one is a likely mistake."""
+    try:
+        return function(left, right)
+    except (IndexError, RuntimeError, TypeError, ValueError) as error:
+        is_for_points = False
+        with suppress(Exception):
+            is_for_points = np.ndim(to_host(function(left[0, :], right[0, :]))) == 0
+        if is_for_points:
+            raise ValueError(f"metric takes two single points. {_BLOCKS}") from error
+        raise
+
+
+def _checked_call(
+    function: Callable[..., Any], like: Array | None, left: Array, right: Array
+) -> Array:
+    blocks = (x if like is None else convert(x, like) for x in (left, right))
+    costs = _on_blocks(function, *blocks)
+    costs = convert(costs if like is None else detach(costs), left)
+    expected = left.shape[0], right.shape[0]
+    if tuple(costs.shape) != expected:
+        raise ValueError(
+            f"metric returned shape {tuple(costs.shape)} for blocks of {expected[0]} and "
+            f"{expected[1]} points. {_BLOCKS}"
+        )
+    return costs

@@ -48,7 +48,7 @@ class FullGeometry(Geometry):
     is_stored = False
     """Whether the costs are read from a matrix."""
     is_cheap_to_search = False
-    """Whether finding the pairs afresh costs less than keeping spare ones."""
+    """Whether finding the pairs afresh costs less than keeping a margin of them."""
 
     # The costs.
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from .._backend.conversion import widened
+from .._backend.conversion import to_float64
 from .._backend.dispatch import rounding
 from .._backend.ops import ratio, spans
 from .._backend.ordering import arg_segment_min
@@ -40,7 +40,7 @@ def embedded(geom: FullGeometry) -> tuple[np.ndarray, np.ndarray] | None:
     ]
     coordinates = []
     for side in SIDES:
-        costs = widened(geom.subset(drawn[1 - side], 1 - side).fill()[0])
+        costs = to_float64(geom.subset(drawn[1 - side], 1 - side).fill()[0])
         costs = costs if side == ROWS else costs.T
         costs = costs - costs.mean(axis=1, keepdims=True)
         costs -= costs.mean(axis=0)
@@ -62,7 +62,7 @@ def embedded(geom: FullGeometry) -> tuple[np.ndarray, np.ndarray] | None:
 def grids(points: np.ndarray) -> Iterator[np.ndarray]:
     """Each point's cell in ever finer grids, until the points are apart.
 
-    Cells are halved in space and not by their points, since a plan's blur is even in space too.
+    Cells are halved in space and not by their points, since a plan spreads evenly in space too.
     """
     offsets = np.ascontiguousarray((points - points.min(axis=0)).T, float)
     widths = offsets.max(axis=1)

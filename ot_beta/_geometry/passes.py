@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, TypeAlias
 from .._backend.buffers import buffered, less
 from .._backend.dispatch import Array, device, is_numpy, is_on_accelerator, namespace
 from .._backend.kernels import fused_moments
-from .._backend.moments import Wanted, lifted, tile_moments
+from .._backend.moments import Wanted, scaled_slack, tile_moments
 from .._backend.ops import arange, find, full, gather, least, power, reduce_each
 from .._backend.ordering import arg_smallest, smallest, take_along
 from .base import COLUMNS, ROWS, Vectors, merge
@@ -78,10 +78,12 @@ class Reduction(Pass):
             for side, strip in enumerate(strips):
                 found, start = self.moved(part[side], corner[1 - side]), corner[side]
                 strip[start] = self.merge(side, strip[start], found) if start in strip else found
-        return _joined(list(strips[ROWS].values())), _joined(list(strips[COLUMNS].values()))
+        return _concatenated(list(strips[ROWS].values())), _concatenated(
+            list(strips[COLUMNS].values())
+        )
 
 
-def _joined(parts: Sequence[Vectors], axis: int = 1) -> Vectors:
+def _concatenated(parts: Sequence[Vectors], axis: int = 1) -> Vectors:
     if len(parts) == 1:
         return parts[0]
     return tuple(
@@ -98,9 +100,9 @@ class Moments(Reduction):
     wanted: Wanted
 
     def read(self, costs: Array, rows: Vectors, columns: Vectors) -> BySide:
-        lift, factors = (costs, *rows[:2], columns[0]), (*rows[2:], *columns[1:])
-        found = None if factors else fused_moments(self.p, self.wanted, *lift)
-        found = found or tile_moments(self.p, self.wanted, lifted(*lift), costs, factors)
+        operands, factors = (costs, *rows[:2], columns[0]), (*rows[2:], *columns[1:])
+        found = None if factors else fused_moments(self.p, self.wanted, *operands)
+        found = found or tile_moments(self.p, self.wanted, scaled_slack(*operands), costs, factors)
         by_side: tuple[list[Array], ...] = [], []
         for (_, side), x in zip(self.wanted, found, strict=True):
             by_side[side].append(x)
@@ -145,7 +147,7 @@ class Smallest(Reduction):
             return first
         if self.count == 1 and not self.with_indices:
             return None, merge("min", first[1], second[1])
-        both = Neighbours(*_joined([first, second], axis=2))
+        both = Neighbours(*_concatenated([first, second], axis=2))
         if not self.with_indices:
             return None, smallest(both.costs, self.count)
         return tuple(both.at(arg_smallest(both.costs, self.count)))
@@ -227,10 +229,10 @@ class Fill(Reduction):
     shares_buffers = False
 
     def read(self, costs: Array, rows: Vectors, columns: Vectors) -> BySide:
-        return (power(lifted(costs, *rows, *columns), self.exponent) if rows else costs,), ()
+        return (power(scaled_slack(costs, *rows, *columns), self.exponent) if rows else costs,), ()
 
     def merge(self, side: int, first: Vectors, second: Vectors) -> Vectors:
-        return _joined([first, second], axis=2)
+        return _concatenated([first, second], axis=2)
 
     def combine(self, parts: Iterable[tuple[Corner, BySide]], shape: Shape) -> BySide:
         if not self.in_place:

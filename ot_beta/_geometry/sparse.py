@@ -43,7 +43,7 @@ class SparseCost(Geometry):
         reduced = segment(values, self.ends(side), batch * size)
         return namespace(values).reshape(reduced, (batch, size))
 
-    def lift(self, u: Array, v: Array) -> Array:
+    def slack(self, u: Array, v: Array) -> Array:
         """``u + v - costs``, rounded just as on tiles."""
         return self.spread(u, 0) - self.costs + self.spread(v, 1)
 
@@ -54,7 +54,7 @@ class SparseCost(Geometry):
 
     def under(self, u: Array, v: Array) -> "SparseCost":
         """The pairs whose cost is under ``u + v``."""
-        return join([part.take(find(part.lift(u, v) > 0)) for part in self.parts()])
+        return join([part.take(find(part.slack(u, v) > 0)) for part in self.parts()])
 
     def select(self, u: Array, v: Array, limit: float = math.inf) -> "SparseCost | None":
         return pairs if len(pairs := self.under(u, v)) <= limit else None
@@ -64,8 +64,8 @@ class SparseCost(Geometry):
 
     def s_at(self, duals: Duals) -> Array:
         """Each pair's `s`."""
-        lift = clip_min(self.lift(duals.u, duals.v), 0.0)
-        return lift * self.spread(duals.scale, ROWS)
+        slack = clip_min(self.slack(duals.u, duals.v), 0.0)
+        return slack * self.spread(duals.scale, ROWS)
 
     def moments(
         self, p: float, duals: Duals, wanted: Wanted, factors: Factors = ((), ())

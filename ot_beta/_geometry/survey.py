@@ -1,4 +1,4 @@
-"""A first look at the costs: each point's nearest partners, and a sample of all the pairs."""
+"""A first pass over the costs: each point's nearest partners, and a sample of all the pairs."""
 
 import math
 from typing import NamedTuple

@@ -15,7 +15,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.spatial import KDTree
 
-from .._backend.conversion import convert, widened
+from .._backend.conversion import convert, to_float64
 from .._backend.dispatch import Array, rounding
 from .._backend.ops import find, full, ratio, spans, total
 from .._backend.ordering import arg_segment_min
@@ -190,8 +190,8 @@ class TreeCloud(PointCloud):
                 np.arange(size) if x is None else find(x == 0)
                 for x, size in zip(potentials, self.shape[1:], strict=True)
             ]
-            pays = is_large or with_indices or count == 1
-            if pays and min(map(len, present)) >= count and self._squares_are_finite:
+            is_faster = is_large or with_indices or count == 1
+            if is_faster and min(map(len, present)) >= count and self._squares_are_finite:
                 return self._neighbours(count, sides, present)
         elif count == len(sides) == 1 and potentials[sides[0]] is None and is_large and self.prunes:
             return [self._c_transform(potentials[1 - sides[0]], sides[0])]
@@ -236,7 +236,9 @@ class TreeCloud(PointCloud):
         ):
             return super().select(u, v, limit)
         trees = self._trees
-        potentials = [tree.arranged(widened(x[0])) for tree, x in zip(trees, (u, v), strict=True)]
+        potentials = [
+            tree.arranged(to_float64(x[0])) for tree, x in zip(trees, (u, v), strict=True)
+        ]
         leaves = candidate_leaves(trees, potentials, self._squared, limit)
         if leaves is None:
             return None
@@ -303,9 +305,9 @@ class TreeCloud(PointCloud):
             points, known = tree.points - centre, potential > -math.inf
             potential = np.where(known, potential, 0)
             norms = np.einsum("pd,pd->p", points, points)
-            paid = potential if self._squared else potential**2
-            slack = 16 * rounding(self.left) * np.abs(paid) + 16 * rounding(norms) * norms
-            own = np.where(known, norms - paid - slack, np.finfo(float).max / 4)
+            subtracted = potential if self._squared else potential**2
+            slack = 16 * rounding(self.left) * np.abs(subtracted) + 16 * rounding(norms) * norms
+            own = np.where(known, norms - subtracted - slack, np.finfo(float).max / 4)
             points = points if self._squared else np.c_[points, potential]
             ones = np.ones_like(own)
             lifted = np.c_[-2 * points, own, ones] if side == ROWS else np.c_[points, ones, own]

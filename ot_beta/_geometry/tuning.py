@@ -3,8 +3,8 @@
 # Tiles. Chosen on `benchmarks.speed` and `benchmarks.scale`.
 SCAN_TILE_FACTOR = 4  # A scan makes few temporaries, so it can take tiles this much larger.
 LARGE_TILE_FACTOR = 32  # A search must merge its tiles, and Numba's kernel needs no cache.
-SMALLEST_GROUP = 7  # Smaller groups of costs do not pay for taking their minima.
-FEWEST_THREADED = 8  # Fewer tiles do not pay for starting the threads.
+SMALLEST_GROUP = 7  # Smaller groups of costs save less than their minima cost.
+FEWEST_THREADED = 8  # Fewer tiles save less than starting the threads costs.
 SMALLEST_BUFFERED = 2**14  # An allocator keeps the memory of smaller temporaries by itself.
 PAIRED_BLOCK = 64  # Single pairs go to a callable metric in blocks of this many.
 
@@ -45,8 +45,8 @@ BLOCKS_PER_SIDE = 4
 
 # The working set. Chosen on `benchmarks.speed` and `benchmarks.scale`.
 SMALLEST_SCREENED = 0.5  # On fewer tiles than this, keeping a working set costs too much.
-SMALLEST_BESIDE_KERNEL = 16  # Beside Numba's kernel, it needs so many tiles to pay.
-SHORTEST_SCREENED = 24  # A run needs so many tiles times iterations for it to pay.
+SMALLEST_BESIDE_KERNEL = 16  # Beside Numba's kernel, it needs so many tiles to be faster.
+SHORTEST_SCREENED = 24  # A run needs so many tiles times iterations for it to be faster.
 PAIRS_PER_POINT = 96  # It holds no more than this, so that memory grows with m + n.
 PAIRS_FLOOR = 2**20  # It may always hold so many pairs.
 LARGEST_SHARE = 1 / 4  # Past this share of all the pairs, tiles are faster.

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backend.conversion import convert, widened
+from .._backend.conversion import convert, to_float64
 from .._backend.dispatch import Array, any_set, is_mutable, is_traced, namespace, rounding
 from .._backend.kernels import has_kernel
 from .._backend.moments import Wanted
@@ -111,7 +111,7 @@ class WorkingSet(Geometry):
             return source
         else:
             pairs = source.select(u, v, self.limit)
-        return self.geom if pairs is None else replace(pairs, costs=widened(pairs.costs))
+        return self.geom if pairs is None else replace(pairs, costs=to_float64(pairs.costs))
 
     def plan_ahead(
         self, run: Callable[[Geometry], Duals], nearest: Vectors, eps: Array, outlier_cost: Array
@@ -134,7 +134,7 @@ class WorkingSet(Geometry):
         self.keeps_history, self.wait = self.pairs is not None, 0
 
     @property
-    def pays(self) -> bool:
+    def is_faster(self) -> bool:
         """A set with no plan is repaired so often that a kernel, or a few tiles, are faster."""
         like, pairs = self.geom.like, math.prod(self.geom.shape)
         is_quick = has_kernel(like) or pairs < SMALLEST_BESIDE_KERNEL * sizes_for(like).tile

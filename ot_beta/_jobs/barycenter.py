@@ -6,47 +6,30 @@ from typing import Any
 
 import numpy as np
 
-from .._core import (
-    COLUMNS,
-    ROWS,
-    Array,
-    Ending,
-    Inputs,
-    Pair,
-    Settings,
-    Solution,
-    adopted,
-    any_set,
+from .._api.report import whole_outliers
+from .._api.settings import check_count, check_number, check_settings
+from .._api.validate import (
     as_numbers,
-    check_count,
-    check_number,
     check_points,
-    check_settings,
     check_side,
     common_array,
-    convert,
-    detach,
-    distribution,
-    full,
-    has_host_view,
-    ignore_fp_errors,
     is_blank,
-    is_distributed,
-    is_traced,
-    map_arrays,
-    namespace,
-    near_origin,
-    normalized,
     present_points,
-    progress,
-    ratio,
-    read_points,
-    to_host,
-    total,
-    transport,
-    warn,
-    whole_outliers,
 )
+from .._backend import progress
+from .._backend.conversion import convert, has_host_view, near_origin, to_host, to_like
+from .._backend.dispatch import Array, any_set, is_distributed, is_traced, namespace
+from .._backend.ops import full, ignore_fp_errors, normalized, ratio, total
+from .._backend.ordering import distribution
+from .._backend.pytrees import map_arrays
+from .._backend.transforms import detach
+from .._engine import Inputs, transport
+from .._engine.errors import warn
+from .._engine.settings import Settings
+from .._geometry.base import COLUMNS, ROWS
+from .._geometry.from_points import read_points
+from .._solvers.problem import Pair
+from .._solvers.solution import Ending, Solution
 
 # Chosen on `benchmarks.jobs barycenter`.
 BARYCENTER_TOLERANCE = 1e-2  # Each point goes to a mean, which a closer fit would hardly move.
@@ -73,7 +56,7 @@ def free_support_barycenter(
 
     It runs the fixed-point iteration of :func:`ot.lp.free_support_barycenter`. Each cloud is first
     judged against the next, so that a poor `X_init` costs no good point. Once the barycentre has
-    settled, each cloud is judged against that, and the iteration goes on if the verdicts changed.
+    settled, each cloud is judged against that, and the iteration goes on if the outliers changed.
     Clouds are compared with their medians laid together, since a shift makes no point an outlier.
 
     Parameters
@@ -160,9 +143,9 @@ def free_support_barycenter(
             outliers = [_outliers(X, b, *x, judging) for x in zip(clouds, masses, strict=True)]
             if not any(any_set(x != y) for x, y in zip(before, outliers, strict=True)):
                 break
-            count = max(count, len(moves) + 1)  # The last verdicts must bear on the result.
+            count = max(count, len(moves) + 1)  # The last selection must bear on the result.
     X = convert(X, like) + centre
-    masks = [adopted(x, like)[0, :] for x in outliers]
+    masks = [to_like(x, like)[0, :] for x in outliers]
     return (X, {"displacement_square_norms": moves, "outliers": masks}) if log else X
 
 
@@ -211,7 +194,9 @@ def _outliers(reference: Array, a: Array, cloud: Array, b: Array, settings: Sett
     for points, w in ((reference, a), (cloud, b)):
         columns = distribution(points.T, xp.broadcast_to(w, points.T.shape))
         centred.append(points - columns.quantiles(full((points.shape[1], 1), 0.5, points)).T)
-    return whole_outliers(Inputs(tuple(centred), a, b, metric="sqeuclidean"), settings)[COLUMNS]
+    return whole_outliers(Inputs(tuple(centred), a, b, metric="sqeuclidean"), settings).outliers[
+        COLUMNS
+    ]
 
 
 def _settle(
@@ -229,7 +214,7 @@ def _settle(
     starts: list[Pair | None] = [None] * len(clouds)
     for step in steps:
         solutions = [
-            transport(read_points("sqeuclidean", X, Y), b, w, given, warm).solution
+            transport(read_points("sqeuclidean", X, Y), b, w, given, warm=warm).solution
             for Y, w, given, warm in zip(clouds, masses, settings, starts, strict=True)
         ]
         rough |= any(any_set(x.ending != float(Ending.CONVERGED)) for x in solutions)

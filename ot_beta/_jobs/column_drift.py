@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csc_array, csr_array
 
-from .._core import spans
+from .._backend.ops import spans
 
 _BINS = 16  # Ranks are rounded to so many levels, which keeps a wide table quick.
 _ENTRIES = 2**20  # The numbers to hold at once.

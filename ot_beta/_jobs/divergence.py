@@ -2,27 +2,17 @@
 
 from typing import Any
 
-from .._core import (
-    COLUMNS,
-    PORTABLE_METRICS,
-    ROWS,
-    Array,
-    Gradient,
-    Method,
-    MetricLike,
-    Reg,
-    Share,
-    Side,
-    check_settings,
-    detach,
-    map_arrays,
-    normalized,
-    number_of,
-    point_inputs,
-    run,
-    total,
-    uncompiled,
-)
+from .._api.inputs import point_inputs
+from .._api.report import number_of, run
+from .._api.settings import check_settings
+from .._backend.dispatch import Array
+from .._backend.ops import normalized, total
+from .._backend.transforms import detach, uncompiled
+from .._engine import tracked_marginals, tracked_problem, value_of
+from .._engine.settings import Gradient, Method, Reg, Share, Side
+from .._geometry.base import COLUMNS, ROWS
+from .._geometry.metrics import PORTABLE_METRICS, MetricLike
+from .._solvers.solution import EarlyStopPlan, ExactPlan
 
 
 @uncompiled
@@ -95,16 +85,18 @@ def divergence(
     inputs = point_inputs(X_a, X_b, a, b, metric, p, w, settings=settings)
     across = run(inputs, settings, potentials_init, verbose)
     inputs, solution = across.inputs, across.solution
-    stopped_early, is_exact = solution.schedule is not None, solution.slopes is not None
+    stopped_early, is_exact = (isinstance(solution.plan, x) for x in (EarlyStopPlan, ExactPlan))
     if settings.is_partial:
-        kept = across.tracked_marginals()  # How much of each point moves depends on the points.
+        kept = tracked_marginals(across)  # How much of each point moves depends on the points.
     else:
-        kept = map_arrays(across.adopt, across.rejection).kept(inputs.a, inputs.b)
+        kept = across.for_caller(across.selection).kept(inputs.a, inputs.b)
     kept = normalized(kept[ROWS]) * total(inputs.a), normalized(kept[COLUMNS]) * total(inputs.a)
     plain = settings._replace(
         method="converged",
         exact="always" if is_exact else "never",
-        reg=settings.reg if is_exact or settings.reg is not None else across.adopt(solution.reg),
+        reg=settings.reg
+        if is_exact or settings.reg is not None
+        else across.for_caller(solution.reg),
         iterations=None if stopped_early or is_exact else settings.iterations,
         outlier_cost=None,
         trusted=None,
@@ -124,11 +116,13 @@ def divergence(
         )
         # A sample's potentials against itself are symmetric, and near 0.
         start = [0 * detach(kept[first])] * 2 if first == second and settings.reg is None else None
-        return run(between, plain, start, verbose).value()
+        return value_of(run(between, plain, start, verbose))
 
     if is_exact and settings.contamination is not None and settings.is_partial:
         # Such a plan is optimal between its own marginals, and its value has the right gradient.
-        cross = across.value() / across.adopt(settings.plan_scale * across.tracked_problem().mass)
+        cross = value_of(across) / across.for_caller(
+            settings.plan_scale * tracked_problem(across).mass
+        )
     else:
-        cross = value(ROWS, COLUMNS) if stopped_early or settings.is_partial else across.value()
+        cross = value(ROWS, COLUMNS) if stopped_early or settings.is_partial else value_of(across)
     return number_of(across, cross - (value(ROWS, ROWS) + value(COLUMNS, COLUMNS)) / 2)

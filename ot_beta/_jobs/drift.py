@@ -9,48 +9,25 @@ from typing import Any
 
 import numpy as np
 
-from .._core import (
-    COLUMNS,
-    ROWS,
-    Array,
-    FullGeometry,
-    MetricKind,
-    MetricLike,
-    Plan,
-    Settings,
-    Share,
-    Side,
-    Solution,
-    Vectors,
-    adopted,
-    as_solver_sees,
-    check_count,
-    check_settings,
-    choose_route,
-    convert,
-    detach,
-    full,
-    gather,
-    ignore_fp_errors,
-    in_one_order,
-    is_distributed,
-    is_scipy_sparse,
-    is_traced,
-    map_arrays,
-    names_of,
-    point_inputs,
-    progress,
-    random_generator,
-    ratio,
-    rows_of,
-    sizes_for,
-    spans,
-    stacked_rows,
-    to_host,
-    transport,
-    warn,
-    whole_outliers,
-)
+from .._api.inputs import point_inputs
+from .._api.report import whole_outliers
+from .._api.settings import check_count, check_settings
+from .._api.tables import in_one_order, names_of
+from .._backend import progress
+from .._backend.conversion import convert, to_host, to_like
+from .._backend.dispatch import Array, is_distributed, is_scipy_sparse, is_traced
+from .._backend.ops import full, gather, ignore_fp_errors, ratio, rows_of, spans, stacked_rows
+from .._backend.pytrees import map_arrays
+from .._backend.random import random_generator
+from .._backend.sizes import sizes_for
+from .._backend.transforms import detach
+from .._engine import choose_route, detached, transport
+from .._engine.errors import warn
+from .._engine.settings import Settings, Share, Side
+from .._geometry.base import COLUMNS, ROWS, Vectors
+from .._geometry.full import FullGeometry
+from .._geometry.metrics import MetricKind, MetricLike
+from .._solvers.solution import Plan, Solution
 from .column_drift import pvalues
 
 _SPLIT_TOLERANCE = 1e-2  # Every split is solved alike, so the test's level does not depend on this.
@@ -176,8 +153,8 @@ def drift_test(
     if any(is_distributed(x) or is_traced(x) for x in inputs.data):
         raise ValueError("drift_test takes two samples in memory: no Dask or traced array.")
     with ignore_fp_errors():
-        fixed = map_arrays(to_host, as_solver_sees(inputs)[0]).standardized(settings)
-        outliers = whole_outliers(fixed, settings, detach(inputs.a))
+        fixed = map_arrays(to_host, detached(inputs)[0]).standardized(settings)
+        outliers = whole_outliers(fixed, settings, detach(inputs.a)).outliers
         kept = [convert(np.flatnonzero(~to_host(x)[0]), fixed.a, keep_dtype=True) for x in outliers]
         pool = stacked_rows([rows_of(x, k) for x, k in zip(fixed.data, kept, strict=True)])
         geom = fixed._replace(data=(pool, pool), reference=fixed.data).read(detach(inputs.a))
@@ -197,8 +174,8 @@ def drift_test(
         float(costs[0]),
         pvalue,
         convert(costs[1:], inputs.a),
-        adopted(outliers[ROWS], inputs.a)[0, :],
-        adopted(outliers[COLUMNS], inputs.a)[0, :],
+        to_like(outliers[ROWS], inputs.a)[0, :],
+        to_like(outliers[COLUMNS], inputs.a)[0, :],
         None if by_column is None else convert(by_column, inputs.a),
         convert(by_rank, inputs.a),
         names_of(given),
@@ -227,7 +204,7 @@ def _split_costs(
         geom = geom if geom.on_a_line() else geom.compact()
         warm = None if start is None else (gather(start, rows, 1), gather(start, columns, 1))
         return transport(
-            geom, weights[ROWS], weights[COLUMNS], settings._replace(reg=reg), warm
+            geom, weights[ROWS], weights[COLUMNS], settings._replace(reg=reg), warm=warm
         ).solution
 
     reg = start = None

@@ -2,7 +2,7 @@
 
 Passes over the costs run on the device, and each decision is NumPy code on the host, which is read
 three times. Every step treats both sides alike, and looks at distinct points and their weights. So
-the verdicts depend neither on the order of the rows, nor on which side is which, nor on the unit.
+the flags depend neither on the order of the rows, nor on which side is which, nor on the unit.
 """
 
 import math
@@ -23,10 +23,10 @@ from .._geometry.survey import Survey
 from .._solvers.problem import Pair
 from . import shared, tuning
 from .far import Side, describe_sides, distances_of, far_cut, first_copies
+from .flags import ROUNDED, Doubts, Flags, Limits, Reason, bounded, keep_all, marked
 from .near import Finding, beyond_gaps, sparse_parts, spikes
 from .scores import even_sample, sample_size, score_sides, squares_between_profiles
-from .shared import Suspects
-from .verdicts import ROUNDED, Doubts, Limits, Reason, Rejection, bounded, keep_all, marked
+from .shared import Candidates
 
 
 class Far(NamedTuple):
@@ -46,20 +46,18 @@ class Far(NamedTuple):
     """Some of the rest, against which own scores are taken."""
 
 
-class Closeup(NamedTuple):
+class CandidateCosts(NamedTuple):
     between: Array
-    """The costs between the two samples of suspects."""
+    """The costs between the two samples of candidates."""
     points: Sequence[Array | None]
     """For each side, the points of the sample and then of the landmarks, if they are known."""
 
 
-def reject_automatically(
-    geom: FullGeometry, survey: Survey, weights: Pair, limits: Limits
-) -> Rejection:
+def flag_automatically(geom: FullGeometry, survey: Survey, weights: Pair, limits: Limits) -> Flags:
     """The survey must have each point's `NEIGHBOURS`."""
     sides = describe_sides(geom, survey, weights)
     lowest, undecided = survey.lowest, keep_all(survey, weights)
-    far_like, suspects_like = zip(*map(_templates, sides, undecided.reasons), strict=True)
+    far_like, candidates_like = zip(*map(_templates, sides, undecided.reasons), strict=True)
     flag = lowest > 0
 
     far, cut, is_stale = on_host(partial(_find_far, limits), [sides], (far_like, lowest, flag))
@@ -69,17 +67,19 @@ def reject_automatically(
         found = neighbours_among(geom, tuning.NEIGHBOURS, far[ROWS].rest, far[COLUMNS].rest)
         across = [Neighbours(x.indices, x.costs - lowest[:, :, None]) for x in found]
     within = [_squares_within(geom, far[k], k) for k in SIDES]
-    suspects, kept, needs_closeup = on_host(
-        partial(_find_suspects, limits),
+    candidates, kept, needs_costs = on_host(
+        partial(_find_candidates, limits),
         (sides, far, cut, across, within),
-        (suspects_like, undecided.doubts.kept, flag),
+        (candidates_like, undecided.doubts.kept, flag),
     )
 
-    closeup = _closeup(geom, sides, suspects, lowest) if may_be_set(needs_closeup) else None
-    rejection = on_host(
-        partial(_decide, limits), (sides, far, cut, suspects, kept, closeup), undecided
+    candidate_costs = (
+        _read_candidates(geom, sides, candidates, lowest) if may_be_set(needs_costs) else None
     )
-    return rejection._replace(outlier_cost=rejection.outlier_cost + lowest)
+    flags = on_host(
+        partial(_decide, limits), (sides, far, cut, candidates, kept, candidate_costs), undecided
+    )
+    return flags._replace(outlier_cost=flags.outlier_cost + lowest)
 
 
 def _find_far(limits: Limits, sides: Sequence[Side]) -> tuple[list[Far], float, bool]:
@@ -102,15 +102,15 @@ def _find_far(limits: Limits, sides: Sequence[Side]) -> tuple[list[Far], float, 
     return found, cut, is_stale
 
 
-def _find_suspects(
+def _find_candidates(
     limits: Limits,
     sides: Sequence[Side],
     far: Sequence[Far],
     cut: np.ndarray,
     across: Sequence[Neighbours],
     within: Sequence[np.ndarray | None],
-) -> tuple[list[Suspects], np.ndarray, bool]:
-    """Steps 2 and 3, the groups of step 4, the doubted share that stays, and if to look closer."""
+) -> tuple[list[Candidates], np.ndarray, bool]:
+    """Steps 2 and 3, the groups of step 4, the doubted share, and whether step 4 needs costs."""
     is_far = []
     for k, side in enumerate(sides):
         # A point whose only near partners were far is far too.
@@ -131,16 +131,16 @@ def _find_suspects(
     in_question = [
         (reasons[k] > 0) & ~spike.outliers[k][far[k].firsts] | far[k].is_remote for k in SIDES
     ]
-    groups, suspects = shared.shared_groups(sides, in_question, [x.usual for x in far]), []
+    groups, candidates = shared.shared_groups(sides, in_question, [x.usual for x in far]), []
     for k in SIDES:
         sample = even_sample((reasons[k] > 0) | (groups[k] >= 0), far[k].usual, tuning.LANDMARKS)
-        suspects.append(Suspects(reasons[k], groups[k], sample))
+        candidates.append(Candidates(reasons[k], groups[k], sample))
     most = max(sides[k].weights[reasons[k] > 0].sum() for k in SIDES)
-    needs_closeup = groups[ROWS].max() >= 0 or most * ROUNDED >= tuning.DOUBTED[1]
+    needs_costs = groups[ROWS].max() >= 0 or most * ROUNDED >= tuning.DOUBTED[1]
     if not all(limits.judged):
-        return suspects, _far_majority(limits, sides, far, cut), False
-    are_copies = all(shared.is_twin(sides[k].costs[:, 0], far[k].usual).all() for k in SIDES)
-    return suspects, np.array(spike.unsure) * (not (are_copies or limits.bounds)), needs_closeup
+        return candidates, _far_majority(limits, sides, far, cut), False
+    are_copies = all(shared.is_duplicate(sides[k].costs[:, 0], far[k].usual).all() for k in SIDES)
+    return candidates, np.array(spike.unsure) * (not (are_copies or limits.bounds)), needs_costs
 
 
 def _far_majority(limits: Limits, sides: Sequence[Side], far: Sequence[Far], cut: Array) -> Array:
@@ -192,61 +192,68 @@ def _decide(
     sides: Sequence[Side],
     far: Sequence[Far],
     cut: np.ndarray,
-    suspects: Sequence[Suspects],
+    candidates: Sequence[Candidates],
     kept: np.ndarray,
-    closeup: Closeup | None,
-) -> Rejection:
+    candidate_costs: CandidateCosts | None,
+) -> Flags:
     """Steps 4 and 5. Give back what both sides have, and drop no more than the bounds allow."""
     weights, doubts = [side.weights for side in sides], np.zeros((2, 2))
-    twins = [shared.is_twin(sides[k].costs[:, 0], far[k].usual) for k in SIDES]
-    if closeup is None or not all(limits.judged):
-        reasons = shared.without_shared(suspects, twins, None)
+    duplicates = [shared.is_duplicate(sides[k].costs[:, 0], far[k].usual) for k in SIDES]
+    if candidate_costs is None or not all(limits.judged):
+        reasons = shared.without_shared(candidates, duplicates, None)
     else:
-        points = [_stand_ins(sides[k], suspects[k], closeup.points[k]) for k in SIDES]
-        reasons = shared.without_shared(suspects, twins, partial(_spread, suspects, far, closeup))
-        for members in _codes(sides, suspects, points):
+        points = [_coordinates(sides[k], candidates[k], candidate_costs.points[k]) for k in SIDES]
+        reasons = shared.without_shared(
+            candidates, duplicates, partial(_spread, candidates, far, candidate_costs)
+        )
+        for members in _codes(sides, candidates, points):
             for k in SIDES:
-                reasons[k][members[k] & (far[k].is_remote | (suspects[k].reasons > 0))] = (
+                reasons[k][members[k] & (far[k].is_remote | (candidates[k].reasons > 0))] = (
                     Reason.CODE
                 )
     for k in () if limits.expects_junk else SIDES:
-        went = suspects[k].sampled(reasons[k] > 0)
-        squares = closeup and partial(_relative_squares, points[k], went, closeup.points[k] is None)
-        doubts[:, k] = shared.doubted(reasons[k], weights[k], suspects[k].sample[went], squares)
+        went = candidates[k].sampled(reasons[k] > 0)
+        squares = candidate_costs and partial(
+            _relative_squares, points[k], went, candidate_costs.points[k] is None
+        )
+        doubts[:, k] = shared.doubted(reasons[k], weights[k], candidates[k].sample[went], squares)
 
     scores = [_reported_scores(sides[k], far[k], reasons[k]) for k in SIDES]
     farthest = max(
         far[k].distances[(reasons[k] == 0) & (weights[k] > 0)].max(initial=0) for k in SIDES
     )
     cost = cut if farthest < cut < math.inf else tuning.SEPARATION**2 * farthest or math.inf
-    rejection = Rejection(reasons, scores, cost, Doubts(doubts[0], doubts[1], kept), (0.0, 0.0))
-    return bounded(limits.bounds, rejection, weights) if limits.bounds else rejection
+    flags = Flags(reasons, scores, cost, Doubts(doubts[0], doubts[1], kept))
+    return bounded(limits.bounds, flags, weights) if limits.bounds else flags
 
 
 def _spread(
-    suspects: Sequence[Suspects], far: Sequence[Far], closeup: Closeup, chosen: Sequence[np.ndarray]
+    candidates: Sequence[Candidates],
+    far: Sequence[Far],
+    candidate_costs: CandidateCosts,
+    chosen: Sequence[np.ndarray],
 ) -> float:
-    down, across = (suspects[k].sampled(chosen[k]) for k in SIDES)
-    rows, columns = (np.sqrt(far[k].usual[suspects[k].sample]) for k in SIDES)
-    costs = (closeup.between / rows[:, None] / columns)[down][:, across]
+    down, across = (candidates[k].sampled(chosen[k]) for k in SIDES)
+    rows, columns = (np.sqrt(far[k].usual[candidates[k].sample]) for k in SIDES)
+    costs = (candidate_costs.between / rows[:, None] / columns)[down][:, across]
     return np.median(costs) if costs.size else math.nan
 
 
-def _stand_ins(side: Side, suspects: Suspects, known: np.ndarray | None) -> list[np.ndarray]:
+def _coordinates(side: Side, candidates: Candidates, known: np.ndarray | None) -> list[np.ndarray]:
     """The points of the sample, and the landmarks. Profiles stand for points that are unknown."""
     if known is None:
-        known = np.sqrt(np.maximum(side.profiles[np.r_[suspects.sample, side.landmarks]], 0))
+        known = np.sqrt(np.maximum(side.profiles[np.r_[candidates.sample, side.landmarks]], 0))
     return [known[: tuning.LANDMARKS], known[tuning.LANDMARKS :]]
 
 
 def _codes(
-    sides: Sequence[Side], suspects: Sequence[Suspects], points: Sequence[Sequence[np.ndarray]]
+    sides: Sequence[Side], candidates: Sequence[Candidates], points: Sequence[Sequence[np.ndarray]]
 ) -> Iterator[list[np.ndarray]]:
     """What the two sides have in equal weights costs nothing to keep, and is passed over."""
-    for members in shared.sampled_groups(suspects):
+    for members in shared.sampled_groups(candidates):
         shares = [sides[k].weights[members[k]].sum() for k in SIDES]
         k = int(np.argmax(shares))
-        own = points[k][0][suspects[k].sampled(members[k])]
+        own = points[k][0][candidates[k].sampled(members[k])]
         others = points[k][1][~members[k][sides[k].landmarks]]
         if not math.isclose(*shares, rel_tol=1e-5) and shared.is_code(own, others):
             yield members
@@ -282,19 +289,19 @@ def _squares_within(geom: FullGeometry, far: Far, side: int) -> Array | None:
     return nearest.costs ** (2 // points.degree)
 
 
-def _closeup(
-    geom: FullGeometry, sides: Sequence[Side], suspects: Sequence[Suspects], lowest: Array
-) -> Closeup:
-    samples, concat = [clip_min(x.sample, 0) for x in suspects], namespace(lowest).concat
+def _read_candidates(
+    geom: FullGeometry, sides: Sequence[Side], candidates: Sequence[Candidates], lowest: Array
+) -> CandidateCosts:
+    samples, concat = [clip_min(x.sample, 0) for x in candidates], namespace(lowest).concat
     between = geom.drawn(samples[ROWS], ROWS).drawn(samples[COLUMNS], COLUMNS).fill()
     chosen = [concat([samples[k], sides[k].landmarks], axis=1) for k in SIDES]
     points = [None if geom.points is None else geom.points.points_at(chosen[k], k) for k in SIDES]
-    return Closeup(between - lowest[:, :, None], points)
+    return CandidateCosts(between - lowest[:, :, None], points)
 
 
-def _templates(side: Side, reasons: Array) -> tuple[Far, Suspects]:
+def _templates(side: Side, reasons: Array) -> tuple[Far, Candidates]:
     """Arrays of the shapes and types that the host gives back."""
     numbers, places, flags = side.weights, side.partners[:, :, 0], reasons > 0
     sample = places[:, : sample_size(places.shape[1])]
     far = Far(flags, flags, numbers, numbers, places, numbers, sample)
-    return far, Suspects(reasons, places, side.landmarks)
+    return far, Candidates(reasons, places, side.landmarks)

@@ -1,7 +1,7 @@
 """Step 1. Far points lie beyond a gap, and farther from the other side than any ordinary cost.
 
 A point's *distance* is its distance to the other side's measure: the least cost within which a
-fixed share of that side's weight lies. So a few stray points there cannot vouch for it.
+fixed share of that side's weight lies. So a few stray points there cannot make it seem near.
 """
 
 import math

@@ -11,8 +11,8 @@ import numpy as np
 
 from .._geometry.base import SIDES
 from . import tuning
+from .flags import Limits
 from .scores import OwnScores, Scores, local_scores, quantile
-from .verdicts import Limits
 
 _APART = math.log(tuning.SEPARATION)  # Scores are logarithms.
 _PLAIN_EVIDENCE = 2 * tuning.DOUBT  # Drift can make a gap or a valley in the raw scores.

@@ -14,11 +14,11 @@ from scipy.sparse.csgraph import connected_components
 from .._backend.dispatch import Array
 from .._geometry.base import COLUMNS, ROWS, SIDES
 from .far import Side
+from .flags import ROUNDED, Reason
 from .tuning import DOUBTED, MUTUAL_SHARE, NEIGHBOURS, SEPARATION, TIGHT
-from .verdicts import ROUNDED, Reason
 
 
-class Suspects(NamedTuple):
+class Candidates(NamedTuple):
     """What the earlier steps would drop of one side."""
 
     reasons: Array
@@ -56,34 +56,34 @@ def shared_groups(
     count, groups = connected_components(graph, directed=False)
 
     # A point is mutual if one of its two nearest partners counts it among its own nearest.
-    # A suspect of a smaller side stands for several across, and has no room to list them all.
+    # A candidate of a smaller side stands for several across, and has no room to list them all.
     sizes = np.array([np.count_nonzero(side.weights) for side in sides])
     stands_for = sizes.max() / sizes
     is_mutual = is_nearest & (costs <= all_costs[partners, -1] * ROUNDED)
     votes = np.where(np.concatenate(dropped)[partners], stands_for[1 * (partners >= m)], 1)
     mutual = np.bincount(groups[points], (is_mutual * votes).max(axis=1), count)
-    twins = np.bincount(groups[points], is_twin(costs[:, 0], scales[:, 0]), count)
+    duplicates = np.bincount(groups[points], is_duplicate(costs[:, 0], scales[:, 0]), count)
     drops = np.bincount(groups[points], minlength=count)
     cells = 2 * groups + (np.arange(len(weights)) >= m)
     members = np.bincount(cells, minlength=2 * count).reshape(count, 2)
     mass = np.bincount(cells, weights, 2 * count).reshape(count, 2)
 
-    is_no_chance = (twins > 0) | ((drops >= 3) & (members * stands_for >= 2).all(axis=1))
+    is_no_chance = (duplicates > 0) | ((drops >= 3) & (members * stands_for >= 2).all(axis=1))
     # A point can be mutual with only so many others, and the same goes for weight.
     is_balanced = MUTUAL_SHARE * mass.max(axis=1) <= NEIGHBOURS * mass.min(axis=1)
     is_shared = is_no_chance & is_balanced & (mutual >= MUTUAL_SHARE * drops)
     return np.split(np.where(is_shared[groups], groups, -1), [m])
 
 
-def is_twin(least_costs: np.ndarray, usual: np.ndarray) -> np.ndarray:
+def is_duplicate(least_costs: np.ndarray, usual: np.ndarray) -> np.ndarray:
     """Whether the other side has the very same point, but for rounding."""
     noise = (1e-11 + 64 * np.finfo(usual.dtype).eps) * np.where(usual < math.inf, usual, 0)
     return least_costs <= noise
 
 
 def without_shared(
-    suspects: Sequence[Suspects],
-    twins: Sequence[np.ndarray],
+    candidates: Sequence[Candidates],
+    duplicates: Sequence[np.ndarray],
     spread: Callable[[Sequence[np.ndarray]], float] | None,
 ) -> list[np.ndarray]:
     """The reasons, once the shared groups that are no clutter have come back.
@@ -91,28 +91,28 @@ def without_shared(
     `spread` gives the median cost among some points of both sides, over their usual cost. With
     None, every group is real, as is whatever a trusted side has.
     """
-    real = [x.groups >= 0 for x in suspects]
+    real = [x.groups >= 0 for x in candidates]
     # Clutter encloses the data: its points lie farther from each other than from the rest.
-    if spread is not None and real[ROWS].any() and spread([x.reasons > 0 for x in suspects]) > 1:
-        modes = [real[k] & twins[k] for k in SIDES]
-        for members in sampled_groups(suspects):
+    if spread is not None and real[ROWS].any() and spread([x.reasons > 0 for x in candidates]) > 1:
+        modes = [real[k] & duplicates[k] for k in SIDES]
+        for members in sampled_groups(candidates):
             # A mode among clutter is tight, or less so if it was dropped for being wide.
-            is_far = any((suspects[k].reasons[members[k]] == Reason.FAR).any() for k in SIDES)
+            is_far = any((candidates[k].reasons[members[k]] == Reason.FAR).any() for k in SIDES)
             if spread(members) < (TIGHT if is_far else 2 * TIGHT):
                 modes = [modes[k] | members[k] for k in SIDES]
-        if spread([(suspects[k].reasons > 0) & ~modes[k] for k in SIDES]) > 1:
+        if spread([(candidates[k].reasons > 0) & ~modes[k] for k in SIDES]) > 1:
             real = modes
     found = []
-    for (reasons, _, _), is_real in zip(suspects, real, strict=True):
+    for (reasons, _, _), is_real in zip(candidates, real, strict=True):
         is_sparse = reasons == Reason.CLUTTER  # It is one finding, so it stays or goes whole.
         is_wide_mode = 2 * (is_sparse & is_real).sum() > is_sparse.sum()
         found.append(np.where(np.where(is_sparse, is_wide_mode, is_real), 0, reasons))
     return found
 
 
-def sampled_groups(suspects: Sequence[Suspects]) -> Iterator[list[np.ndarray]]:
-    for group in np.setdiff1d(np.concatenate([x.groups[x.sample] for x in suspects]), -1):
-        yield [x.groups == group for x in suspects]
+def sampled_groups(candidates: Sequence[Candidates]) -> Iterator[list[np.ndarray]]:
+    for group in np.setdiff1d(np.concatenate([x.groups[x.sample] for x in candidates]), -1):
+        yield [x.groups == group for x in candidates]
 
 
 def is_code(points: np.ndarray, others: np.ndarray) -> bool:

@@ -1,4 +1,4 @@
-"""What the converged solver decides after each look at its plan.
+"""What the converged solver decides after each evaluation of its plan.
 
 There are four questions, each with its own section: what rounding hides, which `eps` to aim at,
 whether to stop, and how much to damp. `decide` asks them in that order. All go by a few numbers for
@@ -50,8 +50,10 @@ class StoppingCriteria(NamedTuple):
 
 # What rounding hides.
 
-RESOLVED_POTENTIALS = 1e-8  # Eps is raised until the blur is this share of the potentials.
-HARMLESS_BLUR = 1e-7  # That blur is no more than this share of the value.
+RESOLVED_POTENTIALS = (
+    1e-8  # Eps is raised until the support's width is this share of the potentials.
+)
+HARMLESS_WIDTH = 1e-7  # That width is no more than this share of the value.
 
 
 class Resolution(NamedTuple):
@@ -60,16 +62,16 @@ class Resolution(NamedTuple):
     floor: Array
     """It moves the marginals by up to this."""
     least_eps: Array
-    """Under this, the potentials are too large to resolve the blur."""
+    """Under this, the potentials are too large to resolve the support's width."""
 
 
 def _resolution(problem: Problem, summary: Summary, scales: CostScales, peak: Array) -> Resolution:
     xp, size = namespace(peak), summary.magnitude + summary.eps
     noise = NOISE_FACTOR * rounding(size) * size
     value = summary.dual(problem) - scales.lowest
-    harmless = xp.minimum(HARMLESS_BLUR * value, _allowed_gap(value, scales) / 10)
-    blur = xp.minimum(RESOLVED_POTENTIALS * size, harmless)
-    return Resolution(noise, problem.regularizer.p * noise / (summary.eps * peak), blur / peak)
+    harmless = xp.minimum(HARMLESS_WIDTH * value, _allowed_gap(value, scales) / 10)
+    width = xp.minimum(RESOLVED_POTENTIALS * size, harmless)
+    return Resolution(noise, problem.regularizer.p * noise / (summary.eps * peak), width / peak)
 
 
 # Which eps to aim at. It has no state but the iterate's own `eps`.

@@ -1,4 +1,4 @@
-"""The converged solver's loop: project on both marginals, look at the plan, decide, and step."""
+"""The converged solver's loop: project on both marginals, evaluate the plan, decide, and step."""
 
 import math
 import operator
@@ -6,7 +6,7 @@ from functools import partial
 from typing import NamedTuple
 
 from .._backend import progress
-from .._backend.conversion import adopted, numbers_to_device, numbers_to_host
+from .._backend.conversion import numbers_to_device, numbers_to_host, to_like
 from .._backend.dispatch import Array, any_set, is_traced, may_be_set, namespace, rounding
 from .._backend.ops import find, largest, total
 from .._backend.transforms import repeat_while
@@ -16,7 +16,17 @@ from .._geometry.sparse import SparseCost, join
 from .._geometry.working_set import WorkingSet, stays_sparse
 from .control import DAMPING_FACTOR, Control, Decision, StoppingCriteria, decide, first_control
 from .newton import PlanStats, Step, Summary, newton_step, plan_stats, project, trimmed
-from .problem import Iterate, Joint, Pair, Problem, chosen, joined, joint_of, parted, usual_peak
+from .problem import (
+    Iterate,
+    Joint,
+    Pair,
+    Problem,
+    chosen,
+    concatenate_sides,
+    joint_of,
+    split_sides,
+    usual_peak,
+)
 from .solution import DualPlan, Ending, Solution
 from .tuning import MARGIN, NOISE_FACTOR
 
@@ -43,7 +53,7 @@ class _Run(NamedTuple):
     errors: tuple[Array, ...] = ()
 
 
-class _Look(NamedTuple):
+class _Evaluation(NamedTuple):
     local: FixedGeometry
     """The pairs that were read."""
     stats: PlanStats
@@ -72,20 +82,22 @@ def _iteration(task: _Task, run: _Run) -> _Run:
         local = _with_pairs(local, run.blocking, before.u + margin, before.v + margin)
 
     x = _project(task, run, local)
-    look = _look(task, run, local, x)
-    decision = _decide(task, run, look)
-    if is_sparse and _outgrew(x, before, margin, decision.converged, look.stats):
-        look = _look(task, run, task.working.around(x.duals, margin), x)
-        decision = _decide(task, run, look)
-    step, blocking = _step(task, run, x, look, decision), None
+    evaluation = _evaluate(task, run, local, x)
+    decision = _decide(task, run, evaluation)
+    if is_sparse and _outgrew(x, before, margin, decision.converged, evaluation.stats):
+        evaluation = _evaluate(task, run, task.working.around(x.duals, margin), x)
+        decision = _decide(task, run, evaluation)
+    step, blocking = _step(task, run, x, evaluation, decision), None
 
     if any_set(decision.fell):
-        fell = adopted(decision.fell, x.eps)
+        fell = to_like(decision.fell, x.eps)
         step = _retreat(fell, run.step, step)
-        if isinstance(look.local, SparseCost):
-            blocking = look.local.under(namespace(fell).where(fell, before.u, -math.inf), before.v)
+        if isinstance(evaluation.local, SparseCost):
+            blocking = evaluation.local.under(
+                namespace(fell).where(fell, before.u, -math.inf), before.v
+            )
     progress.advance()
-    progress.show_error(error := look.summary.error)
+    progress.show_error(error := evaluation.summary.error)
     return _Run(step, decision.control, blocking, () if is_traced(error) else (*run.errors, error))
 
 
@@ -96,26 +108,26 @@ def _project(task: _Task, run: _Run, local: FixedGeometry) -> Iterate:
     return chosen(running, x, run.step.iterate) if may_be_set(~running) else x
 
 
-def _look(task: _Task, run: _Run, local: FixedGeometry, x: Iterate) -> _Look:
+def _evaluate(task: _Task, run: _Run, local: FixedGeometry, x: Iterate) -> _Evaluation:
     stats = plan_stats(local, task.problem, task.joint, x, task.criteria.most_pairs < math.inf)
     last_step = run.step.origin_dual, run.step.length
-    return _Look(local, stats, *numbers_to_host((stats.summary, last_step), x.eps))
+    return _Evaluation(local, stats, *numbers_to_host((stats.summary, last_step), x.eps))
 
 
-def _decide(task: _Task, run: _Run, look: _Look) -> Decision:
+def _decide(task: _Task, run: _Run, evaluation: _Evaluation) -> Decision:
     known = task.problem, task.criteria, task.host_peak, run.control
-    return decide(*known, look.summary, look.last_step, stays_sparse(task.working.geom))
+    return decide(*known, evaluation.summary, evaluation.last_step, stays_sparse(task.working.geom))
 
 
-def _step(task: _Task, run: _Run, x: Iterate, look: _Look, decision: Decision) -> Step:
+def _step(task: _Task, run: _Run, x: Iterate, evaluation: _Evaluation, decision: Decision) -> Step:
     if not may_be_set(decision.aim.longest > 0):
         return run.step._replace(iterate=x)
-    problem, narrows = task.problem, may_be_set(decision.aim.eps < look.summary.eps)
+    problem, narrows = task.problem, may_be_set(decision.aim.eps < evaluation.summary.eps)
     aim, eps, shift = numbers_to_device((decision.aim, decision.next_eps, decision.shift), x.eps)
-    step = newton_step(look.local, problem, task.joint, x, look.stats, aim, narrows)
+    step = newton_step(evaluation.local, problem, task.joint, x, evaluation.stats, aim, narrows)
     x = step.iterate._replace(u=step.iterate.u - shift, v=step.iterate.v + shift, eps=eps)
     if problem.mass is not None:
-        x = chosen(aim.longest > 0, _least_multiplier(problem, x, look.stats.masses), x)
+        x = chosen(aim.longest > 0, _least_multiplier(problem, x, evaluation.stats.masses), x)
     elif problem.softness is not None:
         x = chosen(aim.longest > 0, problem.shifted(x), x)
     return step._replace(iterate=x)
@@ -140,17 +152,17 @@ def _solution(task: _Task, run: _Run, given_eps: Array, tolerance: Array) -> Sol
     solved = (given_eps > 0) & (stats.summary.error < tolerance)
     return Solution(
         plan=DualPlan(support, problem.regularizer, x.duals),
-        marginals=parted(stats.masses, m),
+        marginals=split_sides(stats.masses, m),
         value=stats.summary.value,
         problem=problem,
         potentials=(x.u - x.eps, x.v),
-        empty=parted((stats.masses == 0) & task.joint.present, m),
+        empty=split_sides((stats.masses == 0) & task.joint.present, m),
         reg=x.eps * problem.regularizer.q,
         iterations=iterations,
         ending=namespace(ending).where(solved, float(Ending.CONVERGED), ending),
         errors=(*run.errors[:-1], stats.summary.error),
         multiplier=x.multiplier,
-        divergence=stats.summary.soft and stats.summary.soft.divergence,
+        divergence=stats.summary.soft.divergence if stats.summary.soft else 0 * iterations,
     )
 
 
@@ -158,13 +170,13 @@ def _with_pairs(local: FixedGeometry, more: SparseCost, u: Array, v: Array) -> F
     """`local`, which has the pairs that cost under ``u + v``, and `more`."""
     if not isinstance(local, SparseCost):
         return local
-    return join([local, more.take(find(more.lift(u, v) <= 0))])
+    return join([local, more.take(find(more.slack(u, v) <= 0))])
 
 
 def _outgrew(x: Iterate, before: Iterate, margin: Array, done: Array, stats: PlanStats) -> bool:
     """Whether the working set may lack pairs that matter: at the end, or for a massless point."""
-    risen = joined(x[:2]) > joined(before[:2]) + margin
-    return any_set(risen & (adopted(done, margin) | (stats.masses == 0)))
+    risen = concatenate_sides(x[:2]) > concatenate_sides(before[:2]) + margin
+    return any_set(risen & (to_like(done, margin) | (stats.masses == 0)))
 
 
 def _retreat(fell: Array, last: Step, step: Step) -> Step:
@@ -186,7 +198,7 @@ def _least_multiplier(problem: Problem, x: Iterate, masses: Array) -> Iterate:
     """
     xp, tops = namespace(masses), []
     needed = problem.mass * (1 - NOISE_FACTOR * rounding(masses))
-    for own, w, mass in zip(x[:2], problem.weights, parted(masses, x.u.shape[1]), strict=True):
+    for own, w, mass in zip(x[:2], problem.weights, split_sides(masses, x.u.shape[1]), strict=True):
         enough = total(xp.where(mass > 0, w, 0.0)) >= needed
         tops.append(largest(xp.where(enough & (mass == 0), -math.inf, own)))
     return problem.feasible(Iterate(x.u + tops[COLUMNS], x.v - tops[COLUMNS], x.eps, sum(tops)))

@@ -3,7 +3,7 @@
 import math
 
 from .._backend import progress
-from .._backend.conversion import widened
+from .._backend.conversion import to_float64
 from .._backend.dispatch import Array, any_set, is_numpy, namespace
 from .._backend.ops import full, normalized, total
 from .._backend.pytrees import map_arrays
@@ -25,14 +25,14 @@ def solve_converged(
     geom: FullGeometry, problem: Problem, options: Options, survey: Survey
 ) -> Solution:
     """The host works in float64."""
-    a, b = (widened(x) for x in problem.weights)
+    a, b = (to_float64(x) for x in problem.weights)
     if problem.bounds is None:
         a, b = normalized(a), normalized(b)
-    problem = map_arrays(widened, problem).with_weights(a, b)
+    problem = map_arrays(to_float64, problem).with_weights(a, b)
     zero = full((a.shape[0], 1), 0, a)
     survey = Survey(
-        (widened(survey.nearest[ROWS]), widened(survey.nearest[COLUMNS])),
-        widened(survey.lowest),
+        (to_float64(survey.nearest[ROWS]), to_float64(survey.nearest[COLUMNS])),
+        to_float64(survey.lowest),
         survey.valid,
     )
     wanted = zero if options.reg is None else zero + options.reg / problem.regularizer.q
@@ -68,7 +68,7 @@ def _solve(
         return converge_by_levels(levels, None, criteria, widest)
     if warm is not None:
         start = warm_start(
-            geom, problem, (widened(warm[ROWS]), widened(warm[COLUMNS])), wanted, widest
+            geom, problem, (to_float64(warm[ROWS]), to_float64(warm[COLUMNS])), wanted, widest
         )
     else:
         eps = first_eps(geom, problem, survey.nearest, widest)

@@ -33,12 +33,12 @@ from .problem import (
     Pair,
     Problem,
     WeightSlopes,
-    joined,
+    concatenate_sides,
     joint_of,
-    parted,
+    split_sides,
 )
 from .soft import demand, divergences, response, saturated, yielding
-from .solution import DualPlan, Schedule, Solution, SparsePlan
+from .solution import DualPlan, ExactPlan, Schedule, Solution, SparsePlan
 from .tuning import FINE_PARTNERS, MOST_CG_STEPS
 
 
@@ -53,8 +53,8 @@ class Sensitivity(NamedTuple):
 
 def envelope_sensitivity(solution: Solution) -> Sensitivity:
     """The plan for the costs, and the potentials for the weights."""
-    if solution.slopes is not None:
-        return Sensitivity(1.0, (), solution.slopes)
+    if isinstance(solution.plan, ExactPlan):
+        return Sensitivity(1.0, (), solution.plan.slopes)
     xp, (a, b), (u, v) = namespace(solution.value), solution.problem.weights, solution.potentials
     if (softness := solution.problem.softness) is not None:
         assert isinstance(solution.plan, DualPlan)
@@ -90,11 +90,11 @@ def first_slopes(
     others, softness = solution.plan.duals[1 - side], problem.softness[side]
     (nearest,) = geom.smallest(1, (side,), *facing(others, side))
     own, partners = nearest.costs[:, :, 0], nearest.indices[:, :, 0]
-    # The partner's slope has a part that is due to the blur, and the new mass takes that back.
+    # The partner's slope has a part that is due to the regularizer, which the new mass takes back.
     theirs = response(others, problem.softness[1 - side])
     plain = others * theirs if is_linear else saturated(others, problem.softness[1 - side])
-    blur = take_along(ratio(slopes[1 - side] - plain, theirs), partners)
-    return (own - blur) * response(own, softness) + (0 if is_linear else divergences(own, softness))
+    bias = take_along(ratio(slopes[1 - side] - plain, theirs), partners)
+    return (own - bias) * response(own, softness) + (0 if is_linear else divergences(own, softness))
 
 
 def true_sensitivity(solution: Solution, tolerance: Any, is_linear: bool) -> Sensitivity:
@@ -107,14 +107,17 @@ def true_sensitivity(solution: Solution, tolerance: Any, is_linear: bool) -> Sen
     xp, p, m = namespace(point.eps), problem.regularizer.p, point.u.shape[1]
     assert isinstance(solution.plan, DualPlan)
     system = hessian(solution.plan.geom, problem, point.duals, stats.slopes)
-    free, right, border = parted(stats.free, m), -p * stats.masses, None
+    free, right, border = split_sides(stats.free, m), -p * stats.masses, None
     held, held_multiplier = xp.zeros_like(point.u), xp.zeros_like(point.eps)
     if problem.mass is not None:
         border = total(xp.where(free[ROWS], 0.0, right[:, :m])), held_multiplier
     elif problem.bounds is not None:
         held = xp.where(free[ROWS] | (problem.a.weights == 0), 0.0, -point.multiplier / point.eps)
-        right = joined((right[:, :m], right[:, m:] - system.times(held, COLUMNS)))
-    softness, potentials = joint_of(problem).softness, xp.where(stats.free, joined(point[:2]), 0.0)
+        right = concatenate_sides((right[:, :m], right[:, m:] - system.times(held, COLUMNS)))
+    softness, potentials = (
+        joint_of(problem).softness,
+        xp.where(stats.free, concatenate_sides(point[:2]), 0.0),
+    )
     if softness is not None and is_linear:
         right = right - softness * stats.masses * potentials
     damping = least_damping(stats.slopes, tolerance) + yielding(stats.demand, point.eps, softness)
@@ -122,14 +125,14 @@ def true_sensitivity(solution: Solution, tolerance: Any, is_linear: bool) -> Sen
     moves, multiplier = solve_newton(
         system, stats.free, damping, right, border, precision, MOST_CG_STEPS
     )
-    x, y = parted(moves, m)
+    x, y = split_sides(moves, m)
     if multiplier is not None:
         held_multiplier = point.multiplier + point.eps * multiplier
     rows = xp.where(free[ROWS], point.u + point.eps * x - held_multiplier, 0.0)
     columns = xp.where(free[COLUMNS], point.v + point.eps * y, 0.0)
     if softness is not None:
-        slopes = joined((rows, columns)) * response(potentials, softness)
-        rows, columns = parted(
+        slopes = concatenate_sides((rows, columns)) * response(potentials, softness)
+        rows, columns = split_sides(
             slopes if is_linear else slopes + divergences(potentials, softness), m
         )
     return Sensitivity(1 + p, (x + held, y), WeightSlopes(rows, columns, held_multiplier))
@@ -145,8 +148,8 @@ def linearized(solution: Solution) -> tuple[Problem, Iterate, PlanStats]:
 def pair_derivatives(solution: Solution, sensitivity: Sensitivity) -> SparsePlan | None:
     """The derivative in each cost as a list, or None if no short list holds it."""
     plan = solution.plan
-    if isinstance(plan, SparsePlan):
-        return plan
+    if isinstance(plan, ExactPlan):
+        return plan.sparse()
     assert isinstance(plan, DualPlan)
     pairs, (batch, m, n), p = plan.geom, plan.geom.shape, plan.regularizer.p
     if isinstance(pairs, FullGeometry) and is_numpy(plan.duals.u):
@@ -224,7 +227,10 @@ def implicit_plan(
         )
 
     masses = plan_marginals(DualPlan(geom, regularizer, point.duals))
-    residual = packed(joined(masses) - demand(joined(tracked.weights), joined(point[:2]), softness))
+    residual = packed(
+        concatenate_sides(masses)
+        - demand(concatenate_sides(tracked.weights), concatenate_sides(point[:2]), softness)
+    )
     if problem.mass is not None:  # The rows at their bound leave the unmoved mass behind.
         residual = xp.concat([residual[:, :-1], residual[:, -1:] + tracked.unmoved()], axis=1)
 
@@ -232,5 +238,5 @@ def implicit_plan(
         return packed(system.multiply(moves(x)) + yields * moves(x))
 
     change = implicit_zero(residual, multiply, solve)
-    x, y = parted(moves(point.eps * change), m)
+    x, y = split_sides(moves(point.eps * change), m)
     return DualPlan(geom, regularizer, Duals(point.u - x, point.v - y, point.eps))

@@ -15,7 +15,7 @@ from .._geometry.survey import Survey
 from .._geometry.tuning import RETRY_AFTER, RISING_SHARE
 from .._geometry.working_set import WorkingSet, worth_screening
 from .problem import BetaRegularizer, Marginal, Options, Pair, Problem
-from .solution import DualPlan, Ending, Schedule, Solution, marginal_error
+from .solution import EarlyStopPlan, Ending, Schedule, Solution, marginal_error
 from .tuning import DEFAULT_COUNT, MOST_ITERATIONS
 
 
@@ -72,7 +72,7 @@ def safe_cost(problem: Problem, eps: Array, counts: Array) -> Array:
     return eps * (1 + counts * rise(problem))
 
 
-def sealed(
+def clipped_to_bound(
     duals: Duals, outlier_cost: Array, problem: Problem, counts: Array, rounding: float
 ) -> Duals:
     """Take back any rounding that has piled up past the bound, which float32 does in long runs."""
@@ -121,15 +121,16 @@ def solve_early_stop(
         working_set = WorkingSet(geom, rise(problem), RETRY_AFTER, RISING_SHARE)
         with progress.stage("screening", longest):
             working_set.plan_ahead(run, survey.nearest, eps, outlier_cost)
-        working = working_set if working_set.pays else geom
+        working = working_set if working_set.is_faster else geom
     with progress.stage("early stop", longest):
         duals = working.run(early_stop, problem, lowest, eps, counts, longest)
-    duals = sealed(duals, outlier_cost, problem, counts, rounding(eps))
+    duals = clipped_to_bound(duals, outlier_cost, problem, counts, rounding(eps))
     support = working.support(duals) if isinstance(working, WorkingSet) else geom
     masses, peaks, value = support.run(_early_stats, problem.regularizer, duals)
     a, b = problem.weights
+    history = working.history() if isinstance(working, WorkingSet) else None
     return Solution(
-        DualPlan(support, problem.regularizer, duals),
+        EarlyStopPlan(support, problem.regularizer, duals, schedule, history),
         masses,
         value,
         problem,
@@ -139,8 +140,8 @@ def solve_early_stop(
         counts,
         namespace(eps).where(eps > 0, 0 * counts, float(Ending.NOT_A_NUMBER)),
         (marginal_error(masses, (a, b)),),
-        schedule=schedule,
-        working_set=working.history() if isinstance(working, WorkingSet) else None,
+        multiplier=0 * counts,
+        divergence=0 * counts,
     )
 
 

@@ -4,17 +4,16 @@ import math
 
 import numpy as np
 
-from .._backend.conversion import widened
+from .._backend.conversion import to_float64
 from .._backend.ops import find, normalized
 from .._geometry.base import COLUMNS, ROWS
 from .._geometry.full import FullGeometry
-from .._geometry.sparse import SparseCost
 from .._geometry.survey import Survey
 from .coupling import solve_converged
 from .merging import Merged, merge_points
 from .problem import Options, Problem, WeightSlopes
 from .simplex import Vertex, dense_vertex, monotone_vertex, overlaps, sparse_simplex
-from .solution import DualPlan, Solution, SparsePlan, marginal_error
+from .solution import DualPlan, ExactPlan, Solution, marginal_error
 from .tuning import DENSE_SIMPLEX, SIMPLEX_START
 
 
@@ -29,7 +28,7 @@ def by_simplex(geom: FullGeometry, problem: Problem, survey: Survey) -> Solution
 def by_column_generation(geom: FullGeometry, problem: Problem, survey: Survey) -> Solution:
     """Among the distinct points, from the pairs that a rough regularized plan favours."""
     merged = merge_points(
-        geom, problem.with_weights(*(normalized(widened(x)) for x in problem.weights))
+        geom, problem.with_weights(*(normalized(to_float64(x)) for x in problem.weights))
     )
     distinct, vertex = merged.problem._replace(copies=((), ())), None
     if math.prod(merged.geom.shape) > DENSE_SIMPLEX:
@@ -56,7 +55,7 @@ def _among_copies(vertex: Vertex, merged: Merged) -> Vertex:
         copies, order = present[np.argsort(places[present])], np.argsort(ends[side])
         pair, copy, masses = overlaps(masses[order], weights[0, copies])
         pair, copy = order[pair], copies[copy]
-        same = ends[side][pair] == places[copy]  # The others are slivers that rounding has left.
+        same = ends[side][pair] == places[copy]  # The others are due to rounding.
         ends[side], ends[1 - side], masses = copy[same], ends[1 - side][pair[same]], masses[same]
     u, v = merged.spread((vertex.u[None], vertex.v[None]), -math.inf)
     width = merged.whole.shape[2]
@@ -67,13 +66,14 @@ def _among_copies(vertex: Vertex, merged: Merged) -> Vertex:
 def _solution(geom: FullGeometry, problem: Problem, vertex: Vertex) -> Solution:
     rows, columns, masses, u, v = vertex[:5]
     (a, b), zero = problem.weights, np.zeros((1, 1))
-    pairs = SparseCost(rows, columns, geom.costs_at(0 * rows, rows, columns), geom.shape)
     marginals = np.bincount(rows, masses, len(u))[None], np.bincount(columns, masses, len(v))[None]
     row_slopes, column_slopes, mass_slope = vertex.slopes or (u, v, 0.0)
+    slopes = np.where(a > 0, row_slopes, 0), np.where(b > 0, column_slopes, 0), zero + mass_slope
+    plan = ExactPlan(rows[None], columns[None], masses[None], geom.shape[1:], WeightSlopes(*slopes))
     return Solution(
-        plan=SparsePlan(pairs, masses),
+        plan=plan,
         marginals=marginals,
-        value=zero + masses @ pairs.costs,
+        value=zero + masses @ geom.costs_at(0 * rows, rows, columns),
         problem=problem,
         potentials=(u[None], v[None]),
         empty=((marginals[ROWS] == 0) & (a > 0), (marginals[COLUMNS] == 0) & (b > 0)),
@@ -82,7 +82,5 @@ def _solution(geom: FullGeometry, problem: Problem, vertex: Vertex) -> Solution:
         ending=zero + vertex.ending,
         errors=(marginal_error(marginals, (a, b)) if problem.bounds is None else zero,),
         multiplier=zero + mass_slope,
-        slopes=WeightSlopes(
-            np.where(a > 0, row_slopes, 0), np.where(b > 0, column_slopes, 0), zero + mass_slope
-        ),
+        divergence=zero,
     )

@@ -28,13 +28,13 @@ from .._backend.transforms import repeat_while
 from .._geometry.base import COLUMNS, ROWS, SIDES, Duals, Geometry, Vectors
 from .._geometry.full import FixedGeometry
 from .._geometry.sparse import SparseCost
-from .problem import Pair, Problem, joined, parted
+from .problem import Pair, Problem, concatenate_sides, split_sides
 from .sparse_system import SparseSystem, compressed
 from .tuning import GRADIENT_DAMPING, LEAST_DAMPING, LEAST_DIAGONAL
 
 
 class Hessian(NamedTuple):
-    """Its vectors are `joined`, but for those of `times`."""
+    """Its vectors are `concatenate_sides`, but for those of `times`."""
 
     slopes: Array
     rows: int
@@ -44,8 +44,8 @@ class Hessian(NamedTuple):
     """From the free points, the diagonal, the right side, a precision and a limit on the steps."""
 
     def multiply(self, x: Array) -> Array:
-        sides = parted(x, self.rows)
-        return self.slopes * x + joined([self.times(sides[1 - k], k) for k in SIDES])
+        sides = split_sides(x, self.rows)
+        return self.slopes * x + concatenate_sides([self.times(sides[1 - k], k) for k in SIDES])
 
 
 def hessian(geom: FixedGeometry, problem: Problem, duals: Duals, slopes: Array) -> Hessian:
@@ -92,11 +92,13 @@ def solve_newton(
         return moves, None
     held = as_counts(~free[:, :m], right)
     pulled = system.times(held, COLUMNS)
-    pull = joined((xp.zeros_like(held), pulled))
+    pull = concatenate_sides((xp.zeros_like(held), pulled))
     response = system.solve(free, diagonal, pull, precision, steps)
     curvature = clip_min(total(pull) - total(pull * response), 0.0) + border[1]
     multiplier = ratio(border[0] - total(pull * moves), curvature)
-    return moves + multiplier * (joined((held, xp.zeros_like(pulled))) - response), multiplier
+    return moves + multiplier * (
+        concatenate_sides((held, xp.zeros_like(pulled))) - response
+    ), multiplier
 
 
 def least_damping(slopes: Array, tolerance: Any = 0.0) -> Array:
@@ -134,7 +136,7 @@ def _factorized(kernel: Array, free: Array, diagonal: Array, right: Array, *_: A
     xp, (_, m, n) = namespace(kernel), kernel.shape
     # Scaled to a unit diagonal, since weights may differ by many orders of magnitude.
     scale = xp.where(free, diagonal**-0.5, 0.0)
-    (rows, columns), sides = parted(scale, m), parted(scale * right, m)
+    (rows, columns), sides = split_sides(scale, m), split_sides(scale * right, m)
     kernel = kernel * rows[:, :, None]
     kernel *= columns[:, None, :]
     kernel = without_underflow(kernel)
@@ -142,7 +144,7 @@ def _factorized(kernel: Array, free: Array, diagonal: Array, right: Array, *_: A
         x, y = _eliminate_rows(kernel, sides[ROWS], sides[COLUMNS])
     else:
         y, x = _eliminate_rows(kernel.mT, sides[COLUMNS], sides[ROWS])
-    return scale * joined((x, y))
+    return scale * concatenate_sides((x, y))
 
 
 def _eliminate_rows(kernel: Array, first: Array, second: Array) -> Pair:
@@ -156,7 +158,7 @@ def _eliminate_rows(kernel: Array, first: Array, second: Array) -> Pair:
 def _iterated(
     times: Callable[[Array, int], Array], m: int, free: Array, diagonal: Array, *rest: Any
 ) -> Array:
-    scales = parted(namespace(free).where(free, diagonal**-0.5, 0.0), m)
+    scales = split_sides(namespace(free).where(free, diagonal**-0.5, 0.0), m)
 
     def scaled(x: Array, side: int) -> Array:
         return scales[side] * times(scales[1 - side] * x, side)
@@ -192,15 +194,15 @@ def _without_rows(
     steps: int,
 ) -> Array:
     """Eliminate the rows, which halves the number of steps. `times` includes the `scales`."""
-    m, scale = scales[ROWS].shape[1], joined(scales)
-    first, second = parted(namespace(right).where(scale > 0, scale * right, 0.0), m)
+    m, scale = scales[ROWS].shape[1], concatenate_sides(scales)
+    first, second = split_sides(namespace(right).where(scale > 0, scale * right, 0.0), m)
     own = diagonal[:, m:] * scales[COLUMNS] ** 2
 
     def negated(y: Array) -> Array:
         return add_product(times(times(y, ROWS), COLUMNS), own, y, -1)
 
     y = conjugate_gradients(negated, second - times(first, COLUMNS), precision, steps)
-    return scale * joined((first - times(y, ROWS), y))
+    return scale * concatenate_sides((first - times(y, ROWS), y))
 
 
 def conjugate_gradients(negated: Any, right_side: Array, precision: Any, steps: int) -> Array:

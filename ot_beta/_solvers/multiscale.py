@@ -49,9 +49,9 @@ def converge_by_levels(
         levels = [finest]
     for level, finer in pairwise(levels):
         goal = _coarse_criteria(criteria, level, finest.problem)
-        blur = widest * usual_peak(finest.problem) / usual_peak(level.problem)
+        width = widest * usual_peak(finest.problem) / usual_peak(level.problem)
         solution, is_hard = converge_or_rescue(
-            level.geom, level.problem, start, goal, blur, is_hard
+            level.geom, level.problem, start, goal, width, is_hard
         )
         start = _refined(finest.geom, level, finer, solution)
         start = start._replace(eps=np.maximum(start.eps, criteria.eps))

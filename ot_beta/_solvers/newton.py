@@ -24,7 +24,16 @@ from .._geometry.dense import DenseCost
 from .._geometry.full import FixedGeometry, FullGeometry, facing
 from .._geometry.passes import Neighbours
 from .hessian import hessian, least_damping, solve_newton
-from .problem import BetaRegularizer, Iterate, Joint, Marginal, Problem, joined, parted, usual_peak
+from .problem import (
+    BetaRegularizer,
+    Iterate,
+    Joint,
+    Marginal,
+    Problem,
+    concatenate_sides,
+    split_sides,
+    usual_peak,
+)
 from .soft import LIGHTEST, STARVED, demand, divergences, response, saturated, soft_step, yielding
 from .tuning import BORDER_PRECISION, CG_PRECISION, MOST_CUTS, NEWTON_CG_STEPS, STEP_CUT
 
@@ -76,7 +85,7 @@ def project(
 def _lifted(problem: Problem, x: Iterate, side: int, starved: Array, best: Neighbours) -> Iterate:
     """Raise the `starved` points to their `best` partners, and on where those want far less.
 
-    Such a partner falls by as much. Projections alone would move the two by one blur at a time.
+    Such a partner falls by as much. Projections alone would move the two in many small steps.
     """
     assert problem.softness is not None
     xp, other, softness = namespace(x.u), x[1 - side], problem.softness
@@ -125,7 +134,7 @@ def _least(geom: FullGeometry, other: Array, side: int, wanted: Array, count: in
 
 class SoftSummary(NamedTuple):
     divergence: Array
-    """What the marginals pay, if they meet their demand."""
+    """The marginals' penalty, if they meet their demand."""
     worth: Array
     """The mass that moves, times both penalties. An error in the value shows in it one for one."""
 
@@ -159,7 +168,7 @@ class Summary(NamedTuple):
 
 
 class PlanStats(NamedTuple):
-    """What one pass over a plan tells about it. The vectors are `joined`."""
+    """What one pass over a plan tells about it. The vectors are `concatenate_sides`."""
 
     masses: Array
     slopes: Array
@@ -187,14 +196,17 @@ def plan_stats(
     xp, m, a = namespace(x.u), x.u.shape[1], problem.a.weights
     wanted = (*_STATS, (Moment.COUNT, ROWS)) if count_pairs else _STATS
     sums = geom.moments(problem.regularizer.p, x.duals, wanted, problem.copies)
-    masses, slopes = joined(sums[:2]), problem.regularizer.p * joined(sums[2:4])
+    masses, slopes = (
+        concatenate_sides(sums[:2]),
+        problem.regularizer.p * concatenate_sides(sums[2:4]),
+    )
 
-    potentials = xp.where(joint.present, joined(x[:2]), joint.zeros)
+    potentials = xp.where(joint.present, concatenate_sides(x[:2]), joint.zeros)
     wants = demand(joint.weights, potentials, joint.softness)
     residual, free, mass_residual = wants - masses, joint.present, None
     row_totals = sums[ROWS]  # A row at its bound also counts the weight that it leaves behind.
     if problem.bounds is not None:
-        free = free & (joined((x.u < x.multiplier, x.v < 0)) | (residual < 0))
+        free = free & (concatenate_sides((x.u < x.multiplier, x.v < 0)) | (residual < 0))
         residual = xp.where(free, residual, joint.zeros)
         row_totals = xp.where(free[:, :m], row_totals, a)
     drops = sums[4]  # What the dual objective loses for a unit of mass, if a row falls by its peak.
@@ -205,7 +217,7 @@ def plan_stats(
         xp.abs(residual), weighted, xp.abs(weighted), residual * potentials
     )
     mass, row_term, peaks, value, penalty, *pairs = totals(
-        sums[ROWS], parted(weighted, m)[ROWS], row_totals * drops, *sums[5:]
+        sums[ROWS], split_sides(weighted, m)[ROWS], row_totals * drops, *sums[5:]
     )
     soft = None
     if problem.mass is not None:
@@ -278,7 +290,7 @@ def newton_step(
         fall = xp.where(stats.free, ratio(share * loss, stats.slopes + yields), joint.zeros)
         right = kept * residual + loss - system.multiply(fall)
         drop = x.eps * fall
-        origin = Iterate(*parted(joined(x[:2]) + drop, m), aim.eps, x.multiplier)
+        origin = Iterate(*split_sides(concatenate_sides(x[:2]) + drop, m), aim.eps, x.multiplier)
         linear = linear + total(wants * saturated(drop, joint.softness))
         if joint.softness is not None:
             right, wants = right - yields * fall, demand(wants, drop, joint.softness)
@@ -330,7 +342,7 @@ def _line_search(
 
     The weights of `joint` are the demand at the `origin`.
     """
-    xp, m, start = namespace(penalty), origin.u.shape[1], joined(origin[:2])
+    xp, m, start = namespace(penalty), origin.u.shape[1], concatenate_sides(origin[:2])
     moves, multiplier_move = direction
     unit = origin.eps / (problem.regularizer.p + 1)
 
@@ -340,8 +352,8 @@ def _line_search(
         if multiplier_move is not None:
             multiplier = multiplier + length * multiplier_move
         if problem.bounds is not None:
-            rows, columns = parted(shift, m)
-            shift = joined(
+            rows, columns = split_sides(shift, m)
+            shift = concatenate_sides(
                 (xp.minimum(rows, multiplier - origin.u), xp.minimum(columns, -origin.v))
             )
         gain = total(joint.weights * saturated(shift, joint.softness))
@@ -349,13 +361,13 @@ def _line_search(
             gain = gain - problem.unmoved() * (multiplier - origin.multiplier)
         potentials = xp.reshape(start + left_out + shift, (-1, start.shape[1]))
         eps = xp.reshape(xp.broadcast_to(origin.eps, gain.shape), (-1, 1))
-        penalties = plan_penalty(geom, problem, Duals(*parted(potentials, m), eps))
+        penalties = plan_penalty(geom, problem, Duals(*split_sides(potentials, m), eps))
         return gain + aim.noise >= unit * (xp.reshape(penalties, gain.shape) - penalty)
 
     length = _longest(rises, local, aim.longest)
     # A direction that is not taken may hold a NaN.
     stays, multiplier = length == 0, origin.multiplier
-    u, v = parted(xp.where(stays, start, start + length * moves), m)
+    u, v = split_sides(xp.where(stays, start, start + length * moves), m)
     if multiplier_move is not None:
         multiplier = xp.where(stays, multiplier, multiplier + length * multiplier_move)
     return problem.feasible(Iterate(u, v, origin.eps, multiplier)), length

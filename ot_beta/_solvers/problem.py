@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeAlias
 
-from .._backend.conversion import adopted
+from .._backend.conversion import to_like
 from .._backend.dispatch import Array, namespace, rounding
 from .._backend.moments import step_moments
 from .._backend.ops import clip_max, clip_min, largest, power, total
@@ -163,7 +163,7 @@ class Problem(NamedTuple):
 
 def chosen(flags: Array, first: Iterate, second: Iterate) -> Iterate:
     """The `flags` may be on the host."""
-    where, flags = namespace(first.u).where, adopted(flags, first.u)
+    where, flags = namespace(first.u).where, to_like(flags, first.u)
     return Iterate(*(where(flags, x, y) for x, y in zip(first, second, strict=True)))
 
 
@@ -191,7 +191,7 @@ def make_problem(
 
 
 class Joint(NamedTuple):
-    """A problem's constants, `joined`."""
+    """A problem's constants, `concatenate_sides`."""
 
     weights: Array
     present: Array
@@ -202,19 +202,19 @@ class Joint(NamedTuple):
 
 
 def joint_of(problem: Problem) -> Joint:
-    weights, caps = map(joined, zip(*problem.marginals, strict=True))
+    weights, caps = map(concatenate_sides, zip(*problem.marginals, strict=True))
     xp, present = namespace(weights), weights > 0
     divisors = xp.where(present, weights, 1.0), xp.where(present, caps, 1.0)
-    softness = problem.softness and joined(
+    softness = problem.softness and concatenate_sides(
         [own + 0 * w for own, w in zip(problem.softness, problem.weights, strict=True)]
     )
     return Joint(weights, present, xp.zeros_like(weights), divisors, softness)
 
 
-def joined(sides: Sequence[Array]) -> Array:
+def concatenate_sides(sides: Sequence[Array]) -> Array:
     """Both sides' vectors end to end, so that one operation does for both."""
     return namespace(sides[ROWS]).concat(tuple(sides), axis=-1)
 
 
-def parted(x: Array, rows: int) -> Pair:
+def split_sides(x: Array, rows: int) -> Pair:
     return x[..., :rows], x[..., rows:]

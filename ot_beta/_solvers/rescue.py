@@ -16,12 +16,12 @@ from .._geometry.base import ROWS
 from .._geometry.full import FullGeometry
 from .control import StoppingCriteria
 from .converged import converge
+from .pot_simplex import has_sparse_simplex
 from .problem import Iterate, Pair, Problem, usual_peak
 from .simplex import (
     InfeasibleError,
     MatrixTooLargeError,
     dense_vertex,
-    has_sparse_simplex,
     monotone_vertex,
     sparse_simplex,
 )
@@ -121,12 +121,12 @@ def _from_simplex(
     if vertex is None:
         return cold_start(geom, problem, 0 * problem.a.weights, np.maximum(wanted, widest))
     costs = geom.costs_at(0 * vertex.rows, vertex.rows, vertex.columns) - criteria.scales.lowest
-    blurs_value = total(vertex.masses * costs) / usual_peak(problem)
+    eps_of_value = total(vertex.masses * costs) / usual_peak(problem)
     if near is None and criteria.most_pairs == math.inf and not wanted.any():
         # Among ties the count of partners says nothing, so eps is that which the value allows.
-        wanted = np.minimum(GAP_SHARE * blurs_value, widest)
-    if blurs_value > NEGLIGIBLE * widest:
-        # A wider blur would wipe out the small flows between close histograms.
-        widest = np.minimum(widest, blurs_value)
+        wanted = np.minimum(GAP_SHARE * eps_of_value, widest)
+    if eps_of_value > NEGLIGIBLE * widest:
+        # A wider support would wipe out the small flows between close histograms.
+        widest = np.minimum(widest, eps_of_value)
     top = vertex.v.max()  # The largest v is made 0, as the bounds of partial transport ask.
     return warm_start(geom, problem, (vertex.u[None] + top, vertex.v[None] - top), wanted, widest)

@@ -7,23 +7,22 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
-from .._backend.conversion import widened
+from .._backend.conversion import to_float64
 from .._backend.dispatch import Array, rounding
 from .._backend.memory import available_bytes
 from .._backend.ops import find, finite, gather
 from .._geometry.base import COLUMNS, ROWS, SIDES
 from .._geometry.full import FullGeometry
+from .pot_simplex import emd, sparse_emd
 from .problem import Bounds, Pair, Problem
 from .solution import Ending
 from .tuning import DENSE_SIMPLEX, SIMPLEX_PARTNERS
 
-_MOST_PIVOTS = 2**31 - 1
-_ENDINGS = {1: Ending.CONVERGED, 3: Ending.OUT_OF_ITERATIONS}  # By POT's result code.
 _HIGHEST = 1e5  # The largest cost that the simplex is given.
 _FIRST_HIGHEST = 100  # That of the first pairs of a sparse one, which leaves room for later pairs.
 _RESOLVED = 1e-6  # A value above this share of the largest cost is exact all the same.
-_CRUMB = 1e-7  # Weights that were rounded to float32 leave this much mass anywhere.
-_SLIVER = 1e-13  # The simplex's own sums leave this much.
+_MASS_TOL_32 = 1e-7  # Weights that were rounded to float32 leave this much mass anywhere.
+_MASS_TOL_64 = 1e-13  # The simplex's own sums leave this much.
 
 
 class InfeasibleError(Exception):
@@ -47,7 +46,7 @@ class Vertex(NamedTuple):
 
 def dense_vertex(geom: FullGeometry, problem: Problem) -> Vertex:
     """An optimal vertex, from the whole matrix."""
-    pairs, (a, b) = math.prod(geom.shape), (widened(x[0]) for x in problem.weights)
+    pairs, (a, b) = math.prod(geom.shape), (to_float64(x[0]) for x in problem.weights)
     # The costs, the plan and the simplex's own arrays. Asking takes as long as a small problem.
     if pairs > DENSE_SIMPLEX and (size := 65 * pairs) > available_bytes():
         raise MatrixTooLargeError(size)
@@ -57,11 +56,11 @@ def dense_vertex(geom: FullGeometry, problem: Problem) -> Vertex:
     if problem.bounds is None:
         vertex = dense_simplex(a[rows] / a.sum(), b[columns], costs)
     else:
-        spare = Spare.of(problem.bounds, float(costs.min()))
-        padded = np.full((len(rows) + 1, len(columns) + 1), spare.fee)
-        padded[:-1, :-1], padded[-1, -1] = spare.allowed(costs), spare.between
-        vertex = dense_simplex(*spare.weights(a[rows], b[columns]), padded)
-        vertex = spare.removed(vertex, a[rows], b[columns])
+        dummies = DummyPoints.of(problem.bounds, float(costs.min()))
+        padded = np.full((len(rows) + 1, len(columns) + 1), dummies.cost)
+        padded[:-1, :-1], padded[-1, -1] = dummies.allowed(costs), dummies.between
+        vertex = dense_simplex(*dummies.weights(a[rows], b[columns]), padded)
+        vertex = dummies.removed(vertex, a[rows], b[columns])
 
     def spread(u: Array, v: Array) -> Pair:
         whole = np.full(len(a), -np.inf), np.full(len(b), -np.inf)
@@ -73,25 +72,25 @@ def dense_vertex(geom: FullGeometry, problem: Problem) -> Vertex:
     return Vertex(*ends, vertex.masses, *spread(vertex.u, vertex.v), vertex.ending, slopes)
 
 
-class Spare(NamedTuple):
-    """For partial transport, one more point on each side takes the mass that stays behind."""
+class DummyPoints(NamedTuple):
+    """For partial transport, a dummy point on each side takes the mass that stays behind."""
 
-    fee: float
+    cost: float
     """The cost of their pairs with the other points."""
     mass: float | None
-    """The mass to move. If it is None, the `fee` is the cost from which no pair moves any."""
+    """The mass to move. If it is None, no pair moves any from the `cost` on."""
 
     @classmethod
-    def of(cls, bounds: Bounds, any_cost: float) -> "Spare":
+    def of(cls, bounds: Bounds, any_cost: float) -> "DummyPoints":
         cost, mass = (None if x is None else x.item() for x in bounds)
         return cls(any_cost if cost is None else cost, mass)
 
     @property
     def between(self) -> float:
-        return self.fee if self.mass is None else math.inf
+        return self.cost if self.mass is None else math.inf
 
     def allowed(self, costs: Array) -> Array:
-        return np.where(costs < self.fee, costs, np.inf) if self.mass is None else costs
+        return np.where(costs < self.cost, costs, np.inf) if self.mass is None else costs
 
     def weights(self, a: Array, b: Array) -> Pair:
         row, column = (max(x.sum() - (self.mass or 0), 0) for x in (b, a))
@@ -101,15 +100,15 @@ class Spare(NamedTuple):
         rows, columns, masses, u, v, ending, _ = _without(
             vertex, (vertex.rows == len(a)) | (vertex.columns == len(b))
         )
-        # More weight on a point is also more weight on the other side's spare point.
-        fee = self.fee
-        row_slopes, column_slopes = u[:-1] + v[-1] - fee, v[:-1] + u[-1] - fee
+        # More weight on a point is also more weight on the other side's dummy point.
+        cost = self.cost
+        row_slopes, column_slopes = u[:-1] + v[-1] - cost, v[:-1] + u[-1] - cost
         if self.mass is not None:
-            slopes = row_slopes, column_slopes, 2 * fee - u[-1] - v[-1]
+            slopes = row_slopes, column_slopes, 2 * cost - u[-1] - v[-1]
         else:
-            # Those slopes are of the value less `fee` times the mass, which may grow with a weight.
+            # Those slopes are of the value less `cost` times the mass, which a weight may raise.
             more_rows, more_columns = _mass_slopes(a, b, rows, columns, masses)
-            slopes = row_slopes + fee * more_rows, column_slopes + fee * more_columns, 0.0
+            slopes = row_slopes + cost * more_rows, column_slopes + cost * more_columns, 0.0
         return Vertex(rows, columns, masses, u[:-1], v[:-1], ending, slopes)
 
 
@@ -120,7 +119,7 @@ def _mass_slopes(a: Array, b: Array, rows: Array, columns: Array, masses: Array)
         csr_array((masses, (rows, m + columns)), (size, size)), directed=False
     )
     surplus = np.bincount(parts[:m], a, count) - np.bincount(parts[m:], b, count)
-    return surplus[parts[:m]] < -_CRUMB, surplus[parts[m:]] > _CRUMB
+    return surplus[parts[:m]] < -_MASS_TOL_32, surplus[parts[m:]] > _MASS_TOL_32
 
 
 def dense_simplex(a: Array, b: Array, costs: Array) -> Vertex:
@@ -128,17 +127,17 @@ def dense_simplex(a: Array, b: Array, costs: Array) -> Vertex:
 
     So if that dwarfs the value, huge costs are cut down, and less so each time that one is used.
     """
-    crumb = _crumb(costs)
+    tolerance = _mass_tolerance(costs)
     costs = np.subtract(costs, lowest := float(costs.min()), dtype=float, order="C")
     highest = float(costs.max())
     if highest < math.inf:
-        plan, value, u, v, code = _emd(a, b, costs * (_HIGHEST / (highest or 1)))
+        plan, value, u, v, ending = emd(a, b, costs * (_HIGHEST / (highest or 1)))
         if highest == 0 or value > _RESOLVED * _HIGHEST:
-            vertex = _vertex(plan, u, v, code, a.sum(), highest / _HIGHEST, lowest)
-            return _without(vertex, _are_crumbs(vertex, a, b, _SLIVER))
+            vertex = _vertex(plan, u, v, ending, a.sum(), highest / _HIGHEST, lowest)
+            return _without(vertex, _are_negligible(vertex, a, b, _MASS_TOL_64))
     down, across = (math.ceil(size / 256) for size in costs.shape)
     above = np.append(costs[::down, ::across], costs.min(axis=1))
-    # What a point must pay wherever it goes bears on no choice, and would drown the other costs.
+    # A constant in a row or column bears on no choice, and would drown the other costs.
     costs -= (by_row := finite(costs.min(axis=1)))[:, None]
     costs -= (by_column := finite(costs.min(axis=0)))
     highest = costs.max(where=costs < math.inf, initial=0)
@@ -146,9 +145,13 @@ def dense_simplex(a: Array, b: Array, costs: Array) -> Vertex:
     unit = float(np.quantile(above, 0.02, method="lower")) if above.size else float(highest or 1)
     while True:
         scaled = np.minimum(costs / unit, _HIGHEST)
-        plan, _, u, v, code = _emd(a, b, scaled)
-        vertex = _vertex(plan, u + by_row / unit, v + by_column / unit, code, a.sum(), unit, lowest)
-        if cleared := _without_capped(vertex, a, b, scaled[vertex[:2]], costs[vertex[:2]], crumb):
+        plan, _, u, v, ending = emd(a, b, scaled)
+        vertex = _vertex(
+            plan, u + by_row / unit, v + by_column / unit, ending, a.sum(), unit, lowest
+        )
+        if cleared := _without_capped(
+            vertex, a, b, scaled[vertex[:2]], costs[vertex[:2]], tolerance
+        ):
             return cleared
         if _HIGHEST / sum(costs.shape) > highest / unit:
             raise InfeasibleError
@@ -156,22 +159,21 @@ def dense_simplex(a: Array, b: Array, costs: Array) -> Vertex:
 
 
 def _vertex(
-    plan: Array, u: Array, v: Array, code: int, mass: float, unit: float, lowest: float
+    plan: Array, u: Array, v: Array, ending: Ending, mass: float, unit: float, lowest: float
 ) -> Vertex:
     rows, columns = np.divmod(find(plan > 0), plan.shape[1])
-    ending = _ENDINGS.get(code, Ending.INFEASIBLE)
     return Vertex(rows, columns, mass * plan[rows, columns], u * unit + lowest, v * unit, ending)
 
 
-def _crumb(costs: Array) -> float:
+def _mass_tolerance(costs: Array) -> float:
     """The weights have the precision of the costs."""
-    return _CRUMB if rounding(costs) > _SLIVER else _SLIVER
+    return _MASS_TOL_32 if rounding(costs) > _MASS_TOL_64 else _MASS_TOL_64
 
 
-def _are_crumbs(vertex: Vertex, a: Array, b: Array, crumb: Any) -> Array:
+def _are_negligible(vertex: Vertex, a: Array, b: Array, tolerance: Any) -> Array:
     """The pairs whose mass is mere rounding. Much of a point's weight never is, however light."""
     lighter = np.minimum(a[vertex.rows], b[vertex.columns])
-    return vertex.masses < np.minimum(crumb * a.sum(), lighter / 4)
+    return vertex.masses < np.minimum(tolerance * a.sum(), lighter / 4)
 
 
 def _without(vertex: Vertex, gone: Array) -> Vertex:
@@ -180,20 +182,14 @@ def _without(vertex: Vertex, gone: Array) -> Vertex:
 
 
 def _without_capped(
-    vertex: Vertex, a: Array, b: Array, scaled: Array, costs: Array, crumb: float
+    vertex: Vertex, a: Array, b: Array, scaled: Array, costs: Array, tolerance: float
 ) -> Vertex | None:
-    """None if a pair whose cost was cut down carries more than a crumb."""
+    """None if a pair whose cost was cut down carries more than the mass `tolerance`."""
     is_capped = scaled == _HIGHEST
-    crumbs = _are_crumbs(vertex, a, b, np.where(is_capped, crumb, _SLIVER))
+    negligible = _are_negligible(vertex, a, b, np.where(is_capped, tolerance, _MASS_TOL_64))
     # Where the choice is between a forbidden pair and an error, any tiny mass may go.
-    crumbs |= (costs == math.inf) & (vertex.masses < _CRUMB * a.sum())
-    return None if (is_capped & ~crumbs).any() else _without(vertex, crumbs)
-
-
-def has_sparse_simplex() -> bool:
-    import ot.lp.emd_wrap
-
-    return hasattr(ot.lp.emd_wrap, "emd_c_sparse")
+    negligible |= (costs == math.inf) & (vertex.masses < _MASS_TOL_32 * a.sum())
+    return None if (is_capped & ~negligible).any() else _without(vertex, negligible)
 
 
 def sparse_simplex(
@@ -202,27 +198,26 @@ def sparse_simplex(
     """Column generation, from the pairs that potentials `near` the optimum favour.
 
     Gives None if the plan needs a pair that it took for too costly. A pair goes by its *key*: its
-    place in the flattened matrix, which has one more column for a spare point.
+    place in the flattened matrix, which has one more column for a dummy point.
     """
-    from ot.lp.emd_wrap import emd_c_sparse
-
     (_, m, n), weights, (near_u, near_v) = geom.shape, (a, b), (x[0] for x in near)
     width, keys = n + 1, _best_pairs(geom, *near)
-    if spare := bounds and Spare.of(bounds, near_u.max()):
-        weights = spare.weights(a, b)
+    if dummies := bounds and DummyPoints.of(bounds, near_u.max()):
+        weights = dummies.weights(a, b)
         near_u, near_v = (
-            np.append(x, spare.fee - y.max()) for x, y in ((near_u, near_v), (near_v, near_u))
+            np.append(x, dummies.cost - y.max()) for x, y in ((near_u, near_v), (near_v, near_u))
         )
         keys = np.r_[keys, find(a) * width + n, m * width + find(b)]
 
     def reduced(keys: Array) -> Array:
         rows, columns = np.divmod(keys, width)
-        costs = widened(
+        costs = to_float64(
             geom.costs_at(0 * rows, np.minimum(rows, m - 1), np.minimum(columns, n - 1))
         )
-        if spare:
+        if dummies:
             costs = np.choose(
-                1 * (rows == m) + (columns == n), [spare.allowed(costs), spare.fee, spare.between]
+                1 * (rows == m) + (columns == n),
+                [dummies.allowed(costs), dummies.cost, dummies.between],
             )
         return costs - near_u[rows] - near_v[columns]
 
@@ -235,12 +230,9 @@ def sparse_simplex(
         keys, costs = np.insert(keys, places, more), np.insert(costs, places, reduced(more))
         lowest = costs.min() / unit
         scaled = np.minimum(costs / unit - lowest + 1, _HIGHEST)
-        ends = (x.astype(np.uint64) for x in np.divmod(keys, width))
-        rows, columns, masses, _, u, v, code = emd_c_sparse(
-            *(w / w.sum() for w in weights), *ends, scaled, _MOST_PIVOTS
-        )
+        rows, columns, masses, u, v, ending = sparse_emd(*weights, *np.divmod(keys, width), scaled)
         u, v = near_u + unit * (u + lowest - 1), near_v + unit * v
-        if (ending := _ENDINGS.get(code, Ending.INFEASIBLE)) != Ending.CONVERGED:
+        if ending != Ending.CONVERGED:
             break
         # Pairs that are better only by rounding would be added for ever.
         real = u[None, :m], v[None, :n]
@@ -251,10 +243,10 @@ def sparse_simplex(
             break
     if ending == Ending.INFEASIBLE:
         return None
-    found = Vertex(rows.astype(np.intp), columns.astype(np.intp), mass * masses, u, v, ending)
+    found = Vertex(rows, columns, mass * masses, u, v, ending)
     used = np.searchsorted(keys, found.rows * width + found.columns)
-    vertex = _without_capped(found, *weights, scaled[used], costs[used], _crumb(geom.like))
-    return spare.removed(vertex, a, b) if spare and vertex else vertex
+    vertex = _without_capped(found, *weights, scaled[used], costs[used], _mass_tolerance(geom.like))
+    return dummies.removed(vertex, a, b) if dummies and vertex else vertex
 
 
 def _best_pairs(geom: FullGeometry, u: Array, v: Array) -> Array:
@@ -285,22 +277,12 @@ def overlaps(first: Array, second: Array) -> tuple[Array, Array, Array]:
     return i, j, np.diff(cuts, prepend=0)
 
 
-def _emd(a: Array, b: Array, costs: Array) -> tuple[Any, ...]:
-    """The plan, value, potentials and result code.
-
-    `ot.emd` would warn of that code, and no thread can silence a warning for itself alone.
-    """
-    from ot.lp.emd_wrap import emd_c
-
-    return emd_c(a / a.sum(), b / b.sum(), costs, _MOST_PIVOTS, 1)
-
-
 def monotone_vertex(geom: FullGeometry, problem: Problem) -> Vertex:
     """For a convex cost between points on a line, the sorted coupling is optimal.
 
     It is a staircase through the sorted costs, along which ``u + v`` equals the cost.
     """
-    line, (a, b) = geom.on_a_line(), (widened(w[0]) for w in problem.weights)
+    line, (a, b) = geom.on_a_line(), (to_float64(w[0]) for w in problem.weights)
     assert line is not None
     x, y = line
     rows, columns = (np.flatnonzero(w)[np.argsort(z[w > 0])] for w, z in ((a, x), (b, y)))
@@ -308,7 +290,7 @@ def monotone_vertex(geom: FullGeometry, problem: Problem) -> Vertex:
     order = np.argsort(ends, kind="stable")
     down = order < len(rows) - 1
     rows, columns = rows[np.r_[0, np.cumsum(down)]], columns[np.r_[0, np.cumsum(~down)]]
-    costs = widened(geom.costs_at(np.zeros_like(rows), rows, columns))
+    costs = to_float64(geom.costs_at(np.zeros_like(rows), rows, columns))
     along = np.r_[0, np.cumsum(np.diff(costs) * down)]
     u, v = np.full(len(a), -np.inf), np.full(len(b), -np.inf)
     u[rows], v[columns] = along, costs - along
@@ -316,6 +298,8 @@ def monotone_vertex(geom: FullGeometry, problem: Problem) -> Vertex:
     # A running total loses a weight that is below its rounding, so such a point gets it back.
     for points, w in ((rows, a / a.sum()), (columns, b / b.sum())):
         steps = np.bincount(points)[points]
-        masses = np.where(w[points] < _SLIVER, w[points] / steps, masses)
+        masses = np.where(w[points] < _MASS_TOL_64, w[points] / steps, masses)
     vertex = Vertex(rows, columns, masses, u, v, Ending.CONVERGED)
-    return _without(vertex, _are_crumbs(vertex, a / a.sum(), b / b.sum(), 16 * rounding(masses)))
+    return _without(
+        vertex, _are_negligible(vertex, a / a.sum(), b / b.sum(), 16 * rounding(masses))
+    )

@@ -93,3 +93,12 @@ def common_total(first: Array, second: Array, softness: Sequence[Array]) -> tupl
         for own, x, soft in zip((first, second), logs, softness, strict=True)
     )
     return first * xp.exp(logs[ROWS]), sum(costs)
+
+
+def softness_of(penalties: Sequence[Array]) -> tuple[Array, Array] | None:
+    """From one penalty for both sides, or one for each. One that is not positive gives NaN."""
+    if not penalties:
+        return None
+    where = namespace(penalties[0]).where
+    rows, columns = (where(x > 0, 1 / x, math.nan) for x in (penalties[0], penalties[-1]))
+    return rows, columns

@@ -1,18 +1,21 @@
 """What every solver returns, and the plan in it."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from typing import Any, NamedTuple
 
+import numpy as np
 from scipy.sparse import csr_array
 
 from .._backend.dispatch import Array, any_needs_gradient, is_numpy, namespace
-from .._backend.ops import full, matmul, power, total
+from .._backend.ops import arange, full, matmul, power, total
+from .._backend.pytrees import stacked
 from .._geometry.base import ROWS, Duals
 from .._geometry.full import FixedGeometry
-from .._geometry.sparse import SparseCost
-from .problem import BetaRegularizer, Pair, Problem, WeightSlopes, joined
+from .._geometry.sparse import SparseCost, join
+from .problem import BetaRegularizer, Pair, Problem, WeightSlopes, concatenate_sides
 
 
 class Plan(ABC):
@@ -47,6 +50,33 @@ class SparsePlan(Plan):
         if totals is None:
             return self
         return SparsePlan(self.pairs, self.masses * self.pairs.spread(totals, ROWS))
+
+
+@dataclass(frozen=True, eq=False)
+class ExactPlan(Plan):
+    """A vertex of the transport polytope. Each problem has a row of entries."""
+
+    rows: Array
+    columns: Array
+    masses: Array
+    shape: tuple[int, int]
+    slopes: WeightSlopes
+
+    def dense(self, totals: Array) -> Array:
+        return self.sparse().dense(totals)
+
+    def sparse(self, totals: Array | None = None) -> SparsePlan:
+        xp, (m, n), batch = namespace(self.masses), self.shape, self.masses.shape[0]
+        problems = arange(batch, self.rows)[:, None]
+        entries = self.rows + m * problems, self.columns + n * problems, self.masses
+        rows, columns, masses = (xp.reshape(x, (-1,)) for x in entries)
+        return SparsePlan(SparseCost(rows, columns, masses, (batch, m, n)), masses).sparse(totals)
+
+    def padded(self, size: int) -> "ExactPlan":
+        """One problem's plan, filled up with repeats of no mass. A vertex has under m + n pairs."""
+        rows, columns = (np.resize(x, (1, size)) for x in (self.rows, self.columns))
+        masses = np.pad(self.masses, ((0, 0), (0, size - self.masses.size)))
+        return replace(self, rows=rows, columns=columns, masses=masses)
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +126,15 @@ class Schedule(NamedTuple):
     outlier_cost: Array
 
 
+@dataclass(frozen=True, eq=False)
+class EarlyStopPlan(DualPlan):
+    """A plan of Algorithm 1, with what it takes to run that again."""
+
+    schedule: Schedule
+    working_set: SparseCost | None
+    """Every pair that had a part in the run, if a list of them was kept."""
+
+
 class Solution(NamedTuple):
     """A solved batch, for weights that sum to 1."""
 
@@ -113,16 +152,55 @@ class Solution(NamedTuple):
     """Each problem's `Ending`."""
     errors: tuple[Array, ...]
     """The marginal errors on the way, the last being the plan's."""
-    multiplier: Array | None = None
-    """Under partial transport, the cost from which no pair carries mass."""
-    schedule: Schedule | None = None
-    working_set: SparseCost | None = None
-    """Every pair that had a part in an early stop, from which it can be run again."""
-    slopes: WeightSlopes | None = None
-    """Exact transport knows these at once."""
-    divergence: Array | None = None
-    """What soft marginals pay. It is no part of `value`."""
+    multiplier: Array
+    """Under partial transport, the cost from which no pair carries mass. Otherwise it is 0."""
+    divergence: Array
+    """The penalty of soft marginals, or 0. It is no part of `value`."""
+
+
+def empty_solution(problem: Problem, a: Array, b: Array) -> Solution:
+    """An exact solution that moves nothing, in the types and shapes of the weights `a` and `b`."""
+    xp, none = namespace(a), (0 * a, 0 * b)
+    zero, masses = none[ROWS][:, :1], concatenate_sides(none)
+    places = xp.broadcast_to(arange(masses.shape[1], a), masses.shape)
+    plan = ExactPlan(places, places, masses, (a.shape[1], b.shape[1]), WeightSlopes(*none, zero))
+    return Solution(
+        plan=plan,
+        marginals=none,
+        value=zero,
+        problem=problem,
+        potentials=none,
+        empty=(a > 0, b > 0),
+        reg=zero,
+        iterations=zero,
+        ending=zero,
+        errors=(zero,),
+        multiplier=zero,
+        divergence=zero,
+    )
+
+
+def stacked_solutions(
+    solutions: Sequence[Solution], whole: Callable[[], FixedGeometry]
+) -> Solution:
+    """Converged solutions as one batch, whose costs `whole` gives, with only their last errors."""
+    plans: list[Any] = [x.plan for x in solutions]
+    geom = _stacked_pairs([plan.geom for plan in plans]) or whole()
+    plan = DualPlan(geom, plans[0].regularizer, stacked([plan.duals for plan in plans]))
+    return Solution(plan, *stacked([x._replace(errors=x.errors[-1:])[1:] for x in solutions]))
+
+
+def _stacked_pairs(lists: Sequence[Any]) -> SparseCost | None:
+    if not all(isinstance(x, SparseCost) for x in lists):
+        return None
+    _, m, n = lists[0].shape
+    shape = len(lists), m, n
+    return join(
+        [SparseCost(x.rows + k * m, x.columns + k * n, x.costs, shape) for k, x in enumerate(lists)]
+    )
 
 
 def marginal_error(masses: Pair, weights: Pair) -> Array:
-    return total(namespace(masses[ROWS]).abs(joined(masses) - joined(weights)))
+    return total(
+        namespace(masses[ROWS]).abs(concatenate_sides(masses) - concatenate_sides(weights))
+    )

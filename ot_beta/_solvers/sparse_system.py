@@ -17,7 +17,7 @@ from .._backend.dispatch import Array, rounding
 from .._backend.ops import find
 from .._geometry.base import ROWS
 from .._geometry.sparse import SparseCost
-from .problem import joined, parted
+from .problem import concatenate_sides, split_sides
 from .tuning import (
     FEWEST_GROUPS,
     GROUPING_OVERHEAD,
@@ -59,7 +59,7 @@ class SparseSystem:
         if self.batch > 1:
             return self._solve_each(free, diagonal, right, precision, steps)
         (free_rows, free_columns), (row_sums, column_sums), (first, second) = (
-            parted(x[0], self.m) for x in (free, diagonal, right)
+            split_sides(x[0], self.m) for x in (free, diagonal, right)
         )
         inverse, matrix, transposed = free_rows / row_sums, self.matrix, self.transposed
         # The rows are eliminated, which takes this much off the columns' diagonal.
@@ -80,7 +80,7 @@ class SparseSystem:
             correct = self._coarse_correction(free_rows, free_columns, row_sums, column_sums)
             run(steps, lambda r: free_columns * correct(free_columns * r))
         y *= unit
-        return joined((inverse * (first - matrix @ y), y))[None]
+        return concatenate_sides((inverse * (first - matrix @ y), y))[None]
 
     def _solve_each(
         self, free: Array, diagonal: Array, right: Array, precision: Any, steps: int

@@ -44,7 +44,7 @@ from .tuning import (
 def cost_scales(
     geom: FullGeometry, problem: Problem, lowest: Array, nearest: Pair
 ) -> tuple[CostScales, Array]:
-    """The scales, and an `eps` that blurs over them. No cost of a point is under its `nearest`."""
+    """The scales, and an `eps` whose support spans them. A point's least cost is its `nearest`."""
     (a, b), xp = problem.weights, namespace(lowest)
     sample = sample_costs(geom, a, b, lowest)
     rows, columns = (
@@ -129,8 +129,8 @@ def cold_start(geom: FullGeometry, problem: Problem, u: Array, eps: Array) -> It
         u = xp.where(a > 0, u * (1 - ratio(rows, rows + columns)), u)
     v = geom.c_transform(u, COLUMNS)
     v = xp.where(b > 0, xp.where(v < math.inf, v, 0.0), -math.inf)
-    lift = eps * usual_peak(problem) / 2
-    return problem.start_at(u + lift, v + lift, eps)
+    slack = eps * usual_peak(problem) / 2
+    return problem.start_at(u + slack, v + slack, eps)
 
 
 def warm_start(

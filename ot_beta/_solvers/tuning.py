@@ -14,7 +14,7 @@ COST_JUMP = 4.0  # Misplaced mass may have to pay in full a cost that jumps by t
 # ε-scaling. Chosen on `benchmarks.quick` and `benchmarks.hard`.
 DEFAULT_MAX_ITERATIONS = 20_000
 FIRST_PARTNERS = 8  # On a working set, the first eps gives each point so many pairs.
-NARROWEST_START = 0.01  # The first eps blurs over at least this share of the spread of the costs.
+NARROWEST_START = 0.01  # The first support spans at least this share of the spread of the costs.
 SAMPLED_ROWS = 64  # Pairs are counted in so many rows.
 TYPICAL_PARTNERS = 16  # A point usually shares its weight among so many pairs.
 WARM_PARTNERS = 14  # A warm start with no reg takes the eps at which a row has so many pairs.

@@ -1,8 +1,10 @@
-"""The distinct points of a clean set. A copy would vouch for a point that is held out."""
+"""The distinct points of a clean set. A held-out point would be at no cost from its copy."""
 
 import numpy as np
 
-from .._core import COLUMNS, ROWS, FullGeometry, Neighbours
+from .._geometry.base import COLUMNS, ROWS
+from .._geometry.full import FullGeometry
+from .._geometry.passes import Neighbours
 from . import _scores as scores
 from ._scores import among_others
 

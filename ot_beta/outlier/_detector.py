@@ -7,37 +7,25 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._core import (
-    COLUMNS,
-    ROWS,
-    SPARSE_METRICS,
-    DenseCost,
-    FullGeometry,
-    MetricLike,
-    Neighbours,
-    PointCloud,
-    Settings,
-    check_choice,
-    check_container,
-    check_metric,
-    check_number,
-    check_percentile,
-    check_settings,
-    far_multiple,
-    fitted_metric,
-    halves,
-    ignore_fp_errors,
-    is_numpy,
-    is_scipy_sparse,
-    least_costs,
-    needs_extra,
-    random_generator,
-    read_table,
-    sparse_cloud,
-    to_host,
-    warn,
-    with_columns,
-)
+from .._api.calibrate import halves
+from .._api.inputs import check_metric
+from .._api.settings import check_choice, check_number, check_percentile, check_settings
+from .._api.tables import check_container, read_table, with_columns
+from .._backend.conversion import to_host
+from .._backend.dispatch import is_numpy, is_scipy_sparse
+from .._backend.ops import ignore_fp_errors
+from .._backend.random import random_generator
+from .._engine import least_costs
+from .._engine.errors import needs_extra, warn
+from .._engine.settings import Settings
+from .._geometry.base import COLUMNS, ROWS
+from .._geometry.clouds import SPARSE_METRICS, PointCloud, sparse_cloud
+from .._geometry.dense import DenseCost
+from .._geometry.from_points import fitted_metric
+from .._geometry.full import FullGeometry
+from .._geometry.metrics import MetricLike
+from .._geometry.passes import Neighbours
+from .._rejection.far import far_multiple
 from . import _scores as scores
 from ._copies import distinct_points, sampled_costs
 from ._discoveries import discovery_level, rows_for
@@ -71,12 +59,12 @@ class BetaOTDetector(OutlierMixin, BaseEstimator):
         outliers are flagged.
     false_discovery_rate : float, optional
         For ``"score"``, the share of the flagged points that may be good, on average. It replaces
-        `false_alarm_rate`. A point's verdict then depends on the rest of its batch.
+        `false_alarm_rate`. A point's label then depends on the rest of its batch.
     percentile : float, default 97.5
         For ``"zero_mass"``, the percentile at which `outlier_cost` is calibrated, with
         ``overlap=True`` as in the paper.
     batch : bool, default True
-        Score a batch jointly, which finds more. If False, a point's verdict does not depend on the
+        Score a batch jointly, which finds more. If False, a point's label does not depend on the
         other points; ``"zero_mass"`` then flags just those with no cost under `outlier_cost`.
     beta : float, default 1.2
         The exponent, as in :func:`ot_beta.beta_ot`.
@@ -191,17 +179,17 @@ class BetaOTDetector(OutlierMixin, BaseEstimator):
         Returns
         -------
         ndarray of shape (n,)
-            The verdicts.
+            The labels.
         """
-        verdicts = _verdicts(self.decision_function(X))
-        share = np.mean(verdicts < 0)
-        if len(verdicts) >= _FEWEST_MOVED and share > (1 + self.false_alarm_rate) / 2:
+        labels = _labels(self.decision_function(X))
+        share = np.mean(labels < 0)
+        if len(labels) >= _FEWEST_MOVED and share > (1 + self.false_alarm_rate) / 2:
             warn(
                 f"{share:.0%} of the batch is flagged, which looks like drift. The error rates "
                 f"then do not hold. Find what has moved with ot_beta.drift_test, and "
                 f"fit on newer clean points."
             )
-        return verdicts
+        return labels
 
     def score_samples(self, X: Any) -> np.ndarray:
         """How normal each point of `X` is, measured from the threshold: higher is more so.
@@ -247,10 +235,10 @@ class BetaOTDetector(OutlierMixin, BaseEstimator):
         ndarray of shape (n,)
             The p-values.
         """
-        return scores.p_values(*self._prices(self._neighbours(self._check(X))))
+        return scores.p_values(*self._potentials(self._neighbours(self._check(X))))
 
     def fit_predict(self, X: Any, y: Any = None) -> np.ndarray:
-        """The verdicts on `X` where there is no clean set. No point is its own reference.
+        """The labels of `X` where there is no clean set. No point is its own reference.
 
         ``"score"`` flags the gross outliers and `false_alarm_rate` of the rest, and is left
         fitted on the others. ``"zero_mass"`` judges each random half against the other. The
@@ -287,7 +275,7 @@ class BetaOTDetector(OutlierMixin, BaseEstimator):
                 across = geom.subset(clean, ROWS).subset(judged, COLUMNS)
                 margins[judged] = self._mass_margins(across)
         self.fit_scores_ = margins
-        return _verdicts(margins)
+        return _labels(margins)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -438,8 +426,8 @@ class BetaOTDetector(OutlierMixin, BaseEstimator):
             costs = costs.subset(distinct, COLUMNS)
         return nearest_columns(costs, scores.NEIGHBOURS)
 
-    def _prices(self, lists: Neighbours) -> tuple[np.ndarray, np.ndarray]:
-        """The prices of the batch, and those of the calibration points."""
+    def _potentials(self, lists: Neighbours) -> tuple[np.ndarray, np.ndarray]:
+        """The potentials of the batch, and those of the calibration points."""
         scales = scores.Scales(
             self.lowest_cost_,
             self.unit_cost_,
@@ -448,22 +436,22 @@ class BetaOTDetector(OutlierMixin, BaseEstimator):
             self.copy_counts_,
         )
         places: Any = slice(None)
-        if self.copy_counts_ is not None:  # Copies in the batch would bid up each other's price.
+        if self.copy_counts_ is not None:  # Copies in the batch would raise each other's potential.
             lists, places = scores.merged_lists(lists)
         calibration = Neighbours(self.calibration_neighbours_, self.calibration_costs_)
         runs, size = [], len(lists.costs)
         count = scores.iterations_for(size, len(scales.local)) if self.batch else 0
-        price = partial(scores.prices, scales, self.beta, self.reg, count)
+        potentials_of = partial(scores.potentials, scales, self.beta, self.reg, count)
         if count == 0:
-            return price(lists)[places], price(calibration)
+            return potentials_of(lists)[places], potentials_of(calibration)
         for fold in range(self.calibration_folds_[-1] + 1):
             chosen = self.calibration_folds_ == fold
             both = Neighbours(
                 *map(np.concatenate, zip(lists, lists_of(calibration, chosen), strict=True))
             )
-            # A calibration point that stayed in the clean set would lower prices around it.
+            # A calibration point that stayed in the clean set would lower potentials around it.
             both.costs[np.isin(both.indices, self.calibration_indices_[chosen])] = math.inf
-            runs.append(price(both))
+            runs.append(potentials_of(both))
         return np.mean([x[:size] for x in runs], axis=0)[places], np.concatenate(
             [x[size:] for x in runs]
         )
@@ -472,11 +460,13 @@ class BetaOTDetector(OutlierMixin, BaseEstimator):
         if self.rule == "zero_mass":
             return self._mass_margins(self._costs(X, transposed=True))
         lists = self._neighbours(X)
-        prices, calibration = self._prices(lists)
+        potentials, calibration = self._potentials(lists)
         level = self.false_alarm_rate
         if (rate := self.false_discovery_rate) is not None:
-            level = discovery_level(scores.p_values(prices, calibration), rate, len(calibration))
-        margins = scores.margins(prices, calibration, level)
+            level = discovery_level(
+                scores.p_values(potentials, calibration), rate, len(calibration)
+            )
+        margins = scores.margins(potentials, calibration, level)
         return negative_at(lists.costs[:, 0] >= self.outlier_cost_, margins)
 
     def _mass_margins(self, geom: FullGeometry) -> np.ndarray:
@@ -487,5 +477,5 @@ def _transposed(metric: Any, left: np.ndarray, right: np.ndarray) -> np.ndarray:
     return np.transpose(metric(right, left))
 
 
-def _verdicts(margins: np.ndarray) -> np.ndarray:
+def _labels(margins: np.ndarray) -> np.ndarray:
     return np.where(margins < 0, -1, 1)

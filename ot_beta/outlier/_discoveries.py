@@ -9,10 +9,10 @@ import math
 import numpy as np
 from scipy.stats import false_discovery_control
 
-from .._core import warn
+from .._engine.errors import warn
 
 _CHANCE = 1e-3  # So many points at the least p-value are taken for junk if they are this unlikely.
-_SPARE = 1.5  # The size that is advised allows for an error in that count.
+_SAFETY_FACTOR = 1.5  # The size that is advised allows for an error in that count.
 
 
 def discovery_level(p_values: np.ndarray, rate: float, trusted: int) -> float:
@@ -41,5 +41,5 @@ def _warn_if_hidden(p_values: np.ndarray, rate: float, trusted: int) -> None:
         warn(
             f"Nothing was flagged, though {count} of the {size} points look odder than every "
             f"trusted one. {trusted} trusted points are too few to show that at this "
-            f"false_discovery_rate: about {rows_for(rate * junk / size / _SPARE)} would do."
+            f"false_discovery_rate: about {rows_for(rate * junk / size / _SAFETY_FACTOR)} would do."
         )

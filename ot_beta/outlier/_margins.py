@@ -4,26 +4,23 @@ import math
 
 import numpy as np
 
-from .._core import (
-    COLUMNS,
-    DualPlan,
-    FullGeometry,
-    Neighbours,
-    Settings,
-    ignore_fp_errors,
-    least_costs,
-    percentile_of,
-    transport,
-    warn,
-)
+from .._api.calibrate import percentile_of
+from .._backend.ops import ignore_fp_errors
+from .._engine import least_costs, transport
+from .._engine.errors import warn
+from .._engine.settings import Settings
+from .._geometry.base import COLUMNS
+from .._geometry.full import FullGeometry
+from .._geometry.passes import Neighbours
+from .._solvers.solution import DualPlan
 from . import _scores as scores
 from ._scores import among_others
 
 _FELLOWS = 20  # Without a clean set, this many nearest points may be fellow outliers.
-_SUSPECT = 3.0  # Standard deviations of the price beyond which a point is a gross outlier.
+_GROSS = 3.0  # Standard deviations of the potential beyond which a point is a gross outlier.
 _DISCRETE_LEVEL = 0.9  # On discrete data, it also lies above this quantile,
 _DISCRETE_FACTOR = 4.0  # by this factor in cost.
-_TIE = 1e-9  # Prices and relative costs this close differ by rounding alone.
+_TIE = 1e-9  # Potentials and relative costs this close differ by rounding alone.
 _FEWEST_TIED = 10  # Fewer tied points are chance.
 _LARGEST = 1e30  # The cost of a clean set whose points are all one.
 _QUARTILE = 0.6745  # Of a normal distribution, in standard deviations.
@@ -37,12 +34,14 @@ def own_margins(within: FullGeometry, settings: Settings, false_alarm_rate: floa
     beyond = Neighbours(*(x[:, fellows:] for x in own))
     # Outliers among the reference points must not be excused by their own wide spacing.
     scales = scores.learn_scales(beyond)._replace(local=np.ones(size))
-    prices = scores.prices(scales, settings.beta, settings.reg, iterations=0, lists=beyond)
-    middle, upper = np.quantile(prices, [0.5, 0.75])
-    ceiling = middle + _SUSPECT * (upper - middle) / _QUARTILE
+    potentials = scores.potentials(scales, settings.beta, settings.reg, iterations=0, lists=beyond)
+    middle, upper = np.quantile(potentials, [0.5, 0.75])
+    ceiling = middle + _GROSS * (upper - middle) / _QUARTILE
     if scores.is_discrete(beyond):  # Then the quartiles may be tied, and tell no spread.
-        ceiling = max(ceiling, np.quantile(prices, _DISCRETE_LEVEL) + math.log(_DISCRETE_FACTOR))
-    margins = np.quantile(prices[prices <= ceiling], 1 - false_alarm_rate) - prices
+        ceiling = max(
+            ceiling, np.quantile(potentials, _DISCRETE_LEVEL) + math.log(_DISCRETE_FACTOR)
+        )
+    margins = np.quantile(potentials[potentials <= ceiling], 1 - false_alarm_rate) - potentials
     margins[np.abs(margins) < _TIE] = 0
     return negative_at(own.costs[:, 0] >= (settings.outlier_cost or math.inf), margins)
 

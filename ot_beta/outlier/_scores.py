@@ -9,7 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core import ROWS, FullGeometry, Neighbours, column_prices, ignore_fp_errors, least_costs
+from .._backend.ops import ignore_fp_errors
+from .._engine import least_costs
+from .._geometry.base import ROWS
+from .._geometry.full import FullGeometry
+from .._geometry.passes import Neighbours
+from .._solvers.column_potentials import column_potentials
 
 _LINKS = 27  # The clean points that each point may draw on.
 _ITERATIONS = 30
@@ -59,12 +64,12 @@ def iterations_for(batch_size: int, clean_size: int) -> int:
     return min(_ITERATIONS, _ITERATIONS * batch_size // clean_size)
 
 
-def prices(
+def potentials(
     scales: Scales, beta: float, reg: float | None, iterations: int, lists: Neighbours
 ) -> np.ndarray:
     """The potential at which each point gets its weight, after a short run of Algorithm 1.
 
-    With no `iterations`, no point bears on another's price.
+    With no `iterations`, no point bears on another's potential.
     """
     relative = (lists.costs.astype(float) - scales.lowest) / scales.unit
     m = len(scales.local)
@@ -73,20 +78,20 @@ def prices(
     rows, relative = one_fewer(Neighbours(lists.indices, relative), is_itself)
     costs = np.log(np.clip(relative, 0, _CEILING) + _FLOOR)
     costs -= scales.power * np.log(scales.local + _FLOOR)[rows]
-    return column_prices(Neighbours(rows, costs), counts, beta, reg, iterations)
+    return column_potentials(Neighbours(rows, costs), counts, beta, reg, iterations)
 
 
-def p_values(prices: np.ndarray, calibration: np.ndarray) -> np.ndarray:
-    cheaper = np.searchsorted(np.sort(calibration), prices)
+def p_values(potentials: np.ndarray, calibration: np.ndarray) -> np.ndarray:
+    cheaper = np.searchsorted(np.sort(calibration), potentials)
     return (1 + len(calibration) - cheaper) / (1 + len(calibration))
 
 
-def margins(prices: np.ndarray, calibration: np.ndarray, level: float) -> np.ndarray:
-    """Higher for a lower price, and negative just where the p-value is at most `level`."""
+def margins(potentials: np.ndarray, calibration: np.ndarray, level: float) -> np.ndarray:
+    """Higher for a lower potential, and negative just where the p-value is at most `level`."""
     rank = math.floor(level * (len(calibration) + 1) + 1e-9)
     if rank == 0:  # No p-value is that low.
-        return np.logaddexp(0, calibration.max() - prices)
-    return np.sort(calibration)[-min(rank, len(calibration))] - prices
+        return np.logaddexp(0, calibration.max() - potentials)
+    return np.sort(calibration)[-min(rank, len(calibration))] - potentials
 
 
 @ignore_fp_errors()

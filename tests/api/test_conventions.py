@@ -7,10 +7,10 @@ import pytest
 from scipy.sparse import coo_matrix, csr_array
 from scipy.spatial.distance import cdist
 
-from benchmarks.harness import traced
 from ot_beta import calibrate_outlier_cost, solve, solve_sample
 
-from ..problems import clouds, costs, exact, host, l1
+from ..support.memory import traced
+from ..support.problems import clouds, costs, exact, host, l1
 
 X_A, X_B = clouds(far=0)
 M = costs(X_A, X_B)

@@ -13,7 +13,7 @@ import torch
 import ot_beta
 from ot_beta import BetaOTWarning, beta_ot, beta_ot2, solve
 
-from ..problems import METHODS, SMALL, clouds, costs, host, l1, weights
+from ..support.problems import METHODS, SMALL, clouds, costs, host, l1, weights
 
 each_method = pytest.mark.parametrize("method", METHODS)
 THIRDS = np.full(3, 1 / 3)

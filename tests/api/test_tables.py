@@ -26,7 +26,7 @@ from ot_beta.da import BetaTransport
 from ot_beta.outlier import BetaOTDetector
 
 from ..conftest import converter
-from ..problems import clouds, costs, exact, host, weights
+from ..support.problems import clouds, costs, exact, host, weights
 
 X_A, X_B = clouds(30, 30, 2, far=0)
 each_entry_point = pytest.mark.parametrize(

@@ -10,12 +10,12 @@ from scipy.spatial.distance import cdist
 from ot_beta import beta_ot2, divergence, solve, solve_sample
 from ot_beta.da import BetaTransport
 
-from ..problems import clouds, costs, exact, l1, weights
-from ..solvers.test_gradients import (
+from ..engine.test_gradients import (
     assert_matches_finite_differences,
     jax_gradients,
     torch_gradients,
 )
+from ..support.problems import clouds, costs, exact, l1, weights
 
 
 @pytest.mark.filterwarnings("ignore:beta=.* is above 2")

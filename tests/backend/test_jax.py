@@ -5,7 +5,7 @@ import pytest
 
 from ot_beta import BetaOTResult, solve, solve_sample
 
-from ..problems import clouds, costs, exact, host, l1, two_clusters
+from ..support.problems import clouds, costs, exact, host, l1, two_clusters
 
 jax = pytest.importorskip("jax")
 

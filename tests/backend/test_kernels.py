@@ -12,12 +12,12 @@ from scipy.spatial.distance import cdist
 from ot_beta import beta_ot, solve_sample
 from ot_beta._backend import kernels
 from ot_beta._backend.moments import Moment
-from ot_beta._engine.inputs import read_points
 from ot_beta._geometry.base import Duals
 from ot_beta._geometry.clouds import ScreenedCloud
 from ot_beta._geometry.dense import DenseCost
+from ot_beta._geometry.from_points import read_points
 
-from ..problems import clouds, costs, digit_halves, host, l1, with_noise
+from ..support.problems import clouds, costs, digit_halves, host, l1, with_noise
 
 torch = pytest.importorskip("torch")
 pytest.importorskip("triton")
@@ -205,7 +205,7 @@ def test_the_papers_call_on_digits_gives_the_hosts_plan(fused):
 
 
 @pytest.mark.usefixtures("large_tiles")
-def test_a_default_solve_on_digits_gives_the_hosts_verdicts_value_and_gradient(fused, monkeypatch):
+def test_a_default_solve_on_digits_gives_the_hosts_outliers_value_and_gradient(fused, monkeypatch):
     monkeypatch.setattr("ot_beta._engine.routes.FASTEST_EXACT", 0)
     X_a, X_b, is_junk = digits_with_junk()
     x = fused(X_a).requires_grad_()

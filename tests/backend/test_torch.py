@@ -8,14 +8,14 @@ import pytest
 from scipy.spatial.distance import cdist
 
 from ot_beta import beta_ot, beta_ot2, divergence, solve, solve_sample
-from ot_beta._engine.inputs import Inputs, read_points
+from ot_beta._engine import Inputs, solve_inputs
 from ot_beta._engine.settings import Settings
-from ot_beta._engine.solved import Solved
 from ot_beta._geometry.dense import DenseCost
+from ot_beta._geometry.from_points import read_points
 from ot_beta._geometry.survey import survey_costs
-from ot_beta._rejection.automatic import reject_automatically
+from ot_beta._rejection.automatic import flag_automatically
 
-from ..problems import clouds, costs, exact, host, l1, smooth_sample, two_clusters
+from ..support.problems import clouds, costs, exact, host, l1, smooth_sample, two_clusters
 
 torch = pytest.importorskip("torch")
 
@@ -206,7 +206,7 @@ def test_a_large_batch_on_the_cpu_is_as_right_as_one_problem(resize, apart):
 
 
 def test_a_default_solve_makes_few_operations_on_an_accelerator(on_accelerator):
-    from benchmarks.operations import count  # It imports Torch.
+    from ..support.launches import count  # It imports Torch.
 
     M = on_accelerator("torch")(costs(*clouds(256, 256, 32)).astype("f"))
     operations, reads, _ = count(lambda: beta_ot2([], [], M))
@@ -223,19 +223,19 @@ def test_an_accelerator_solves_hard_shapes_without_the_simplex(on_accelerator, c
 
 
 def test_the_rule_reads_an_accelerator_three_times_and_an_exact_solve_once(on_accelerator):
-    from benchmarks.operations import Launches, Transfers  # It imports Torch.
+    from ..support.launches import Launches, Transfers  # It imports Torch.
 
     X_a, X_b = clouds(300, 320, 8, far=40)
     geom = read_points("sqeuclidean", *map(on_accelerator("torch"), (X_a, X_b)))
     weights = tuple(on_accelerator("torch")(ot.unif(size)[None]) for size in (300, 320))
     survey = survey_costs(DenseCost(geom.fill()), *weights, 10)
     with Transfers() as transfers, Launches() as launches:
-        found = reject_automatically(DenseCost(geom.fill()), survey, weights, Settings().limits)
+        found = flag_automatically(DenseCost(geom.fill()), survey, weights, Settings().limits)
     assert transfers.reads + launches.reads == 3 and host(found.outliers[1]).sum() == 40
 
     inputs = Inputs((geom.fill()[0],), *weights)
     with Transfers() as transfers, Launches() as launches:
-        Solved(inputs, Settings())
+        solve_inputs(inputs, Settings())
     assert transfers.reads + launches.reads == 1
 
 

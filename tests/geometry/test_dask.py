@@ -11,7 +11,7 @@ from distributed import Client, LocalCluster
 
 from ot_beta import calibrate_outlier_cost, solve_sample
 
-from ..problems import clouds, l1
+from ..support.problems import clouds, l1
 
 X_A, X_B = clouds(500, 600, 30, far=10)
 EARLY = {"method": "early_stop", "reg": 1.0, "outlier_cost": 100}

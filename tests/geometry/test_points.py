@@ -13,7 +13,7 @@ from ot_beta import calibrate_outlier_cost, solve, solve_sample
 from ot_beta._api.calibrate import halves
 from ot_beta._geometry.metrics import PORTABLE_METRICS, SCIPY_METRICS
 
-from ..problems import METHODS, clouds, costs, host, l1, weights
+from ..support.problems import METHODS, clouds, costs, host, l1, weights
 
 
 @pytest.fixture(params=["one tile", "many tiles"])

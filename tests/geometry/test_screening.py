@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 
-from benchmarks.harness import traced
-from benchmarks.printed import algorithm_1
 from ot_beta import beta_ot, beta_ot2, solve_sample
 from ot_beta._geometry import working_set as _screening
 
-from ..problems import clouds, costs, l1, weights
+from ..support.memory import traced
+from ..support.printed import algorithm_1
+from ..support.problems import clouds, costs, l1, weights
 
 pytestmark = pytest.mark.usefixtures("small_tiles")
 

@@ -10,8 +10,8 @@ from ot_beta import solve
 from ot_beta._geometry.metrics import Metric
 from ot_beta._geometry.tree import TreeCloud
 
-from ..problems import clouds, costs, exact, l1, two_clusters, weights
-from ..problems import smooth_sample as solve_sample
+from ..support.problems import clouds, costs, exact, l1, two_clusters, weights
+from ..support.problems import smooth_sample as solve_sample
 
 SHAPES = {
     "blob": lambda x: x,

@@ -15,11 +15,11 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from benchmarks.printed import algorithm_1
 from ot_beta import BetaOTWarning, calibrate_outlier_cost, iteration_budget
 from ot_beta.outlier import BetaOTDetector
 
-from ..problems import costs, digit_halves, weights, with_noise
+from ..support.printed import algorithm_1
+from ..support.problems import costs, digit_halves, weights, with_noise
 
 CLEAN, FRESH, CLEAN_LABELS, FRESH_LABELS = digit_halves(500)
 BATCH, NOISY = with_noise(FRESH, 0.1)

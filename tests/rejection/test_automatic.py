@@ -10,7 +10,17 @@ from scipy.spatial.distance import cdist
 from ot_beta import BetaOTWarning, beta_ot, beta_ot2, solve, solve_sample
 from ot_beta.datasets import make_toy_1d, make_toy_2d
 
-from ..problems import SMALL, clouds, costs, digit_halves, exact, host, l1, weights, with_noise
+from ..support.problems import (
+    SMALL,
+    clouds,
+    costs,
+    digit_halves,
+    exact,
+    host,
+    l1,
+    weights,
+    with_noise,
+)
 
 
 @pytest.mark.parametrize("settings", [{}, {"numItermax": 30}, {"method": "refit_exact"}])

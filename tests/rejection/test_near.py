@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy.sparse import csr_array
 
-from benchmarks import polluted
 from ot_beta import BetaOTWarning, drift_test, solve, solve_sample
 
-from ..problems import costs, exact, host, l1
+from ..support import polluted
+from ..support.problems import costs, exact, host, l1
 
 LOOSE = {"reg": 1e4, "tol": 0.5}  # These tests are about the verdicts alone.
 

@@ -10,11 +10,11 @@ from hypothesis import strategies as st
 from scipy.sparse.csgraph import shortest_path
 from scipy.stats import wasserstein_distance
 
-from benchmarks.polluted import mixture
 from ot_beta import BetaOTWarning, Reason, drift_test, solve, solve_gromov, solve_sample
 from ot_beta.da import BetaTransport
 
-from ..problems import clouds, costs, digit_halves, exact
+from ..support.polluted import mixture
+from ..support.problems import clouds, costs, digit_halves, exact
 
 LAWS = {
     "normal": lambda g, shape: g.normal(size=shape),
@@ -120,7 +120,7 @@ def test_a_bound_that_keeps_gross_junk_says_so():
 
 
 def test_a_bound_of_zero_skips_the_rule(monkeypatch):
-    monkeypatch.setattr("ot_beta._engine.transport.reject_automatically", None)
+    monkeypatch.setattr("ot_beta._engine.selection.flag_automatically", None)
     X, Y = clouds()
     assert solve_sample(X, Y, max_contamination=0).value == pytest.approx(exact(costs(X, Y)))
 

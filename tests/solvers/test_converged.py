@@ -5,14 +5,13 @@ import ot
 import pytest
 from scipy.spatial.distance import cdist
 
-from benchmarks.hard import trial
-from benchmarks.low_dimension import CLIFFS
 from ot_beta import BetaOTWarning, beta_ot, beta_ot2
-from ot_beta._solvers.simplex import has_sparse_simplex
+from ot_beta._solvers.pot_simplex import has_sparse_simplex
 
-from ..problems import SMALL, clouds, costs, exact, host, l1, two_clusters, weights
-from ..problems import smooth as solve
-from ..problems import smooth_sample as solve_sample
+from ..support.hard import CLIFFS, trial
+from ..support.problems import SMALL, clouds, costs, exact, host, l1, two_clusters, weights
+from ..support.problems import smooth as solve
+from ..support.problems import smooth_sample as solve_sample
 
 A, B, M = weights(30, 1), weights(40, 2), costs(*clouds(far=0))
 POLLUTED = costs(*clouds())

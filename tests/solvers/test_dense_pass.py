@@ -5,11 +5,11 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from benchmarks.harness import traced
-from benchmarks.printed import algorithm_1
 from ot_beta import beta_ot, beta_ot2, solve_sample
 
-from ..problems import clouds, costs, exact, l1, weights
+from ..support.memory import traced
+from ..support.printed import algorithm_1
+from ..support.problems import clouds, costs, exact, l1, weights
 
 pytestmark = pytest.mark.usefixtures("dense_pass")
 

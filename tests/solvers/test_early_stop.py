@@ -6,11 +6,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from benchmarks.printed import algorithm_1
 from ot_beta import BetaOTWarning, beta_ot, beta_ot2, iteration_budget
 from ot_beta.datasets import make_toy_2d
 
-from ..problems import SMALL, clouds, costs, exact, host, l1, weights
+from ..support.printed import algorithm_1
+from ..support.problems import SMALL, clouds, costs, exact, host, l1, weights
 
 
 @pytest.mark.parametrize("even", [True, False])

@@ -12,8 +12,8 @@ import torch
 from ot_beta import beta_ot, divergence, solve, solve_sample
 from ot_beta.da import BetaTransport
 
-from ..problems import clouds, costs, exact, host, l1, weights
-from .test_gradients import EACH_WAY
+from ..engine.test_gradients import EACH_WAY
+from ..support.problems import clouds, costs, exact, host, l1, weights
 
 X_A, X_B = clouds()
 M = costs(X_A, X_B)
@@ -90,3 +90,20 @@ def test_threads_leave_the_warning_filters_alone():
     with ThreadPoolExecutor(4) as pool:
         values = list(pool.map(lambda k: solve(M + k).value - k, range(40)))
     assert warnings.filters == before and values == pytest.approx([CLEAN] * 40)
+
+
+@pytest.mark.parametrize("light", [1e-8, 1e-14, 1e-20])
+@pytest.mark.parametrize("columns", [1, 3])
+def test_a_light_point_pays_its_way_on_an_exact_route(light, columns):
+    X, Y = clouds(12, 12, far=0)
+    costs(X, Y)
+    x, y = np.r_[X, [[light**-0.5, 0, 0]]][:, :columns], Y[:, :columns]
+    a = np.r_[np.full(12, 1 / 12), light]
+    value = solve_sample(x, y, a, max_contamination=0).value
+    assert value == pytest.approx(exact(costs(x[:12], y)) + 1, rel=1e-3)
+
+
+def test_a_count_of_iterations_does_not_cut_the_simplex_short():
+    X, Y = clouds(12, 12, far=0)
+    M = costs(X, Y)
+    assert solve(M, reg=0, max_iter=1).value == pytest.approx(exact(M))

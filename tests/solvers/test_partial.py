@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 
 from ot_beta import beta_ot, solve, solve_sample
 
-from ..problems import clouds, costs, host, l1, weights
+from ..support.problems import clouds, costs, exact, host, l1, weights
 
 A, B, M = weights(30, 1), weights(40, 2), costs(*clouds())
 problems = given(
@@ -130,3 +130,24 @@ def test_large_problems_of_a_batch_get_the_values_that_they_get_alone():
     X_a, X_b = np.random.default_rng(0).normal(size=(2, 2, 1100, 2))
     alone = [solve_sample(x, y).value for x, y in zip(X_a, X_b, strict=True)]
     assert solve_sample(X_a, X_b).value == pytest.approx(alone, rel=1e-9)
+
+
+def test_an_empty_partial_problem_moves_nothing(backend):
+    X, Y = clouds(12, 12, far=0)
+    M = costs(X, Y)
+    given = np.stack([M, M]), np.ones((2, 12)), np.ones((2, 12)) * [[0], [1]]
+    result = solve(*map(backend, given), method="partial", outlier_cost=1e3)
+    assert (
+        host(result.value) == pytest.approx([0, 12 * exact(M)]) and not host(result.plan)[0].any()
+    )
+
+
+@pytest.mark.parametrize("share", [0.3, (0.3, 0.1), (0.1, 0.3)])
+def test_partial_transport_does_not_jump_with_the_totals(share):
+    X, Y = clouds(12, 12, far=0)
+    M = costs(X, Y)
+    uniform, totals = ot.unif(12), np.linspace(0.97, 1.03, 25)
+    values = [
+        solve(M, uniform, t * uniform, method="partial", contamination=share).value for t in totals
+    ]
+    assert np.abs(np.diff(np.log(values))).max() < 0.015

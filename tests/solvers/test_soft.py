@@ -7,10 +7,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import kl_div
 
-from benchmarks.harness import traced
 from ot_beta import solve, solve_sample
 
-from ..problems import clouds, costs, exact, host, l1, weights
+from ..support.memory import traced
+from ..support.problems import clouds, costs, exact, host, l1, weights
 
 X_A, X_B = clouds(14, 17, far=0)
 A, B, M = weights(14, 1), 1.6 * weights(17, 2), costs(X_A, X_B)

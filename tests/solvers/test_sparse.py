@@ -8,10 +8,11 @@ from scipy.sparse import block_diag, csr_array
 from ot_beta import solve_sample
 from ot_beta._geometry.dense import DenseCost
 from ot_beta._geometry.grouping import embedded
-from ot_beta._solvers.simplex import has_sparse_simplex, sparse_simplex
+from ot_beta._solvers.pot_simplex import has_sparse_simplex
+from ot_beta._solvers.simplex import sparse_simplex
 from ot_beta._solvers.sparse_system import SparseSystem
 
-from ..problems import clouds, costs, exact, l1, weights
+from ..support.problems import clouds, costs, exact, l1, weights
 
 needs_sparse_simplex = pytest.mark.skipif(not has_sparse_simplex(), reason="POT is too old")
 A, B, M = weights(120, 1), weights(150, 2), costs(*clouds(120, 150, 2, far=0))

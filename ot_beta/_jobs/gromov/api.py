@@ -7,49 +7,34 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..._core import (
-    COLUMNS,
-    ROWS,
-    SIDES,
+from ..._api.diagnosis import selection_warning, status_of
+from ..._api.settings import check_choice, check_number, check_settings
+from ..._api.validate import as_numbers, check_points, check_weights, common_array, present_points
+from ..._backend.conversion import convert, densified, near_origin
+from ..._backend.dispatch import (
     Array,
-    Ending,
-    Pair,
-    Reg,
-    Settings,
-    Share,
-    Side,
-    as_numbers,
-    check_choice,
-    check_number,
-    check_points,
-    check_settings,
-    check_weights,
-    common_array,
-    convert,
-    densified,
-    ignore_fp_errors,
     is_distributed,
     is_scipy_sparse,
     is_traced,
     library,
-    map_arrays,
     namespace,
-    near_origin,
     needs_gradient,
-    normalized,
-    present_points,
-    status_of,
-    uncompiled,
-    verdict_warning,
-    warn,
 )
+from ..._backend.ops import ignore_fp_errors, normalized
+from ..._backend.pytrees import map_arrays
+from ..._backend.transforms import uncompiled
+from ..._engine.errors import warn
+from ..._engine.settings import Reg, Settings, Share, Side
+from ..._geometry.base import COLUMNS, ROWS, SIDES
+from ..._solvers.problem import Pair
+from ..._solvers.solution import Ending
 from .graphs import as_matrices, host_floats, reachable_part
 from .result import result_of
 from .robust import match
 from .spaces import Matrices, Points, Spaces
 
 if TYPE_CHECKING:
-    from ..._core import BetaOTResult
+    from ..._api.result import BetaOTResult
 
 _LOSSES = ("L2",)
 _DEFAULT_GAIN = 1e-3
@@ -286,11 +271,11 @@ def _solve(
     if (ending := matching.descent.ending) != Ending.CONVERGED:
         reason = status_of(np.array(ending), "gromov", "max_iter")
         warn(f"Gromov–Wasserstein may not have reached a local optimum. {reason}.")
-    if message := verdict_warning(settings, matching.rejection, shares):
+    if message := selection_warning(settings, matching.selection, shares):
         warn(message)
     if message := _unit_warning(fixed, matching.kept):
         warn(message)
-    return result_of(matching, spaces, fixed, weights, shares)
+    return result_of(matching, spaces, fixed, weights, settings)
 
 
 def _unit_warning(spaces: Spaces, kept: Pair) -> str | None:

@@ -13,25 +13,17 @@ import numpy as np
 from scipy.sparse import coo_array, csr_array
 from scipy.spatial.distance import cdist
 
-from ..._core import (
-    COLUMNS,
-    ROWS,
-    SIDES,
-    Array,
-    DenseCost,
-    Ending,
-    Exact,
-    FullGeometry,
-    Pair,
-    Settings,
-    choose_route,
-    dense_simplex,
-    distribution,
-    even_levels,
-    explaining_simplex,
-    sizes_for,
-    transport,
-)
+from ..._backend.dispatch import Array
+from ..._backend.ordering import distribution, even_levels
+from ..._backend.sizes import sizes_for
+from ..._engine import choose_route, explaining_simplex, transport
+from ..._engine.settings import Exact, Settings
+from ..._geometry.base import COLUMNS, ROWS, SIDES
+from ..._geometry.dense import DenseCost
+from ..._geometry.full import FullGeometry
+from ..._solvers.problem import Pair
+from ..._solvers.simplex import dense_simplex
+from ..._solvers.solution import Ending
 from .spaces import Matrices, Spaces
 
 # Chosen on `benchmarks.gromov`.

@@ -6,25 +6,14 @@ from typing import Any
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from ..._core import (
-    COLUMNS,
-    ROWS,
-    SIDES,
-    Array,
-    Pair,
-    as_numbers,
-    convert,
-    detach,
-    first_set,
-    gather,
-    is_distributed,
-    is_scipy_sparse,
-    is_traced,
-    namespace,
-    require_memory,
-    subscript,
-    to_host,
-)
+from ..._api.validate import as_numbers
+from ..._backend.conversion import convert, to_host
+from ..._backend.dispatch import Array, is_distributed, is_scipy_sparse, is_traced, namespace
+from ..._backend.ops import gather
+from ..._backend.transforms import detach
+from ..._engine.errors import first_set, require_memory, subscript
+from ..._geometry.base import COLUMNS, ROWS, SIDES
+from ..._solvers.problem import Pair
 from .spaces import Matrices
 
 _COPIES = 6  # A solve holds about so many arrays of the size of each of Ca, Cb and the plan.

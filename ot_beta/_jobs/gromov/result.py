@@ -7,76 +7,65 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.linalg import lsqr
 
-from ..._core import (
-    ROWS,
-    Array,
-    Ending,
-    HeldPlan,
-    Pair,
-    adopted,
-    any_needs_gradient,
-    clip_min,
-    convert,
-    detach,
-    flatten,
-    gradient_only,
-    joined,
-    namespace,
-    normalized,
-    parted,
-    result_from,
-)
+from ..._backend.conversion import convert
+from ..._backend.dispatch import Array, any_needs_gradient, namespace
+from ..._backend.ops import clip_min, normalized
+from ..._backend.pytrees import flatten
+from ..._backend.transforms import gradient_only
+from ..._engine import Inputs, Outcome, Solved
+from ..._engine.settings import Settings
+from ..._geometry.base import COLUMNS, ROWS
+from ..._geometry.sparse import SparseCost
+from ..._solvers.problem import Pair, beta_regularizer, concatenate_sides, make_problem, split_sides
+from ..._solvers.solution import Solution, SparsePlan, empty_solution, marginal_error
 from .descent import placed_plan
 from .graphs import host_floats
 from .robust import Matching
 from .spaces import Spaces
 
 if TYPE_CHECKING:
-    from ..._core import BetaOTResult
+    from ..._api.result import BetaOTResult
 
 _FIRST_ORDER = "Gromov–Wasserstein gives first derivatives only, with the plan held fixed."
 
 
 def result_of(
-    matching: Matching, spaces: Spaces, fixed: Spaces, weights: Pair, shares: Pair
+    matching: Matching, spaces: Spaces, fixed: Spaces, weights: Pair, settings: Settings
 ) -> "BetaOTResult":
-    """`fixed` and `shares` are `spaces` and the normalized `weights`, on the host."""
-    descent, kept, rejection, iterations = matching
-    like, mass = detach(weights[ROWS]), float(host_floats(weights[ROWS]).sum())
-    plan = placed_plan(descent.plan, kept, fixed.shape)
+    """`fixed` is `spaces` on the host."""
+    from ..._api.result import BetaOTResult  # It imports POT, which takes a while.
+
+    a, b = weights
+    given, on_host = Inputs((), a, b), Inputs((), host_floats(a), host_floats(b))
+    plan = placed_plan(matching.descent.plan, matching.kept, fixed.shape)
     potentials = _potentials(fixed, plan, matching)
     linear, quadratic = _terms(spaces, fixed, plan, weights[ROWS])
     value = linear + quadratic
     if any_needs_gradient(*weights):
-        value = value + _through_weights(fixed, plan, potentials, weights, mass)
+        value = value + _through_weights(fixed, plan, potentials, weights, float(on_host.a.sum()))
+    outcome = Outcome(_solution(matching, plan, potentials, settings), matching.selection)
+    solved = Solved(given, on_host, settings._replace(method="gromov", contamination=None), outcome)  # type: ignore[arg-type]
+    terms = {"loss": matching.descent.objectives, "value_linear": linear, "value_quad": quadratic}
+    return BetaOTResult._of(solved, value, terms)
 
+
+def _solution(
+    matching: Matching, plan: csr_array, potentials: Pair, settings: Settings
+) -> Solution:
+    descent, pairs, zero = matching.descent, plan.tocoo(), np.zeros((1, 1))
+    m, n = plan.shape
+    entries = SparseCost(pairs.row.astype(int), pairs.col.astype(int), pairs.data, (1, m, n))
     marginals = plan.sum(axis=1)[None], plan.sum(axis=0)[None]
-    targets = [normalized(w) for w in rejection.kept(*shares)]
-    log = {
-        "err": [float(np.abs(joined(marginals) - joined(targets)).sum())],
-        "loss": descent.objectives,
-        "niter": iterations,
-        "converged": descent.ending == Ending.CONVERGED,
-        "method": "gromov",
-        "reg": descent.last.reg,
-        "outlier_cost": math.inf,
-        "mass": mass,
-        "potentials": tuple(convert(x, like) for x in potentials),
-        "value_linear": linear,
-        "value_quad": quadratic,
-    }
-    for side, (name, share) in enumerate(zip("ab", rejection.shares(shares), strict=True)):
-        log[f"outliers_{name}"] = adopted(rejection.outliers[side][0], like)
-        log[f"reasons_{name}"] = adopted(rejection.reasons[side][0].astype(np.int32), like)
-        log[f"scores_{name}"] = convert(rejection.scores[side][0], like)
-        log[f"rejected_{name}"] = share.item()
-        log[f"doubt_{name}"] = (rejection.doubts.dropped + rejection.doubts.kept)[0, side].item()
-    pairs = plan.tocoo()
-    entries = pairs.row.astype(int), pairs.col.astype(int), pairs.data
-    held = HeldPlan(like, fixed.shape[1], False, np.full((1, 1), mass), entries)
-    rows, columns = (convert(mass * x[0], like) for x in marginals)
-    ending = np.full((1, 1), float(descent.ending))
-    return result_from(value, log, ending, (rows, columns), held)
+    a, b = map(normalized, matching.selection.weights)
+    return empty_solution(make_problem(beta_regularizer(settings.beta), a, b), a, b)._replace(
+        plan=SparsePlan(entries, pairs.data),
+        marginals=marginals,
+        potentials=(potentials[ROWS][None], potentials[COLUMNS][None]),
+        reg=zero + descent.last.reg,
+        iterations=zero + matching.iterations,
+        ending=zero + descent.ending,
+        errors=(marginal_error(marginals, (a, b)),),
+    )
 
 
 def _terms(spaces: Spaces, fixed: Spaces, plan: csr_array, a: Array) -> Pair:
@@ -108,12 +97,12 @@ def _potentials(spaces: Spaces, plan: csr_array, matching: Matching) -> Pair:
 def _through_weights(
     spaces: Spaces, plan: csr_array, potentials: Pair, weights: Pair, mass: float
 ) -> Array:
-    """Zero, with the derivative of the value in each point's share of its side.
+    """The surrogate of the value in each point's share of its side.
 
     The potentials are the slopes of the two terms' sum. The value weighs the terms by `mass` and
     by its square, so the linear term's own slopes make up the difference.
     """
-    slopes = mass**2 * joined(potentials)
+    slopes = mass**2 * concatenate_sides(potentials)
     if spaces.alpha < 1 and not math.isclose(mass, 1):
         (m, n), (rows, columns) = spaces.shape, plan.nonzero()
         pairs = np.tile(np.arange(len(rows)), 2)
@@ -123,7 +112,7 @@ def _through_weights(
         costs = (1 - spaces.alpha) * spaces.costs_across(rows, columns)
         slopes += (mass - mass**2) * lsqr(ends, costs, atol=1e-12, btol=1e-12)[0]
     moving = 0
-    for w, x in zip(weights, parted(slopes, spaces.shape[ROWS]), strict=True):
+    for w, x in zip(weights, split_sides(slopes, spaces.shape[ROWS]), strict=True):
         is_kept = np.isfinite(x)
         kept_shares = normalized(w * convert(is_kept, w))
         moving += namespace(w).sum(kept_shares * convert(np.where(is_kept, x, 0), w))

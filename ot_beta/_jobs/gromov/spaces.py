@@ -13,23 +13,14 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.spatial.distance import cdist
 
-from ..._core import (
-    COLUMNS,
-    ROWS,
-    Array,
-    DenseCost,
-    FullGeometry,
-    Pair,
-    convert,
-    finite,
-    gather,
-    is_numpy,
-    is_scipy_sparse,
-    matmul,
-    namespace,
-    read_points,
-    total,
-)
+from ..._backend.conversion import convert
+from ..._backend.dispatch import Array, is_numpy, is_scipy_sparse, namespace
+from ..._backend.ops import finite, gather, matmul, total
+from ..._geometry.base import COLUMNS, ROWS
+from ..._geometry.dense import DenseCost
+from ..._geometry.from_points import read_points
+from ..._geometry.full import FullGeometry
+from ..._solvers.problem import Pair
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,4 +1,4 @@
-"""What holds whatever the rule's tests find: a rejection pays, and nothing doubtful is silent."""
+"""Whatever the rule finds, trimming never raises the cost, and nothing doubtful is silent."""
 
 import warnings
 
@@ -17,10 +17,11 @@ from ot_beta import (
     solve_gromov_sample,
     solve_sample,
 )
+from ot_beta._solvers import exact as exact_routes
 from ot_beta.da import BetaTransport
 
-from ..problems import clouds, costs, digit_halves, exact, host, weights
-from .test_shared import LAWS, the_warning
+from ..rejection.test_shared import LAWS, the_warning
+from ..support.problems import clouds, costs, digit_halves, exact, host, weights
 
 ignoring_warnings = pytest.mark.filterwarnings("ignore::ot_beta.BetaOTWarning")
 
@@ -64,7 +65,7 @@ def test_the_default_is_never_above_plain_transport(laws, sizes, penalty, even, 
     assert result.plan.sum() == pytest.approx(1)
 
 
-def test_near_verdicts_that_do_not_pay_are_given_back(monkeypatch):
+def test_near_flags_that_raise_the_cost_are_given_back(monkeypatch):
     X, Y = moved_mode()
     plain = exact(costs(X, Y))
     result = solve_sample(X, Y)
@@ -72,7 +73,9 @@ def test_near_verdicts_that_do_not_pay_are_given_back(monkeypatch):
     assert beta_ot2([], [], costs(X, Y)) == pytest.approx(plain, rel=0.02)
     assert not BetaTransport().fit(Xs=X, Xt=Y).outliers_target_.any()
     assert not drift_test(X, Y, n_resamples=1).outliers_b.any()
-    monkeypatch.setattr("ot_beta._engine.transport.surely_pays", lambda *_: np.ones((1, 1), bool))
+    monkeypatch.setattr(
+        "ot_beta._engine.trimming.is_under_dual_bound", lambda *_: np.ones((1, 1), bool)
+    )
     assert solve_sample(X, Y, trusted="a").value > 2 * plain
 
 
@@ -98,15 +101,15 @@ def test_each_problem_of_a_traced_batch_is_checked(reg):
     assert host(found.doubt_a) == pytest.approx([0.05, 0])
 
 
-def test_a_large_traced_problem_that_may_not_pay_has_a_doubt(monkeypatch):
+def test_a_large_traced_problem_whose_trimming_may_raise_the_cost_has_a_doubt(monkeypatch):
     jax = pytest.importorskip("jax")
-    monkeypatch.setattr("ot_beta._engine.transport.FASTEST_EXACT", 0)
+    monkeypatch.setattr("ot_beta._engine.routes.FASTEST_EXACT", 0)
     doubt = jax.jit(lambda M: solve(M, reg="auto", trusted="a").doubt_b)
     assert doubt(classes(1e5)[0]) == pytest.approx(0.05) and doubt(classes(0)[0]) == 0
 
 
 def test_gross_junk_needs_no_second_solve(monkeypatch):
-    monkeypatch.setattr("ot_beta._engine.transport.paying", None)
+    monkeypatch.setattr("ot_beta._engine.trimming._first_that_holds", None)
     assert solve_sample(*clouds(100, 100, far=3)).outliers_b.sum() == 3
 
 
@@ -147,14 +150,18 @@ def test_each_outlier_has_its_reason(backend):
 
 
 def test_a_flag_that_both_sides_have_is_no_code(monkeypatch):
-    monkeypatch.setattr("ot_beta._engine.transport.surely_pays", lambda *_: np.ones((1, 1), bool))
+    monkeypatch.setattr(
+        "ot_beta._engine.trimming.is_under_dual_bound", lambda *_: np.ones((1, 1), bool)
+    )
     X, Y = clouds(300, 300, far=0)
     result = solve_sample(*(np.c_[x / 10, np.arange(300) < k] for x, k in ((X, 12), (Y, 27))))
     assert result.rejected_a == result.rejected_b == 0
 
 
 def test_a_class_with_one_point_on_a_small_side_is_shared(monkeypatch):
-    monkeypatch.setattr("ot_beta._engine.transport.surely_pays", lambda *_: np.ones((1, 1), bool))
+    monkeypatch.setattr(
+        "ot_beta._engine.trimming.is_under_dual_bound", lambda *_: np.ones((1, 1), bool)
+    )
     X, Y = np.random.default_rng(0).normal(size=(2, 800, 10))
     X[:1] += 10
     Y[:35] += 10
@@ -167,3 +174,22 @@ def test_a_graph_keeps_its_hub_against_itself(seed):
     order = np.random.default_rng(seed).permutation(70)
     result = solve_gromov(C, C[order][:, order])
     assert result.rejected_a == result.rejected_b == 0
+
+
+@ignoring_warnings
+@pytest.mark.parametrize(
+    ("M", "given", "runs"),
+    [(classes(1e5)[0], {}, 4), (costs(*moved_mode()), {"unbalanced": "auto"}, 2)],
+)
+def test_no_problem_is_solved_twice(monkeypatch, M, given, runs):
+    solved, dense_vertex = [], exact_routes.dense_vertex
+
+    def noting(geom, problem):
+        solved.append(
+            np.concatenate(problem.weights, axis=1).tobytes() + bytes(problem.is_balanced)
+        )
+        return dense_vertex(geom, problem)
+
+    monkeypatch.setattr(exact_routes, "dense_vertex", noting)
+    solve(M, **given)
+    assert len(set(solved)) == len(solved) <= runs

@@ -9,7 +9,7 @@ import torch
 
 from ot_beta import beta_ot, beta_ot2, divergence, solve, solve_sample
 
-from ..problems import SMALL, clouds, costs, host, l1, weights
+from ..support.problems import SMALL, clouds, costs, host, l1, weights
 
 pytestmark = pytest.mark.usefixtures("small_tiles")
 
@@ -254,3 +254,36 @@ def test_partial_transport_is_differentiable(gradients, output, given):
 def test_the_divergence_is_differentiable():
     arguments, loss = clouds(12, 15), lambda x, y: divergence(x, y, **REFIT)
     assert_matches_finite_differences(loss, arguments, torch_gradients(loss, *arguments))
+
+
+@pytest.mark.parametrize("name", ["reg", "unbalanced", "outlier_cost"])
+def test_a_gradient_in_a_setting_is_refused(name):
+    torch = pytest.importorskip("torch")
+    X, Y = clouds(12, 12, far=0)
+    M = costs(X, Y)
+    given = {name: torch.tensor(50.0, requires_grad=True)}
+    method = "partial" if name == "outlier_cost" else "refit"
+    with pytest.raises((TypeError, ValueError, NotImplementedError), match=name):
+        solve(torch.tensor(M, requires_grad=True), method=method, **given).value.backward()
+
+
+def test_an_exact_plan_refuses_a_gradient_in_the_weights_and_its_marginals_have_one():
+    torch = pytest.importorskip("torch")
+    X, Y = clouds(12, 12, far=0)
+    M = costs(X, Y)
+    a = torch.tensor(weights(12), requires_grad=True)
+    result = solve(torch.tensor(M), a / a.sum())
+    (gradient,) = torch.autograd.grad(result.marginal_a[0], a, retain_graph=True)
+    assert float(gradient[0] - gradient[1]) == pytest.approx(1)
+    with pytest.raises(NotImplementedError, match='reg="auto"'):
+        result.plan[0].sum().backward()
+
+
+def test_a_column_of_no_weight_has_its_cost_as_gradient():
+    torch = pytest.importorskip("torch")
+    X, Y = clouds(12, 12, far=0)
+    costs(X, Y)
+    w = torch.tensor([0.0, 2, 2], dtype=torch.float64, requires_grad=True)
+    result = solve_sample(torch.tensor(X), torch.tensor(Y), w=w)
+    result.value.backward()
+    assert float(w.grad[0]) == pytest.approx((host(result.plan) * costs(X[:, :1], Y[:, :1])).sum())

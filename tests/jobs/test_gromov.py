@@ -13,13 +13,12 @@ from scipy.sparse.csgraph import shortest_path
 from scipy.spatial.distance import cdist
 from scipy.spatial.transform import Rotation
 
-from benchmarks.gromov import cluttered, surface
-from benchmarks.harness import traced
 from ot_beta import BetaOTWarning, TooLargeError, solve_gromov, solve_gromov_sample
 from ot_beta._backend.conversion import convert
 
-from .problems import costs, host, l1, weights
-from .solvers.test_gradients import EACH_LIBRARY, assert_matches_finite_differences
+from ..engine.test_gradients import EACH_LIBRARY, assert_matches_finite_differences
+from ..support.memory import traced
+from ..support.problems import cluttered, costs, host, l1, surface, weights
 
 X, Y, F, G = (
     np.random.default_rng(k).normal(size=s)

@@ -4,10 +4,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.sparse import csr_array
-from scipy.stats import wasserstein_distance
+from scipy.stats import chisquare, wasserstein_distance
 
 from ot_beta import drift_test
 from ot_beta._jobs.column_drift import _rank_costs, pvalues
+
+from ..support.problems import clouds, costs, exact, host
 
 
 def table(generator, n):
@@ -68,3 +70,31 @@ def test_sparse_rows_give_the_p_values_of_dense_ones():
     given = {"n_resamples": 19, "random_state": 0, "max_contamination": 0}
     dense, sparse = drift_test(*samples, **given), drift_test(*map(csr_array, samples), **given)
     assert sparse.column_pvalues.tolist() == dense.column_pvalues.tolist()
+
+
+def test_the_drift_test_tells_drift_from_junk(backend):
+    X_a, X_b = clouds(40, 40)
+    result = drift_test(backend(X_a), backend(X_b + 0.5), n_resamples=19, random_state=0)
+    assert result.pvalue == 0.05 and host(result.null_distribution).shape == (19,)
+    assert result.statistic == pytest.approx(exact(costs(X_a, X_b[:-2] + 0.5)), rel=0.03)
+    assert host(result.outliers_b).nonzero()[0].tolist() == [38, 39]
+
+
+def test_under_junk_alone_the_drift_tests_p_values_are_uniform():
+    samples = (clouds(20, 22, seed=seed) for seed in range(100))
+    found = [drift_test(x, y - 0.5, n_resamples=9, random_state=0).pvalue for x, y in samples]
+    assert chisquare(np.histogram(found, np.linspace(0.05, 1.05, 11))[0]).pvalue > 0.01
+
+
+def test_the_drift_test_shows_progress_on_request(capsys):
+    drift_test(*clouds(), n_resamples=3)
+    assert not capsys.readouterr().out
+    drift_test(*clouds(), n_resamples=3, verbose=True)
+    assert "4/4" in capsys.readouterr().out
+
+
+def test_on_a_line_the_drift_statistic_is_that_of_sorting():
+    x, y = np.random.default_rng(0).normal(size=(2, 1000))
+    assert drift_test(x, y, n_resamples=1).statistic == pytest.approx(
+        np.mean((np.sort(x) - np.sort(y)) ** 2)
+    )

@@ -1,4 +1,4 @@
-"""The outcome of a rejection, and a bound on how much it drops."""
+"""Outlier flags, the selection that they end in, and a bound on how much they drop."""
 
 import math
 from collections.abc import Sequence
@@ -67,49 +67,72 @@ class Limits(NamedTuple):
 
 
 class Doubts(NamedTuple):
-    """Why the verdicts may be wrong. Each is a share of the weight, with a column for each side."""
+    """Why the flags may be wrong. Each is a share of the weight, with a column for each side."""
 
     near: Array
     """Dropped, though not far."""
     compact: Array
     """Dropped, and so large and compact that it may be a real mode."""
     kept: Array
-    """Kept, though gross or, where no junk is expected, suspect."""
+    """Kept, though gross or, where no junk is expected, with some evidence against it."""
 
     @property
     def dropped(self) -> Array:
         return namespace(self.near).maximum(self.near, self.compact)
 
 
-class Rejection(NamedTuple):
+class Flags(NamedTuple):
+    """What a rule proposes to drop."""
+
     reasons: Sequence[Array]
     scores: Sequence[Array]
     """Higher for the more outlying, and inf for a point that has no allowed pair."""
     outlier_cost: Array
     """The cost from which a point is sure to be rejected."""
     doubts: Doubts
-    left: Sequence[Array]
-    """The share of each kept point's weight that stays behind, since its partners went."""
 
     @property
     def outliers(self) -> Pair:
         return self.reasons[ROWS] > 0, self.reasons[COLUMNS] > 0
 
+
+class Selection(NamedTuple):
+    """The outliers of a call. It is final once `select` has returned it."""
+
+    flags: Flags
+    left: Pair
+    """The share of each kept point's weight that stays behind, since its partners went."""
+    weights: Pair
+    """What the solver is given."""
+    rejected: Pair
+    """The share of each side's weight that was dropped."""
+
+    @classmethod
+    def of(cls, flags: Flags, a: Array, b: Array, left: Pair | None = None) -> "Selection":
+        left = left or (namespace(a).zeros_like(a), namespace(b).zeros_like(b))
+        kept = _kept(flags, left, a, b)
+        rows, columns = (total(w - x) / total(w) for w, x in zip((a, b), kept, strict=True))
+        return cls(flags, left, kept, (rows, columns))
+
+    @property
+    def outliers(self) -> Pair:
+        return self.flags.outliers
+
     def kept(self, a: Array, b: Array) -> Pair:
-        return without((a - a * self.left[ROWS], b - b * self.left[COLUMNS]), self.outliers)
-
-    def shares(self, weights: Pair) -> Pair:
-        a, b = (w - kept for w, kept in zip(weights, self.kept(*weights), strict=True))
-        return total(a), total(b)
+        """What is left of these weights. It is differentiable in them."""
+        return _kept(self.flags, self.left, a, b)
 
 
-def keep_all(survey: Survey, weights: Pair) -> Rejection:
-    """The scores are the least costs."""
+def _kept(flags: Flags, left: Pair, a: Array, b: Array) -> Pair:
+    return without((a - a * left[ROWS], b - b * left[COLUMNS]), flags.outliers)
+
+
+def keep_all(survey: Survey, weights: Pair) -> Flags:
+    """No flags, with the least costs as scores."""
     (a, b), (rows, columns), xp = weights, survey.nearest, namespace(survey.lowest)
     scores = xp.where(a > 0, rows, 0.0), xp.where(b > 0, columns, 0.0)
     none, reasons = full((a.shape[0], 2), 0, a), [xp.zeros_like(w, dtype=xp.int32) for w in weights]
-    no_cost, left = xp.full_like(survey.lowest, math.inf), [xp.zeros_like(w) for w in weights]
-    return Rejection(reasons, scores, no_cost, Doubts(none, none, none), left)
+    return Flags(reasons, scores, xp.full_like(survey.lowest, math.inf), Doubts(none, none, none))
 
 
 def without(weights: Pair, masks: Sequence[Array]) -> Pair:
@@ -117,15 +140,15 @@ def without(weights: Pair, masks: Sequence[Array]) -> Pair:
     return xp.where(masks[ROWS], 0.0, a), xp.where(masks[COLUMNS], 0.0, b)
 
 
-def bounded(bounds: Sequence[float], rejection: Rejection, weights: Sequence[Array]) -> Rejection:
+def bounded(bounds: Sequence[float], flags: Flags, weights: Sequence[Array]) -> Flags:
     """On the host, with only the most outlying points rejected, up to the shares `bounds`."""
     reasons, gross = [], np.zeros(2)
-    for k, (given, scores) in enumerate(zip(rejection.reasons, rejection.scores, strict=True)):
+    for k, (given, scores) in enumerate(zip(flags.reasons, flags.scores, strict=True)):
         worst_first = np.flatnonzero(given)[np.argsort(-scores[given > 0], kind="stable")]
         over = weights[k][worst_first].cumsum(dtype=float) > bounds[k] * ROUNDED
         back = worst_first[over & (scores[worst_first] < math.inf)]  # No mass can reach the others.
         gross[k] = weights[k][back][~np.isin(given[back], (Reason.CLUTTER, Reason.NEAR))].sum()
         reasons.append(given.copy())
         reasons[k][back] = Reason.KEPT
-    doubts = rejection.doubts._replace(kept=rejection.doubts.kept + gross)
-    return rejection._replace(reasons=reasons, doubts=doubts)
+    doubts = flags.doubts._replace(kept=flags.doubts.kept + gross)
+    return flags._replace(reasons=reasons, doubts=doubts)

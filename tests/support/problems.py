@@ -71,3 +71,15 @@ def two_clusters(n, extra, gap, d=2):
 # Small problems are exact by default. These two ask for the regularized solver.
 smooth = partial(ot_beta.solve, reg="auto")
 smooth_sample = partial(ot_beta.solve_sample, reg="auto")
+
+
+def surface(generator: np.random.Generator, n: int) -> np.ndarray:
+    """A curved triangular sheet with no symmetry."""
+    u, v, _ = generator.dirichlet(np.ones(3), n).T
+    x, y = 3 * u + 0.8 * v - 1.3, 1.8 * v - 0.6
+    return np.c_[x, y, 0.4 * np.sin(2 * x) + 0.5 * x * y]
+
+
+def cluttered(generator: np.random.Generator, points: np.ndarray, share: float) -> np.ndarray:
+    count = round(len(points) * share / (1 - share))
+    return np.r_[points, generator.uniform(-3, 3, (count, points.shape[1]))]

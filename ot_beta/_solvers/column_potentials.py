@@ -10,11 +10,11 @@ from .early_stop import iterate
 from .newton import projection_step
 from .problem import beta_regularizer, make_problem
 
-_BAND = 0.25  # The most that a price moves in one step.
+_BAND = 0.25  # The most that a potential moves in one step.
 
 
 @ignore_fp_errors()
-def column_prices(
+def column_potentials(
     lists: Neighbours, counts: np.ndarray, beta: float, reg: float | None, iterations: int
 ) -> np.ndarray:
     """Each column may draw on the rows in its list. A row's weight is as its count."""

@@ -1,0 +1,1 @@
+"""Problems and reference solutions that the tests share with the benchmarks."""
