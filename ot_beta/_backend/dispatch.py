@@ -84,6 +84,12 @@ def may_be_set(flags: Array) -> bool:
     return is_traced(flags) or is_on_accelerator(flags) or any_set(flags)
 
 
+def is_plain(x: Array) -> bool:
+    """Whether a kernel may read the memory of this tensor, and of any that is made from it."""
+    # Inside `torch.func.grad`, even what is made from a plain tensor is wrapped.
+    return not (is_traced(x) or needs_gradient(x) or _torch_func().is_transformed(x.new_empty(0)))
+
+
 def is_mutable(x: Array) -> bool:
     """Whether the backend writes in place and handles sizes that depend on data cheaply."""
     return library(x) in ("NumPy", "Torch") and not is_traced(x)

@@ -2,21 +2,29 @@
 
 from typing import Any
 
-from .dispatch import Array, is_numpy, is_on_accelerator, is_traced, library, needs_gradient
+from .dispatch import (
+    Array,
+    is_numpy,
+    is_on_accelerator,
+    is_plain,
+    library,
+)
 from .lazy import numba_tools, triton_tools
 from .moments import Wanted, step_moments
+from .screen_tiles import host_squares, host_tiles
 
 
 def _kernels_for(*arrays: Array) -> Any:
-    """Kernels read plain values, so they serve neither autodiff nor a trace."""
+    """Kernels read plain values, so they serve neither autodiff nor a trace, in any operand."""
     first = arrays[0]
     if is_numpy(first):
         return numba_tools()
     if library(first) != "Torch" or not is_on_accelerator(first):
         return None
-    if any(is_traced(x) or needs_gradient(x) or x.dtype != first.dtype for x in arrays):
+    if not all(map(is_plain, arrays)):
         return None
-    return triton_tools(first.device)
+    is_mixed = any(x.is_floating_point() and x.dtype != first.dtype for x in arrays)
+    return None if is_mixed else triton_tools(first.device)
 
 
 def has_kernel(like: Array) -> bool:
@@ -36,12 +44,18 @@ def fused_moments(
     return tuple(found[side][moment] for moment, side in wanted)
 
 
-def screens(points: Array) -> bool:
-    """Whether `screen` takes such points."""
-    is_single = library(points) == "Torch" and points.itemsize == 4
-    return is_single and _kernels_for(points) is not None
+def screens(*operands: Array) -> bool:
+    """Whether `screen_tiles` and `paired_squares` take these operands. The first is points."""
+    if is_numpy(operands[0]):
+        return all(map(is_numpy, operands))
+    is_single = library(operands[0]) == "Torch" and operands[0].itemsize == 4
+    return is_single and _kernels_for(*operands) is not None
 
 
-def screen(x: Array, y: Array, takes_root: bool) -> Any:
-    """What finds pairs by their squared distance or its root, or None if a point is not finite."""
-    return _kernels_for(x, y).screen(x, y, takes_root)
+def screen_tiles(x: Array, y: Array, takes_root: bool) -> Any:
+    """The tiles that bound squared distances or their roots, or None if the points overflow."""
+    return (host_tiles if is_numpy(x) else _kernels_for(x).screen_tiles)(x, y, takes_root)
+
+
+def paired_squares(x: Array, y: Array, rows: Array, columns: Array) -> Array:
+    return (host_squares if is_numpy(x) else _kernels_for(x).paired_squares)(x, y, rows, columns)

@@ -1,18 +1,16 @@
-"""Triton's kernels: `moments` of a stored matrix, and `smallest` and `select` from points.
+"""Triton's kernels: the `moments` of a stored matrix, and the tiles of a screen on tensor cores."""
 
-From points, tensor cores only screen the pairs, with a margin for their rounding. The few that pass
-get their costs from differences in float32, so the answers are those of the array code.
-"""
-
-import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
 from typing import Any
 
+import numpy as np
 import torch
 import triton
 import triton.language as tl
 
 from .dispatch import Array
+from .screen_tiles import Candidates
 
 # Nothing has tuned these sizes, since the kernels have not run on a GPU.
 TILE = {"ROWS": 128, "WIDTH": 64}  # Of the pairs of points.
@@ -20,8 +18,8 @@ ALONG_MEMORY, ACROSS_MEMORY = (4, 512), (32, 64)  # A matrix's tiles: the points
 PROGRAMS = 1024  # So many fill a GPU.
 PAIRED = 2048  # The coordinates of listed pairs that a program reads at once.
 STRIP = 2**32  # The pairs whose bits are held at once.
-WORDS = 2**22  # The words of bits that are unpacked at once.
-CROWDED = 512  # A point with more candidates, as among ties, is left to the array code.
+LISTED = 2**22  # The pairs whose bits are unpacked at once.
+UNROLLED = 16  # A higher power goes by logarithms, since unrolled it would take long to compile.
 FEW_DIMENSIONS = tl.constexpr(4)  # Up to here, differences are as quick as a product.
 _OPTIONS = {"num_warps": 8, "enable_fp_fusion": True}
 
@@ -128,7 +126,7 @@ def moments(costs: Array, u: Array, scale: Array, v: Array, p: float, side: int)
         triton.cdiv(length, parts * width) * width,
         *lines.stride(),
         EXPONENT=p - 1,
-        WHOLE=int(p) - 1 if p == int(p) else 0,
+        WHOLE=int(p) - 1 if p == int(p) <= UNROLLED else 0,
         IS_ROWS=side == 0,
         POINTS=height,
         PAIRS=width,
@@ -229,7 +227,6 @@ def _candidate_bits(
     ROOT: tl.constexpr,
     ROWS: tl.constexpr,
     WIDTH: tl.constexpr,
-    U_FIRST: tl.constexpr,
 ) -> None:
     """One bit for each pair. A word holds the bits of 32 tiles, so no thread needs another's."""
     run = tl.program_id(0) % runs
@@ -242,7 +239,7 @@ def _candidate_bits(
         other = tl.load(v + j, j < n, other=-float("inf"))[None, :]
         low = _rough_costs(x, y, row_norms, column_norms, i, j, m, n, D, K, PRECISION, ROOT, -1)
         # Rounding keeps the order, so a pair that passes with its true cost passes here.
-        passes = low - own < other if U_FIRST else low - other < own
+        passes = (low - own < other) | (low - other < own)
         words |= passes.to(tl.int32) << bit
         found += passes.to(tl.int32)
     place = (i[:, None] * runs + run) * WIDTH + tl.arange(0, WIDTH)[None, :]
@@ -274,86 +271,61 @@ def _paired_squares(
     tl.store(out + pair, tl.sum(squares, 1), pair < count)
 
 
-def screen(x: Array, y: Array, takes_root: bool) -> "Screen | None":
+def paired_squares(x: Array, y: Array, rows: Array, columns: Array) -> Array:
+    """The squared distances of a list of pairs, from their differences."""
+    squares, step = x.new_empty(len(rows)), min(64, triton.next_power_of_2(x.shape[1]))
+    if count := len(rows):
+        sizes = {"D": x.shape[1], "K": step, "PAIRS": PAIRED // step}
+        lists = rows.contiguous(), columns.contiguous(), squares
+        _launch(_paired_squares, triton.cdiv(count, sizes["PAIRS"]), x, y, *lists, count, **sizes)
+    return squares
+
+
+def screen_tiles(x: Array, y: Array, takes_root: bool) -> "Tiles | None":
     norms = (x * x).sum(1), (y * y).sum(1)
     is_finite = (8 * (norms[0].amax() + norms[1].amax())).isfinite()
-    return Screen(x.contiguous(), y.contiguous(), norms, takes_root) if is_finite else None
+    return Tiles(x, y, norms, takes_root) if is_finite else None
 
 
-class Screen:
-    """The squared distances between two centred float32 clouds, or their roots."""
+class Tiles:
+    """Bounds on the costs of two centred float32 clouds. `HostTiles` says what each method does."""
 
     def __init__(self, x: Array, y: Array, norms: tuple[Array, Array], takes_root: bool) -> None:
         d = x.shape[1]
-        step = min(64, max(16, triton.next_power_of_2(d)))
-        self.points, self.takes_root = (x, y), takes_root
-        self.features = [x, y]
+        # A longer step would leave too little of the shared memory of an sm_86.
+        step = min(32, max(16, triton.next_power_of_2(d)))
+        self.norms, self.features = norms, [x, y]
         if d > FEW_DIMENSIONS.value:
             self.features = [torch.nn.functional.pad(z, (0, -d % step)) for z in (x, y)]
         if d <= 16:  # Neighbours are so near here that they need three products' precision.
-            precision, error = "tf32x3", 2**-19
+            precision, self.product_error = "tf32x3", 2**-19
         else:
-            precision, error = "tf32", 2**-10
+            precision, self.product_error = "tf32", 2**-10
             self.features = [_rounded_to_tf32(z) for z in self.features]
-        # A pair's error is at most this share of the sum of its two norms.
-        error += (d + 4) * 2**-22
-        self.low, self.high = ([z * (1 + sign * error) for z in norms] for sign in (-1, 1))
         width = self.features[0].shape[1]
         self.constants = {"D": width, "K": step, "PRECISION": precision, "ROOT": takes_root} | TILE
         self.bits = 1 << torch.arange(32, dtype=torch.int32, device=x.device)
 
-    def select(self, u: Array, v: Array, limit: float) -> tuple[Array, Array, Array] | None:
-        """The pairs that cost less than ``u + v``, or None if over `limit` are candidates."""
-        u, v, found = u[0].contiguous(), v[0].contiguous(), []
-        for top, words, counts in self._strips(0, u, v, u_first=True):
-            if limit < math.inf and (limit := limit - int(counts.sum())) < 0:
-                return None
-            found += self._unpacked(top, words)
-        rows, columns = _concatenated(found)
-        costs = self._costs(0, rows, columns)
-        kept = (costs - u[rows] < v[columns]).nonzero()[:, 0]
-        return rows[kept], columns[kept], costs[kept]
+    def subset(self, indices: Array, side: int) -> None:
+        """A subset makes its own tiles."""
 
-    def smallest(
-        self, count: int, u: Array, v: Array, side: int, by_tiles: Callable[[Array], Any]
-    ) -> tuple[Array, Array]:
-        """The indices and the costs less `u` and `v`. The crowded points get theirs `by_tiles`."""
-        own, other = (x[0].contiguous() for x in ((u, v), (v, u))[side])
-        bound = self._bound(count, side, other).masked_fill(own == -math.inf, -math.inf)
-        found, crowded = [], []
-        for top, words, counts in self._strips(side, bound, other, u_first=False):
-            crowded.append(counts > max(CROWDED, 8 * count))
-            words.masked_fill_(crowded[-1][:, None], 0)
-            found += self._unpacked(top, words)
-        points, partners = _concatenated(found)
-        costs = self._costs(side, points, partners) - other[partners]
-        indices, costs = _least_of_each(count, len(own), points, partners, costs)
-        costs -= own[:, None]
-        if len(left := torch.cat(crowded).nonzero()[:, 0]):
-            indices[left], costs[left] = (x[0] for x in by_tiles(left))
-        is_nan = own.isnan() | other.isnan().any()
-        return indices[None], costs.masked_fill(is_nan[:, None], -math.inf)[None]
-
-    def _bound(self, count: int, side: int, potential: Array) -> Array:
-        """For each point, a number that its `count` least costs less `potential` are under.
-
-        If so many groups of partners each have a pair under it, the least pairs are all under it.
-        """
+    def group_minima(
+        self, side: int, norms: Sequence[Array], other: Array, count: int, groups: int
+    ) -> Iterator[Array]:
         x, y = self.features[side], self.features[1 - side]
         blocks, width = triton.cdiv(len(x), TILE["ROWS"]), TILE["WIDTH"]
-        splits = max(triton.cdiv(4 * count, width), min(PROGRAMS // blocks, len(y) // width, 16))
+        splits = max(triton.cdiv(groups, width), min(PROGRAMS // blocks, len(y) // width, 16))
         minima = x.new_empty((len(x), splits * width))
-        arrays = x, y, self.high[side], self.high[1 - side], potential, minima
+        arrays = x, y, norms[side], norms[1 - side], other.contiguous(), minima
         _launch(_group_minima, blocks * splits, *arrays, len(x), len(y), splits, **self.constants)
-        kth = minima.topk(count, largest=False, sorted=False).values.amax(1)
-        return kth.nextafter(kth.new_full((), math.inf))
+        yield minima
 
-    def _strips(
-        self, side: int, own: Array, other: Array, u_first: bool
-    ) -> Iterator[tuple[int, Array, Array]]:
-        """For each strip of points: its first, and each one's words of bits and count of them."""
+    def candidates(
+        self, side: int, norms: Sequence[Array], own: Array, other: Array, most: float
+    ) -> Iterator[Candidates]:
         x, y = self.features[side], self.features[1 - side]
         runs, height = triton.cdiv(len(y), 32 * TILE["WIDTH"]), max(1, STRIP // len(y))
+        own, other = own.contiguous(), other.contiguous()
         for top in range(0, len(x), height):
             m = min(height, len(x) - top)
             words = x.new_empty((m, runs * TILE["WIDTH"]), dtype=torch.int32)
@@ -361,52 +333,30 @@ class Screen:
             _launch(
                 _candidate_bits,
                 triton.cdiv(m, TILE["ROWS"]) * runs,
-                *(x[top:], y, self.low[side][top:], self.low[1 - side], own[top:], other),
+                *(x[top:], y, norms[side][top:], norms[1 - side], own[top:], other),
                 *(words, counts, m, len(y), runs),
                 **self.constants,
-                U_FIRST=u_first,
             )
-            yield top, words, counts.sum(1)
+            yield from self._listed(top, words, counts.sum(1), most)
 
-    def _unpacked(self, top: int, words: Array) -> list[tuple[Array, Array]]:
-        """The points and the partners whose bits are set, in the order of the points."""
-        width, found = TILE["WIDTH"], []
-        for part in words.nonzero().split(WORDS):
-            points, places = part.unbind(1)
-            which, bit = (words[points, places, None] & self.bits).nonzero().unbind(1)
+    def _listed(self, top: int, words: Array, counts: Array, most: float) -> Iterator[Candidates]:
+        """The pairs whose bits are set, a bounded number at a time."""
+        known, width = counts.cpu().numpy(), TILE["WIDTH"]
+        if (is_crowded := known > most).any():
+            words.masked_fill_((counts > most)[:, None], 0)
+        chunks = np.where(is_crowded, 0, known).cumsum(dtype=np.int64) // LISTED
+        for start, stop in pairwise(
+            [0, *(np.flatnonzero(np.diff(chunks)) + 1).tolist(), len(known)]
+        ):
+            points, places = words[start:stop].nonzero().unbind(1)
+            which, bit = (words[start:stop][points, places, None] & self.bits).nonzero().unbind(1)
             places = places[which]
-            found.append(
-                (top + points[which], (places // width * 32 + bit) * width + places % width)
-            )
-        return found
-
-    def _costs(self, side: int, points: Array, partners: Array) -> Array:
-        x, y = self.points[side], self.points[1 - side]
-        squares, step = x.new_empty(len(points)), min(64, triton.next_power_of_2(x.shape[1]))
-        if count := len(points):
-            sizes = {"D": x.shape[1], "K": step, "PAIRS": PAIRED // step}
-            programs = triton.cdiv(count, sizes["PAIRS"])
-            _launch(_paired_squares, programs, x, y, points, partners, squares, count, **sizes)
-        return squares.sqrt() if self.takes_root else squares
+            partners = (places // width * 32 + bit) * width + places % width
+            crowded = top + start + np.flatnonzero(is_crowded[start:stop])
+            strip = torch.arange(top + start, top + stop, device=words.device)
+            yield Candidates(strip, points[which], partners, crowded)
 
 
 def _rounded_to_tf32(x: Array) -> Array:
     """The hardware would cut the digits off, which loses twice as much."""
     return ((x.view(torch.int32) + 2**12) & -(2**13)).view(torch.float32)
-
-
-def _concatenated(parts: list[tuple[Array, Array]]) -> tuple[Array, ...]:
-    return parts[0] if len(parts) == 1 else tuple(map(torch.cat, zip(*parts, strict=True)))
-
-
-def _least_of_each(
-    count: int, size: int, points: Array, partners: Array, costs: Array
-) -> tuple[Array, Array]:
-    """From a list in the order of its `size` points, each one's least, filled up with inf."""
-    order = costs.argsort(stable=True)
-    order = order[points[order].argsort(stable=True)]
-    starts = torch.searchsorted(points, torch.arange(size + 1, device=points.device))
-    places = starts[:-1, None] + torch.arange(count, device=points.device)
-    places = places.masked_fill(places >= starts[1:, None], len(points))
-    pad = torch.nn.functional.pad
-    return pad(partners[order], (0, 1))[places], pad(costs[order], (0, 1), value=math.inf)[places]

@@ -290,3 +290,8 @@ def rows_of(X: Array, indices: Array) -> Array:
 
 def stacked_rows(parts: Sequence[Array]) -> Array:
     return vstack(parts, "csr") if is_scipy_sparse(parts[0]) else namespace(parts[0]).concat(parts)
+
+
+def contiguous(x: Array) -> Array:
+    """For NumPy or Torch, `x` with its rows one after another in memory."""
+    return x.contiguous() if library(x) == "Torch" else np.ascontiguousarray(x)

@@ -10,7 +10,7 @@ import numpy as np
 from .conversion import convert, has_host_view, to_host
 from .dispatch import Array, library, namespace, needs_gradient
 from .lazy import torch_tools
-from .ops import arange, clip_max, gather
+from .ops import arange, clip_max, full, gather
 
 
 def sort(x: Array) -> Array:
@@ -135,3 +135,22 @@ def take_rows(points: Array, indices: Array) -> Array:
     xp, (batch, size, width) = namespace(points), points.shape
     places = xp.reshape(indices + size * arange(batch, indices)[:, None], (-1,))
     return xp.reshape(gather(xp.reshape(points, (-1, width)), places), (batch, -1, width))
+
+
+def least_of_each(
+    count: int, size: int, points: Array, partners: Array, costs: Array
+) -> tuple[Array, Array]:
+    """For each of `size` points, the partners and costs of its least listed pairs, then inf."""
+    xp, order = namespace(costs), argsort(costs)
+    # NumPy sorts short integers by their digits, which is several times as fast.
+    keys = points.astype(np.min_scalar_type(size)) if xp is np else points
+    order = gather(order, xp.argsort(gather(keys, order), stable=True))
+    starts = xp.searchsorted(gather(points, order), arange(size + 1, points))
+    places = starts[:-1, None] + arange(count, points)
+    places = xp.where(places < starts[1:, None], places, len(points))
+    filled = (
+        xp.concat([gather(x, order), full((1,), y, x)])
+        for x, y in ((partners, 0), (costs, math.inf))
+    )
+    indices, least = (x[places] for x in filled)
+    return indices, least

@@ -1,9 +1,9 @@
-"""Costs from points: dense ones, which a compiler or a kernel may read, and sparse ones."""
+"""Costs from points: dense ones, which a compiler may read, and sparse ones."""
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -11,18 +11,16 @@ from scipy.sparse import csr_array, diags_array, vstack
 
 from .._backend.conversion import convert
 from .._backend.dispatch import Array, is_numpy, namespace, needs_gradient, rounding
-from .._backend.kernels import screen
-from .._backend.ops import arange, full, gather, spans
+from .._backend.ops import arange, gather, spans
 from .._backend.ordering import take_rows
 from .._backend.sizes import sizes_for
 from .._backend.transforms import checkpoint, compiled, scan_strips
 from .base import COLUMNS, ROWS, Result, Vectors
 from .dense import DenseCost
-from .full import FullGeometry, Points, under_either
-from .grouping import embedded, first_copies
+from .full import FullGeometry, Points
+from .grouping import first_copies
 from .metrics import COORDINATEWISE, EUCLIDEAN, Metric, MetricKind, degree_of
-from .passes import BySide, Neighbours, Pass, Reduction
-from .sparse import SparseCost
+from .passes import BySide, Pass, Reduction
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +70,7 @@ class PointCloud(FullGeometry):
         right = self.metric.moved(take_rows(own, indices), side, COLUMNS)
         if own.ndim == 3:
             return DenseCost(self.metric.between(left, right))
-        return replace(self, left=left, right=right).compact()
+        return replace(self, left=left, right=right)
 
     def points_at(self, indices: Array, side: int) -> Array:
         points = self.metric.columns(take_rows((self.left, self.right)[side], indices))
@@ -84,9 +82,6 @@ class PointCloud(FullGeometry):
 
     def duplicates(self, weights: Array, side: int) -> Array | None:
         return first_copies((self.left, self.right)[side], weights) if is_numpy(weights) else None
-
-    def coordinates(self) -> tuple[Array, Array] | None:
-        return embedded(self) if is_numpy(self.left) else None
 
     def on_a_line(self) -> tuple[Array, Array] | None:
         is_distance = self.metric.kind in EUCLIDEAN + COORDINATEWISE
@@ -138,56 +133,6 @@ class CompiledCloud(PointCloud):
         arrays = [self.left, *(xp.broadcast_to(x[0], (m,)) for x in rows)]
         height = max(1, sizes_for(self.left).tile // n)
         return scan_strips(read, partial(task.merge, COLUMNS), arrays, height)
-
-
-@dataclass(frozen=True, eq=False)
-class ScreenedCloud(PointCloud):
-    """Euclidean or angular costs whose pairs a kernel finds. What it declines goes to the tiles."""
-
-    is_cheap_to_search = True
-
-    def compact(self) -> FullGeometry:
-        is_small = math.prod(self.shape) <= sizes_for(self.left).small_problem
-        return super().compact() if is_small else self
-
-    def smallest(
-        self,
-        count: int,
-        sides: Sequence[int],
-        u: Array | None = None,
-        v: Array | None = None,
-        with_indices: bool = True,
-    ) -> list[Neighbours]:
-        if self._screen is None:
-            return super().smallest(count, sides, u, v, with_indices)
-        potentials = [
-            full((1, size), 0, self.left) if x is None else x
-            for x, size in zip((u, v), self.shape[1:], strict=True)
-        ]
-
-        def by_tiles(side: int, chosen: Array) -> Neighbours:
-            u, v = (gather(x, chosen, 1) if k == side else x for k, x in enumerate(potentials))
-            return PointCloud.smallest(self.subset(chosen, side), count, (side,), u, v)[0]
-
-        search = partial(self._screen.smallest, count, *potentials)
-        return [Neighbours(*search(side, partial(by_tiles, side))) for side in sides]
-
-    def select(
-        self, u: Array, v: Array, limit: float = math.inf, either: bool = False
-    ) -> SparseCost | None:
-        if self._screen is not None and either:
-            return under_either(self, u, v, limit)
-        # Too many candidates may be due to rounding alone, so the tiles have the last word.
-        if self._screen is None or (found := self._screen.select(u, v, 2 * limit)) is None:
-            return super().select(u, v, limit, either)
-        rows, columns, costs = found
-        return SparseCost(rows, columns, costs, self.shape) if len(costs) <= limit else None
-
-    @cached_property
-    def _screen(self) -> Any:
-        sides = enumerate((self.left, self.right))
-        x, y = (self.metric.coordinates(features, side) for side, features in sides)
-        return screen(x, y, takes_root=self.degree == 1)
 
 
 SPARSE_METRICS = ("sqeuclidean", "euclidean", "minkowski", "cosine")

@@ -18,7 +18,7 @@ from .._backend.sizes import sizes_for
 from .._backend.transforms import compiled
 from .base import ROWS, Duals, Result
 from .full import FullGeometry, Points
-from .grouping import embedded, first_copies
+from .grouping import first_copies
 
 if TYPE_CHECKING:
     from .clouds import PointCloud
@@ -106,9 +106,6 @@ class DenseCost(FullGeometry):
         if not self._is_one_whole_matrix_on_host():
             return None
         return first_copies(self.costs[0] if side == ROWS else self.costs[0].T, weights)
-
-    def coordinates(self) -> tuple[Array, Array] | None:
-        return embedded(self) if is_numpy(self.costs) and self.shape[0] == 1 else None
 
     def on_a_line(self) -> tuple[Array, Array] | None:
         return None if self.source is None else self.source.on_a_line()

@@ -21,10 +21,11 @@ from .._backend.kernels import screens
 from .._backend.sizes import sizes_for
 from .._backend.transforms import detach
 from .base import COLUMNS, ROWS, Vectors
-from .clouds import CompiledCloud, PointCloud, ScreenedCloud, sparse_cloud
+from .clouds import CompiledCloud, PointCloud, sparse_cloud
 from .dense import DenseCost
 from .full import FullGeometry
 from .metrics import ANGULAR, EUCLIDEAN, Metric, MetricKind, MetricLike, fit_metric
+from .screened import ScreenedCloud, is_worth_screening
 from .tree import TreeCloud
 from .tuning import FEWEST_IN_TREE
 
@@ -48,7 +49,7 @@ def geometry_of_points(metric: Metric, X_a: Array, X_b: Array) -> FullGeometry:
     plain = metric.kind in EUCLIDEAN and metric.centre is None
     if plain and is_numpy(X_a) and pairs > FEWEST_IN_TREE**2:
         return TreeCloud(metric, left, right)
-    if pairs > sizes.small_problem and metric.kind in EUCLIDEAN + ANGULAR and screens(left):
+    if metric.kind in EUCLIDEAN + ANGULAR and is_worth_screening(cloud) and screens(left, right):
         return ScreenedCloud(metric, left, right)
     if pairs <= sizes.single_tile:
         return DenseCost(metric.between(left, right)[None, :, :], source=source)

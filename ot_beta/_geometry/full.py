@@ -192,10 +192,6 @@ class FullGeometry(Geometry):
         """For each point, the first with the same costs and weight; None if that is not known."""
         return None
 
-    def coordinates(self) -> tuple[Array, Array] | None:
-        """Each side's points in few dimensions, if near points there have like costs."""
-        return None
-
     def on_a_line(self) -> tuple[Array, Array] | None:
         """Each side's points, if the cost is a distance between numbers or its square."""
         return None

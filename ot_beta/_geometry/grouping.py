@@ -1,18 +1,14 @@
-"""Group a side's points on the host: its duplicates, and its cells at several scales."""
+"""Group a side's points on the host: its duplicates, and its cells in grids of several scales."""
 
 import math
 from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from .._backend.conversion import to_float64
 from .._backend.dispatch import rounding
-from .._backend.ops import ratio, spans
+from .._backend.ops import spans
 from .._backend.ordering import arg_segment_min
 from .._backend.sizes import sizes_for
-from .base import COLUMNS, ROWS, SIDES
-from .full import FullGeometry
-from .tuning import CELL_POINTS, COARSEST_LEVEL, EMBEDDING_POINTS, UNRESOLVED_SHARE
 
 
 def first_copies(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -25,38 +21,6 @@ def first_copies(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
         differ = later[part][(rows[later[part]] != rows[firsts[later[part]]]).any(axis=1)]
         firsts[differ] = differ
     return firsts
-
-
-def embedded(geom: FullGeometry) -> tuple[np.ndarray, np.ndarray] | None:
-    """Coordinates from a few rows and columns, if a coarse grid resolves most of their variation.
-
-    So it does in few dimensions, and with clusters or heavy tails in any number. Doubly centred
-    squared distances are linear in the points.
-    """
-    _, m, n = geom.shape
-    drawn = [
-        (np.arange(1, EMBEDDING_POINTS + 1) * math.sqrt(k) % 1 * size).astype(int)
-        for k, size in ((2, m), (3, n))
-    ]
-    coordinates = []
-    for side in SIDES:
-        costs = to_float64(geom.subset(drawn[1 - side], 1 - side).fill()[0])
-        costs = costs if side == ROWS else costs.T
-        costs = costs - costs.mean(axis=1, keepdims=True)
-        costs -= costs.mean(axis=0)
-        if not np.isfinite(products := costs.T @ costs).all():
-            return None
-        # A cost is a product of two points, so each has the root of its spread along an axis.
-        squares, axes = np.linalg.eigh(products)
-        found = costs @ ratio(axes, np.maximum(squares, rounding(costs) * squares[-1]) ** 0.25)
-        # The sign of an axis would depend on the unit of cost.
-        found = np.where(found[0] < 0, -found, found)
-        cells = grid_of(found, min(COARSEST_LEVEL, len(found) / CELL_POINTS))
-        unresolved = np.sum(_offsets(found, np.ones(len(found)), cells))
-        if unresolved > UNRESOLVED_SHARE * np.sum(found**2):
-            return None
-        coordinates.append(found)
-    return coordinates[ROWS], coordinates[COLUMNS]
 
 
 def grids(points: np.ndarray) -> Iterator[np.ndarray]:

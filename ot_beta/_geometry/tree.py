@@ -162,9 +162,6 @@ class TreeCloud(PointCloud):
     def prunes(self) -> bool:
         return min(self.shape[1:]) >= FEWEST_IN_TREE
 
-    def coordinates(self) -> tuple[Array, Array]:
-        return self.left, self.right
-
     def compact(self) -> FullGeometry:
         return super().compact() if max(self.shape) < FEWEST_IN_TREE else self
 

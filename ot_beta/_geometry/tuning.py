@@ -33,10 +33,9 @@ FEWEST_IN_TREE = 400  # A side with fewer points is scanned.
 # Coarse versions of a problem. Chosen on the same benchmark.
 LEVEL_GROWTH = 3.0  # Each level has at least this many times the points of the last.
 COARSEST_LEVEL = 200  # The first level has about so many points.
-FEWEST_DUPLICATES = 0.1  # A smaller share of duplicates is not worth merging.
+FEWEST_DUPLICATES = 0.2  # If a point has fewer copies on average, they are not worth merging.
 EMBEDDING_POINTS = 24  # A matrix gets its coordinates from so many rows and columns.
-CELL_POINTS = 8  # A coarse grid has at least so many points to a cell.
-UNRESOLVED_SHARE = 0.16  # It may leave this share of the variance: 0.1 in 3-D, and 0.2 in images.
+UNRESOLVED_SHARE = 0.1  # They have few dimensions if the others hold under this share of variance.
 
 # Dask's blocks must outweigh a task's overhead, yet be shared out: `benchmarks.scale workers`.
 SMALLEST_BLOCK = 1024
@@ -58,3 +57,9 @@ PILOT_MARGIN = 0.3  # The bounds exceed the trial's potentials by this share of 
 EXPECTED_FILL = 0.7  # A set is sought only if it should fill under this share of its limit.
 GRID_FLOOR = 32  # Its size is estimated on a grid of at least so many points a side.
 GRID_FACTOR = 3  # A grid of this many times the root of a side has dozens of the set's pairs.
+
+# The screen. Chosen on `benchmarks.clustered`.
+FEWEST_SCREENED = 24  # A side with fewer points is read sooner than the other is prepared.
+GROUPS = 4  # The bound on a point's least costs is from this many times as many groups of pairs.
+CROWDED_SHARE = 0.1  # Exact tiles are faster than listing this share of a point's pairs.
+CROWDED_MULTIPLE = 16  # A point may list this many times the neighbours that are sought.

@@ -11,7 +11,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from .._backend.conversion import convert, to_float64
 from .._backend.dispatch import Array, any_set, is_mutable, is_traced, namespace, rounding
 from .._backend.kernels import has_kernel
 from .._backend.moments import Wanted
-from .._backend.ops import arange, find, gather
+from .._backend.ops import arange, as_counts, find, gather, ratio, total
 from .._backend.ordering import sort
 from .._backend.sizes import sizes_for
 from .base import COLUMNS, ROWS, SIDES, Duals, Factors, Geometry, Vectors
@@ -107,7 +107,7 @@ class WorkingSet(Geometry):
         if self.geom.is_cheap_to_search and not self._covers(u, v):
             self.pairs, self.bounds = None, [u, v]  # The old pairs need not wait for the new.
             pairs = self.pairs = self.geom.select(u, v, self.limit)
-        elif (source := self._covering(Duals(u, v, duals.eps))) is self.geom:
+        elif (source := self._centred(u, v)._covering(Duals(u, v, duals.eps))) is self.geom:
             return source
         else:
             pairs = source.select(u, v, self.limit)
@@ -146,6 +146,14 @@ class WorkingSet(Geometry):
     @cached_property
     def _grid(self) -> "_CostGrid":
         return _CostGrid(self.geom)
+
+    def _centred(self, u: Array, v: Array) -> Self:
+        """``U + c`` and ``V - c`` bound the same pairs, so both sides get the same room."""
+        if self.pairs is not None and not self.geom.is_cheap_to_search:
+            U, V = self.bounds
+            shift = (_finite_mean(u - U) - _finite_mean(v - V)) / 2
+            self.bounds = [U + shift, V - shift]
+        return self
 
     def _covers(self, *potentials: Array) -> bool:
         risen = map(operator.gt, potentials, self.bounds)
@@ -237,6 +245,11 @@ class _CostGrid:
     def estimate(self, u: Array, v: Array, either: bool = False) -> float:
         passed = Select(math.inf, either).test(self.costs, *self.spread(u, v))
         return self.stands_for * int(namespace(passed).count_nonzero(passed))
+
+
+def _finite_mean(x: Array) -> Array:
+    is_finite = namespace(x).isfinite(x)
+    return ratio(total(namespace(x).where(is_finite, x, 0.0)), total(as_counts(is_finite, x)))
 
 
 def _rounded_up(x: Array, like: Array) -> Array:

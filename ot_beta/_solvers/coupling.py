@@ -9,13 +9,16 @@ from .._backend.ops import full, normalized, total
 from .._backend.pytrees import map_arrays
 from .._backend.sizes import sizes_for
 from .._geometry.base import COLUMNS, ROWS
+from .._geometry.embedding import low_dimensional
 from .._geometry.full import FullGeometry
 from .._geometry.survey import Survey
+from .._geometry.working_set import stays_sparse
 from .control import StoppingCriteria
 from .converged import converge
 from .merging import merge_points
-from .multiscale import converge_by_levels, make_levels
+from .multiscale import Level, converge_by_levels, make_levels
 from .problem import Options, Pair, Problem
+from .rescue import converge_batch
 from .solution import Solution
 from .start import cold_start, cost_scales, first_eps, has_many_ties, warm_start
 from .tuning import DEFAULT_MAX_ITERATIONS, FINE_PARTNERS, SHARPEST_GAP
@@ -52,19 +55,20 @@ def _solve(
     tolerance: Array,
     limit: int,
     warm: Pair | None,
-    coordinates: Pair | None = None,
+    by_levels: bool = False,
 ) -> Solution:
     xp = namespace(wanted)
     scales, widest = cost_scales(geom, problem, survey.lowest, survey.nearest)
     criteria = StoppingCriteria(wanted, tolerance, limit, scales)
     # Where it does not matter which point goes where, no plan need be sparse.
-    if coordinates is not None and not any_set(scales.contrast > SHARPEST_GAP * scales.least_value):
-        coordinates = None
-    is_sparse = coordinates is not None and not has_many_ties(geom)
+    by_levels = by_levels and any_set(scales.contrast > SHARPEST_GAP * scales.least_value)
+    # A subsample of a problem with forbidden pairs may have no plan.
+    by_levels = by_levels and (geom.points is not None or any_set(scales.longest_move < math.inf))
+    is_sparse = by_levels and not has_many_ties(geom)
     if is_sparse:
         criteria = criteria._replace(most_pairs=FINE_PARTNERS * max(geom.shape))
-    if coordinates is not None and warm is None:
-        levels = make_levels(geom, problem, coordinates if is_sparse else None)
+    if by_levels and warm is None:
+        levels = make_levels(geom, problem) if is_sparse else [Level(geom, problem)]
         return converge_by_levels(levels, None, criteria, widest)
     if warm is not None:
         start = warm_start(
@@ -79,7 +83,9 @@ def _solve(
     )
     start = start._replace(eps=xp.where(solvable, start.eps, math.nan))
     if is_numpy(wanted) and geom.shape[0] == 1:
-        return converge_by_levels(make_levels(geom, problem, None), start, criteria, widest)
+        return converge_by_levels([Level(geom, problem)], start, criteria, widest)
+    if is_numpy(wanted) and not stays_sparse(geom):
+        return converge_batch(geom, problem, start, criteria, widest)
     return converge(geom, problem, start, criteria)
 
 
@@ -93,14 +99,10 @@ def _solve_distinct(
     warm: Pair | None,
 ) -> Solution:
     """Solve one large problem among its distinct points of positive weight, on the host."""
-    merged = merge_points(geom, problem, geom.coordinates() if geom.prunes else None)
-    coordinates = merged.geom.coordinates()
-    if math.prod(merged.geom.shape) <= sizes_for(wanted).small_problem:
-        coordinates = None
-    if coordinates is None and not merged.has_copies:
-        return _solve(geom, problem, survey, wanted, tolerance, limit, warm)
+    merged = merge_points(geom, problem, low_dimensional(geom) if geom.prunes else None)
+    by_levels = math.prod(merged.geom.shape) > sizes_for(wanted).small_problem
     survey = survey._replace(nearest=merged.restricted(survey.nearest))
     warm = warm and merged.restricted(warm)
     return merged.expanded(
-        _solve(merged.geom, merged.problem, survey, wanted, tolerance, limit, warm, coordinates)
+        _solve(merged.geom, merged.problem, survey, wanted, tolerance, limit, warm, by_levels)
     )

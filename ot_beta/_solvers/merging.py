@@ -70,7 +70,8 @@ def merge_points(geom: FullGeometry, problem: Problem, coordinates: Pair | None 
     for side, weights in enumerate(problem.weights):
         present, firsts = weights[0] > 0, geom.duplicates(weights, side)
         everyone = np.arange(len(present))
-        if firsts is None or np.mean((firsts != everyone)[present]) < FEWEST_DUPLICATES:
+        # A group of k copies ties in about k² pairs, so one large group counts as many small ones.
+        if firsts is None or np.mean(np.bincount(firsts)[firsts[present]] - 1) < FEWEST_DUPLICATES:
             firsts = everyone
         stands = present & (firsts == everyone)
         points.append(find(stands))

@@ -1,12 +1,13 @@
-"""From coarse to fine, for points in few dimensions. On the host.
+"""From coarse to fine, on the host.
 
-Each level stands for the points of a grid's cells by one of them. The coarsest is solved exactly.
-Each is then solved at an `eps` that makes its plan sparse, and starts the next. So no level has
-more than a few dozen pairs a point.
+The coarsest level is solved exactly. Each is then solved at an `eps` that makes its plan sparse,
+and starts the next. So no level has more than a few dozen pairs a point. A coarse point has the
+weight of the points that it stands for, which keeps the mass of every cluster.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from scipy.sparse import csr_array
 from .._backend.dispatch import Array
 from .._backend.ops import ratio
 from .._geometry.base import COLUMNS, ROWS, SIDES
+from .._geometry.embedding import low_dimensional, nearest_among
 from .._geometry.full import FullGeometry
 from .._geometry.grouping import central_points, grid_of, nested_grids, resolution
 from .._geometry.tuning import COARSEST_LEVEL, FEWEST_IN_TREE, LEVEL_GROWTH
@@ -23,21 +25,22 @@ from .control import StoppingCriteria
 from .problem import Iterate, Pair, Problem, usual_peak
 from .rescue import converge_or_rescue, is_sortable
 from .solution import Solution
+from .start import eps_for_partners
 from .tuning import (
     COARSE_ERROR,
     COARSE_ITERATIONS,
     COARSE_PARTNERS,
     SINGLE_LEVEL,
+    SUBSAMPLE_PARTNERS,
+    SUBSAMPLE_STEP,
 )
 
 
 class Level(NamedTuple):
     geom: FullGeometry
     problem: Problem
-    points: Sequence[Array]
-    """For each side, which of the finest level's points these are."""
-    cells: Sequence[Array]
-    """For each side, the point of this level that stands for each of the finest's."""
+    extend: Callable[[Solution], Iterate] | None = None
+    """From the solution of the next coarser level, the start of this one."""
 
 
 def converge_by_levels(
@@ -45,17 +48,28 @@ def converge_by_levels(
 ) -> Solution:
     """`start` is for the first level, which otherwise starts from the simplex."""
     finest, is_hard = levels[-1], False
-    if is_sortable(finest.geom, finest.problem) and finest.problem.is_balanced:
-        levels = [finest]
     for level, finer in pairwise(levels):
         goal = _coarse_criteria(criteria, level, finest.problem)
         width = widest * usual_peak(finest.problem) / usual_peak(level.problem)
-        solution, is_hard = converge_or_rescue(
-            level.geom, level.problem, start, goal, width, is_hard
-        )
-        start = _refined(finest.geom, level, finer, solution)
+        solution, is_hard = converge_or_rescue(*level[:2], start, goal, width, is_hard)
+        assert finer.extend is not None
+        start = finer.extend(solution)
         start = start._replace(eps=np.maximum(start.eps, criteria.eps))
-    return converge_or_rescue(finest.geom, finest.problem, start, criteria, widest, is_hard)[0]
+    return converge_or_rescue(*finest[:2], start, criteria, widest, is_hard)[0]
+
+
+def make_levels(geom: FullGeometry, problem: Problem) -> list[Level]:
+    """The levels of a problem whose every point has weight. The last is the problem itself."""
+    if math.prod(geom.shape) <= SINGLE_LEVEL or (
+        is_sortable(geom, problem) and problem.is_balanced
+    ):
+        return [Level(geom.compact() if max(geom.shape) < FEWEST_IN_TREE else geom, problem)]
+    coordinates = low_dimensional(geom)
+    return (
+        _grid_levels(geom, problem, coordinates)
+        if coordinates
+        else _subsample_levels(geom, problem)
+    )
 
 
 def _coarse_criteria(criteria: StoppingCriteria, level: Level, finest: Problem) -> StoppingCriteria:
@@ -67,27 +81,6 @@ def _coarse_criteria(criteria: StoppingCriteria, level: Level, finest: Problem) 
         most_pairs=COARSE_PARTNERS * max(level.geom.shape),
         is_final=False,
     )
-
-
-def make_levels(geom: FullGeometry, problem: Problem, coordinates: Pair | None) -> list[Level]:
-    """The last is the problem itself. With `coordinates`, every point must have weight."""
-    everyone, largest_side = [np.arange(size) for size in geom.shape[1:]], max(geom.shape)
-    finest = Level(
-        geom.compact() if max(geom.shape) < FEWEST_IN_TREE else geom, problem, everyone, everyone
-    )
-    if coordinates is None or math.prod(geom.shape) <= SINGLE_LEVEL:
-        return [finest]
-    coarsest = resolution(grid_of(max(coordinates, key=len), COARSEST_LEVEL))
-    depth = round(math.log(largest_side / coarsest, LEVEL_GROWTH))
-    resolutions, levels = np.geomspace(coarsest, largest_side, depth + 1)[:-1], []
-    for cells in zip(*(nested_grids(x, resolutions) for x in coordinates), strict=True):
-        sides = list(zip(coordinates, problem.weights, cells, strict=True))
-        points = [central_points(x, w[0], k) for x, w, k in sides]
-        a, b = (np.bincount(k, w[0])[None] for _, w, k in sides)
-        coarse = problem.with_weights(a, b)
-        costs = geom.subset(points[ROWS], ROWS).subset(points[COLUMNS], COLUMNS).compact()
-        levels.append(Level(costs, coarse, points, cells))
-    return [*levels, finest]
 
 
 def _peak_ratio(fine: Problem, coarse: Problem) -> float:
@@ -102,9 +95,77 @@ def _peak_ratio(fine: Problem, coarse: Problem) -> float:
     return float((pairs[0] / pairs[1]) ** fine.regularizer.q)
 
 
-def _refined(geom: FullGeometry, coarse: Level, fine: Level, solution: Solution) -> Iterate:
+# In any number of dimensions, a level is a subsample of the next.
+
+
+def _subsample_levels(geom: FullGeometry, problem: Problem) -> list[Level]:
+    if math.prod(geom.shape) <= COARSEST_LEVEL**2:
+        return [Level(geom, problem)]
+    drawn, weights = [], []
+    for side, (w,) in enumerate(problem.weights):
+        count = max(len(w) // SUBSAMPLE_STEP, min(len(w), COARSEST_LEVEL))
+        chosen = np.sort(np.random.default_rng(side).choice(len(w), count, replace=False))
+        masses = np.bincount(nearest_among(geom, side, chosen), w, count)
+        drawn.append(chosen[masses > 0])  # Of several copies, one gets all the weight.
+        weights.append(masses[None, masses > 0])
+    coarse = geom.subset(drawn[ROWS], ROWS).subset(drawn[COLUMNS], COLUMNS).compact()
+    extend = partial(_by_c_transforms, geom, problem, drawn[ROWS])
+    return [
+        *_subsample_levels(coarse, problem.with_weights(*weights)),
+        Level(geom, problem, extend),
+    ]
+
+
+def _by_c_transforms(
+    geom: FullGeometry, problem: Problem, rows: Array, coarse: Solution
+) -> Iterate:
+    """`v` is the c-transform from the coarse `rows`, and `u` that from all the columns."""
+    eps, multiplier = coarse.reg / problem.regularizer.q, coarse.multiplier
+    wide = eps / _peak_ratio(problem, coarse.problem)  # Its support is as wide as the coarse one.
+    v = geom.subset(rows, ROWS).c_transform(coarse.potentials[ROWS] + eps, COLUMNS)
+    v = problem.bounded(v, multiplier, COLUMNS)
+    u = geom.c_transform(v, ROWS)
+    eps = np.minimum(eps_for_partners(geom, problem, v, SUBSAMPLE_PARTNERS), wide)
+    return problem.shifted(
+        problem.feasible(Iterate(u + eps * usual_peak(problem), v, eps, multiplier))
+    )
+
+
+# In few dimensions, a level is a grid. A subsample is up to six times slower there.
+
+
+class _Grid(NamedTuple):
+    points: Sequence[Array]
+    """For each side, which of the finest level's points stand for the cells."""
+    cells: Sequence[Array]
+    """For each side, the cell of each of the finest level's points."""
+
+
+def _grid_levels(geom: FullGeometry, problem: Problem, coordinates: Pair) -> list[Level]:
+    largest_side = max(geom.shape)
+    coarsest = resolution(grid_of(max(coordinates, key=len), COARSEST_LEVEL))
+    depth = round(math.log(largest_side / coarsest, LEVEL_GROWTH))
+    resolutions, levels, grids = np.geomspace(coarsest, largest_side, depth + 1)[:-1], [], []
+    for cells in zip(*(nested_grids(x, resolutions) for x in coordinates), strict=True):
+        sides = list(zip(coordinates, problem.weights, cells, strict=True))
+        points = [central_points(x, w[0], k) for x, w, k in sides]
+        a, b = (np.bincount(k, w[0])[None] for _, w, k in sides)
+        costs = geom.subset(points[ROWS], ROWS).subset(points[COLUMNS], COLUMNS).compact()
+        levels.append(Level(costs, problem.with_weights(a, b)))
+        grids.append(_Grid(points, cells))
+    everyone = [np.arange(size) for size in geom.shape[1:]]
+    levels, grids = [*levels, Level(geom, problem)], [*grids, _Grid(everyone, everyone)]
+    return levels[:1] + [
+        level._replace(extend=partial(_from_parents, geom, level.problem, *pair))
+        for level, pair in zip(levels[1:], pairwise(grids), strict=True)
+    ]
+
+
+def _from_parents(
+    geom: FullGeometry, problem: Problem, coarse: _Grid, fine: _Grid, solution: Solution
+) -> Iterate:
     """A child's potential is its parent's, plus the change in cost to the parent's partners."""
-    sparse, eps = solution.plan.sparse(), solution.reg / coarse.problem.regularizer.q
+    sparse, eps = solution.plan.sparse(), solution.reg / problem.regularizer.q
     pairs, masses = sparse.pairs, sparse.masses
     plan = csr_array((masses, (pairs.rows, pairs.columns)), pairs.shape[1:])
     spent = csr_array((masses * pairs.costs, (pairs.rows, pairs.columns)), pairs.shape[1:])
@@ -122,7 +183,5 @@ def _refined(geom: FullGeometry, coarse: Level, fine: Level, solution: Solution)
             solution.potentials[side][0, parents] + ratio(change, plan.sum(1 - side)[parents])
         )
     u, v = (x[None] for x in potentials)
-    finer = eps / _peak_ratio(fine.problem, coarse.problem)
-    return fine.problem.shifted(
-        fine.problem.feasible(Iterate(u + eps, v, finer, solution.multiplier))
-    )
+    finer = eps / _peak_ratio(problem, solution.problem)
+    return problem.shifted(problem.feasible(Iterate(u + eps, v, finer, solution.multiplier)))

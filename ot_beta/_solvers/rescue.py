@@ -6,13 +6,16 @@ pairs that the run favours, and the run starts again from there.
 """
 
 import math
+import operator
 from contextlib import suppress
 
 import numpy as np
 
 from .._backend.dispatch import Array, is_numpy
 from .._backend.ops import normalized, total
+from .._backend.pytrees import map_arrays
 from .._geometry.base import ROWS
+from .._geometry.dense import DenseCost
 from .._geometry.full import FullGeometry
 from .control import StoppingCriteria
 from .converged import converge
@@ -26,13 +29,15 @@ from .simplex import (
     sparse_simplex,
 )
 from .soft import demand
-from .solution import DualPlan, Ending, Solution
+from .solution import Ending, Solution, stacked_solutions
 from .start import cold_start, warm_start
 from .tuning import (
+    BATCH_SLOW_ITERATIONS,
     DENSE_SIMPLEX,
     GAP_SHARE,
     LARGEST_RESCUE,
     NEGLIGIBLE,
+    RESCUE_ENOUGH,
     RESCUE_SHARE,
     SLOW_ITERATIONS,
 )
@@ -54,22 +59,43 @@ def converge_or_rescue(
     if start is None and problem.softness is not None:  # The simplex would need its marginals.
         nearest = geom.c_transform(0 * problem.b.weights, ROWS)
         start = cold_start(geom, problem, nearest, np.maximum(criteria.eps, widest))
-    near, masses = start and start[:2], problem.weights
+    near = start and start[:2]
     if start is not None and (patience := _patience(geom, problem, criteria, is_hard)) > 0:
         solution = converge(geom, problem, start, criteria._replace(most_slow=patience))
         errors, near = solution.errors, solution.potentials
-        if problem.softness is not None and isinstance(solution.plan, DualPlan):
-            masses = tuple(map(demand, problem.weights, solution.plan.duals, problem.softness))
         criteria = criteria._replace(max_iterations=criteria.max_iterations - len(errors))
-        is_over = solution.ending.item() in (Ending.CONVERGED, Ending.NOT_A_NUMBER)
-        if is_over or criteria.max_iterations <= 0 or patience == math.inf:
+        if _is_over(solution).all() or criteria.max_iterations <= 0 or patience == math.inf:
             return solution, False
     solution = converge(
-        geom, problem, _from_simplex(geom, problem, masses, near, criteria, widest), criteria
+        geom, problem, _from_simplex(geom, problem, near, criteria, widest), criteria
     )
     errors += solution.errors
     solution = solution._replace(errors=errors, iterations=0 * solution.iterations + len(errors))
     return solution, start is not None
+
+
+def converge_batch(
+    geom: FullGeometry, problem: Problem, start: Iterate, criteria: StoppingCriteria, widest: Array
+) -> Solution:
+    """Small problems step together. The slow ones are then rescued, and go on alone."""
+    first = converge(geom, problem, start, criteria._replace(most_slow=BATCH_SLOW_ITERATIONS))
+    criteria = criteria._replace(max_iterations=criteria.max_iterations - len(first.errors))
+    if _is_over(first).all() or criteria.max_iterations <= 0:
+        return first
+    solutions, given = [], (DenseCost(geom.fill()), problem, criteria, widest, first)
+    for k in range(geom.shape[0]):
+        costs, own, goal, wide, solution = map_arrays(operator.itemgetter(slice(k, k + 1)), given)
+        if not _is_over(solution):
+            again = converge(
+                costs, own, _from_simplex(costs, own, solution.potentials, goal, wide), goal
+            )
+            solution = again._replace(iterations=solution.iterations + again.iterations)
+        solutions.append(solution)
+    return stacked_solutions(solutions, lambda: geom)
+
+
+def _is_over(solution: Solution) -> Array:
+    return (solution.ending == Ending.CONVERGED) | (solution.ending == Ending.NOT_A_NUMBER)
 
 
 def _patience(
@@ -100,19 +126,19 @@ def _suits_sparse_simplex(geom: FullGeometry, problem: Problem) -> bool:
 def _from_simplex(
     geom: FullGeometry,
     problem: Problem,
-    masses: Pair,
     near: Pair | None,
     criteria: StoppingCriteria,
     widest: Array,
 ) -> Iterate:
     """Any potentials that are `near` the optimum save the simplex most of its work."""
     wanted, vertex, solved = criteria.eps, None, problem
-    if problem.softness is not None:
-        solved = problem.with_weights(*map(normalized, masses))
-    if near is not None and _suits_sparse_simplex(geom, problem):
-        vertex = sparse_simplex(
-            geom, solved.a.weights[0], solved.b.weights[0], near, problem.bounds
+    if problem.softness is not None and near is not None:
+        solved = problem.with_weights(
+            *map(normalized, map(demand, problem.weights, near, problem.softness))
         )
+    if near is not None and _suits_sparse_simplex(geom, problem):
+        (a,), (b,) = solved.weights
+        vertex = sparse_simplex(geom, a, b, near, problem.bounds, RESCUE_ENOUGH * (len(a) + len(b)))
     if is_sortable(geom, problem):
         vertex = monotone_vertex(geom, solved)
     if vertex is None and _suits_dense_simplex(geom):

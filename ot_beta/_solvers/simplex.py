@@ -193,10 +193,16 @@ def _without_capped(
 
 
 def sparse_simplex(
-    geom: FullGeometry, a: Array, b: Array, near: Pair, bounds: Bounds | None = None
+    geom: FullGeometry,
+    a: Array,
+    b: Array,
+    near: Pair,
+    bounds: Bounds | None = None,
+    enough: float = 0,
 ) -> Vertex | None:
     """Column generation, from the pairs that potentials `near` the optimum favour.
 
+    It ends when a round adds no more than `enough` pairs, so it is exact only at 0.
     Gives None if the plan needs a pair that it took for too costly. A pair goes by its *key*: its
     place in the flattened matrix, which has one more column for a dummy point.
     """
@@ -239,7 +245,8 @@ def sparse_simplex(
         low_u, low_v = (x - 1e-9 * unit - 4 * rounding(x) * np.abs(x) for x in real)
         better = geom.select(low_u, low_v, SIMPLEX_PARTNERS * (m + n))
         more = _best_pairs(geom, *real) if better is None else better.rows * width + better.columns
-        if not len(more := _missing(keys, more)):
+        is_capped = scaled[np.searchsorted(keys, rows * width + columns)] == _HIGHEST
+        if len(more := _missing(keys, more)) <= (0 if is_capped.any() else enough):
             break
     if ending == Ending.INFEASIBLE:
         return None

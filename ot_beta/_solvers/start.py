@@ -35,6 +35,7 @@ from .tuning import (
     COST_JUMP,
     FIRST_PARTNERS,
     NARROWEST_START,
+    NOISE_FACTOR,
     SAMPLED_ROWS,
     TIED_SHARE,
     WARM_PARTNERS,
@@ -140,7 +141,9 @@ def warm_start(
     (a, b), xp = problem.weights, namespace(wanted)
     v = warm[COLUMNS] + absent(b)
     v = xp.where((b > 0) & (largest(v) == -math.inf), 0.0, v)
-    eps = xp.where(wanted > 0, wanted, xp.minimum(_eps_of(geom, problem, v), widest))
+    eps = xp.where(
+        wanted > 0, wanted, xp.minimum(eps_for_partners(geom, problem, v, WARM_PARTNERS), widest)
+    )
     u = _clipped(warm[ROWS] + eps, geom.c_transform(v, ROWS), eps * problem.a.cap)
     v = _clipped(v, geom.c_transform(u, COLUMNS), eps * problem.b.cap)
     return problem.start_at(xp.where(a > 0, u, -math.inf), v, eps)
@@ -151,13 +154,17 @@ def _eps_for(problem: Problem, cost_scale: Array) -> Array:
     return cost_scale / usual_peak(problem)
 
 
-def _eps_of(geom: FullGeometry, problem: Problem, v: Array) -> Array:
-    """The `eps` at which a row has a few partners on average, given the columns' potential."""
+def eps_for_partners(geom: FullGeometry, problem: Problem, v: Array, count: int) -> Array:
+    """The `eps` at which a row has `count` partners on average, given the columns' potential."""
     xp = namespace(v)
     reduced = geom.drawn(_some_rows(problem), ROWS).fill() - v[:, None, :]
-    excess = xp.reshape(reduced - least(reduced), (v.shape[0], -1))
-    reach = take_along(excess, arg_smallest(excess, SAMPLED_ROWS * WARM_PARTNERS)[:, -1:])
-    return xp.where(reach > 0, _eps_for(problem, reach), math.inf)
+    # No eps parts the pairs that tie with a row's best, so they count as one.
+    noise = NOISE_FACTOR * rounding(v) * (xp.abs(best := least(reduced)) + xp.abs(v[:, None, :]))
+    excess = xp.reshape(
+        xp.where(reduced - best > noise, reduced - best, math.inf), (v.shape[0], -1)
+    )
+    reach = take_along(excess, arg_smallest(excess, SAMPLED_ROWS * (count - 1))[:, -1:])
+    return _eps_for(problem, reach)
 
 
 def _some_rows(problem: Problem) -> Array:

@@ -47,6 +47,8 @@ COARSE_ERROR = 0.01  # A coarse level ends with a marginal error under this.
 FINE_PARTNERS = 40.0  # With no reg given, the last level ends with no more pairs a point than this.
 TIED_SHARE = 0.25  # No plan is sparse if so many swaps cost nothing. On a line, a third do.
 COARSE_ITERATIONS = 200
+SUBSAMPLE_STEP = 4  # A subsample has one point in so many. Chosen on `benchmarks.clustered`.
+SUBSAMPLE_PARTNERS = 5  # The start from it gives a row so many pairs.
 
 # The simplex. Chosen on `benchmarks.low_dimension` and `benchmarks.hard`.
 DENSE_SIMPLEX = 2**19  # On no more pairs than this, it is faster on the matrix than on a list.
@@ -55,4 +57,6 @@ SIMPLEX_PARTNERS = 10  # A round of column generation adds so many pairs of each
 SIMPLEX_START = 1e-2  # Column generation starts from a regularized plan of this tolerance.
 LARGEST_RESCUE = 2**25  # Where a rescue needs the matrix, it has no more pairs than this.
 SLOW_ITERATIONS = 5, 40  # A rescue waits for so many slow iterations: on a sparse plan, or else.
+BATCH_SLOW_ITERATIONS = 10  # In a batch, where the slowest problem holds up the others.
+RESCUE_ENOUGH = 0.01  # Its column generation ends when a round adds so many pairs a point.
 RESCUE_SHARE = 0.001  # It waits for this many more for each point of a side.

@@ -23,8 +23,9 @@ from .._geometry.clouds import SPARSE_METRICS, PointCloud, sparse_cloud
 from .._geometry.dense import DenseCost
 from .._geometry.from_points import fitted_metric
 from .._geometry.full import FullGeometry
-from .._geometry.metrics import MetricLike
+from .._geometry.metrics import ANGULAR, EUCLIDEAN, MetricLike
 from .._geometry.passes import Neighbours
+from .._geometry.screened import ScreenedCloud
 from .._rejection.far import far_multiple
 from . import _scores as scores
 from ._copies import distinct_points, sampled_costs
@@ -418,7 +419,8 @@ class BetaOTDetector(OutlierMixin, BaseEstimator):
         left, right = (self.clean_, X) if transposed else (X, self.clean_)
         if is_scipy_sparse(left) or is_scipy_sparse(right):
             return sparse_cloud(kind, left, right)
-        return PointCloud(metric, metric.features(left, ROWS), metric.features(right, COLUMNS))
+        cloud = ScreenedCloud if metric.kind in EUCLIDEAN + ANGULAR else PointCloud
+        return cloud(metric, metric.features(left, ROWS), metric.features(right, COLUMNS))
 
     def _neighbours(self, X: np.ndarray) -> Neighbours:
         costs, distinct = self._costs(X), self.distinct_indices_
