@@ -63,7 +63,7 @@ def check(name: str, clouds: np.ndarray, device: str) -> None:
     M = ot.dist(*on_host)
     call = partial(beta_ot, [], [], reg=float(np.median(M)) / 20, numItermax=50)
     differences = {
-        "verdicts": np.mean(found.outliers_b.cpu().numpy() != expected.outliers_b) / 1e-3,
+        "outliers": np.mean(found.outliers_b.cpu().numpy() != expected.outliers_b) / 1e-3,
         "value": abs(found.value.item() / expected.value - 1) / COST_ERROR,
         "gradient": np.abs(x.grad.sum(0).cpu().numpy() - 2 * shift).max() / 1e-2,
         "paper's plan": np.abs(call(x.new_tensor(M)).cpu().numpy() - call(M)).sum() / 1e-3,
@@ -105,6 +105,15 @@ def plan_errors(
     return float(cost), float(error + (columns - 1 / len(y)).abs().sum())
 
 
+def as_solved(peer: str, x: torch.Tensor, y: torch.Tensor) -> list[torch.Tensor]:
+    """The clouds that a peer solves. FlashSinkhorn centres them, and rounds them to TF32."""
+    if peer != "FlashSinkhorn":
+        return [x, y]
+    own = import_module("flash_sinkhorn.samples_loss")
+    weights = (z.new_full((len(z),), 1 / len(z)) for z in (x, y))
+    return [own._round_to_tf32(z) for z in own._center_coords(x, y, *weights, batched=False)]
+
+
 def schedules(peer: str, d: int) -> Iterator[dict[str, Any]]:
     """A peer's own ways to lower eps, the quickest first."""
     common = {"half_cost": True} if peer == "FlashSinkhorn" else {}
@@ -124,9 +133,8 @@ def peer_times(peer: str, x: torch.Tensor, y: torch.Tensor, value: float, end: f
         for schedule in schedules(peer, x.shape[1]):
             if time.monotonic() > end or any(error <= MARGINAL_ERROR for error, _ in found):
                 break
-            cost, error = plan_errors(
-                x, y, *make(blur=blur, potentials=True, **schedule)(x, y), blur
-            )
+            potentials = make(blur=blur, potentials=True, **schedule)(x, y)
+            cost, error = plan_errors(*as_solved(peer, x, y), *potentials, blur)
             if abs(cost / value - 1) <= COST_ERROR:
                 found.append((error, schedule | {"blur": blur}))
             elif cost > value and error < 0.1:

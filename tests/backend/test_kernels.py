@@ -13,11 +13,13 @@ from ot_beta import beta_ot, solve_sample
 from ot_beta._backend import kernels
 from ot_beta._backend.moments import Moment
 from ot_beta._geometry.base import Duals
-from ot_beta._geometry.clouds import ScreenedCloud
 from ot_beta._geometry.dense import DenseCost
 from ot_beta._geometry.from_points import read_points
+from ot_beta._geometry.screened import ScreenedCloud
+from ot_beta.da import BetaTransport
 
-from ..support.problems import clouds, costs, digit_halves, host, l1, with_noise
+from ..geometry.test_screened import copies, far_clusters, tied, wild
+from ..support.problems import clouds, costs, digit_halves, exact, host, l1, with_noise
 
 torch = pytest.importorskip("torch")
 pytest.importorskip("triton")
@@ -61,7 +63,7 @@ LAYOUTS = {
 }
 
 
-@pytest.mark.parametrize(("layout", "p"), list(zip(LAYOUTS, (5.0, 2.5, 2.0, 0.5), strict=True)))
+@pytest.mark.parametrize(("layout", "p"), list(zip(LAYOUTS, (5.0, 2.5, 20.0, 0.5), strict=True)))
 def test_the_moments_of_a_batch_are_the_array_codes(fused, monkeypatch, layout, p):
     monkeypatch.setattr(fused.module, "ALONG_MEMORY", (16, 8))  # Long sums are then split.
     generator = np.random.default_rng(0)
@@ -74,22 +76,6 @@ def test_the_moments_of_a_batch_are_the_array_codes(fused, monkeypatch, layout, 
     expected = DenseCost(host(M)).moments(p, Duals(*map(host, duals)), wanted)
     for x, y in zip(found, expected, strict=True):
         np.testing.assert_allclose(host(x), y, rtol=1e-5)
-
-
-def tied(x):
-    return x.round()
-
-
-def copies(x):
-    return x[np.arange(len(x)) % 3]
-
-
-def wild(x):
-    return x * np.where(np.arange(len(x)) % 20 == 1, 1e7, 1)[:, None]
-
-
-def far_clusters(x):
-    return x + 1e3 * (x[:, :1] > 0)
 
 
 @pytest.mark.parametrize(
@@ -108,7 +94,7 @@ def far_clusters(x):
     ],
 )
 def test_pairs_and_neighbours_are_those_of_the_exact_costs(fused, monkeypatch, metric, d, kind):
-    for name, size in {"STRIP": 2**13, "WORDS": 300, "CROWDED": 40, "PAIRED": 2**15}.items():
+    for name, size in {"STRIP": 2**13, "LISTED": 300, "PAIRED": 2**15}.items():
         monkeypatch.setattr(fused.module, name, size)
     X_a, X_b = (kind(x).astype("f") for x in clouds(71, 133, d, far=0))
     geom = read_points(metric, LAYOUTS["strided"](fused(X_a)), LAYOUTS["columns"](fused(X_b)))
@@ -142,13 +128,27 @@ def test_the_margin_keeps_a_pair_that_passes_by_a_hair(fused):
     assert host(pairs.rows).tolist() == list(range(100))
 
 
-def test_ties_are_not_all_listed(fused, monkeypatch):
-    listed, paired = [], fused.module.Screen._costs
-    monkeypatch.setattr(
-        fused.module.Screen, "_costs", lambda *x: listed.append(len(x[2])) or paired(*x)
-    )
-    geom = read_points("sqeuclidean", fused(np.zeros((9, 8))), fused(np.ones((600, 8))))
-    assert (host(geom.smallest(3, (0,))[0].costs) == 8).all() and listed == [0]
+def test_ties_are_not_all_listed(fused):
+    geom = read_points("sqeuclidean", fused(np.zeros((30, 8))), fused(np.ones((600, 8))))
+    assert (host(geom.smallest(3, (0,))[0].costs) == 8).all()
+    assert len(geom.select(fused([[8] * 30]), fused([[0] * 600]))) == 0
+    assert fused.launches["_candidate_bits"] == 2 and not fused.launches["_paired_squares"]
+
+
+@pytest.mark.usefixtures("large_tiles")
+@pytest.mark.filterwarnings("ignore::ot_beta.BetaOTWarning")
+def test_a_tracked_or_wrapped_operand_in_any_place_takes_the_array_code(fused, monkeypatch):
+    monkeypatch.setattr("ot_beta._engine.routes.FASTEST_EXACT", 0)
+    X, Y = clouds(30, 30, 6, far=0)
+    x, y, uniform = fused(X), fused(Y), fused(np.full((2, 30), 1 / 30))
+    moved = BetaTransport().fit(Xs=x, Xt=y.clone().requires_grad_()).transform(Xs=x)
+    assert host(moved).mean(axis=0) == pytest.approx(Y.mean(axis=0), abs=1e-3)
+    by_cloud = torch.func.vmap(lambda y: solve_sample(x, y).value)(torch.stack([y, y]))
+    by_weights = torch.func.vmap(lambda a: solve_sample(x, y, a).value)(uniform)
+    assert host(torch.cat([by_cloud, by_weights])) == pytest.approx(exact(costs(X, Y)), rel=0.02)
+    early = solve_sample(x, y, method="early_stop", max_iter=3)
+    drawn = torch.func.grad(lambda w: (w * x[early.sample_pairs(4, 0)[0]]).sum())(x[0])
+    assert l1(drawn, x[early.sample_pairs(4, 0)[0]].sum(0)) < 1e-5
 
 
 def test_a_nan_is_reported(fused):
@@ -233,25 +233,30 @@ def build(kernel, programs, *arguments, **constants):
     constants |= {k: 1 for k, x in given.items() if types[k] == "i32" and x == 1}
     types |= dict.fromkeys(constants, "constexpr")
     target = triton.backends.compiler.GPUTarget("cuda", capability, 32)
-    source = triton.compiler.ASTSource(kernel, types, constants)
+    # A real launch tells the compiler what is aligned, and it then uses more shared memory.
+    aligned = [k for k, x in enumerate(arguments) if torch.is_tensor(x) or x % 16 == 0]
+    hints = {(k,): [["tt.divisibility", 16]] for k in aligned}
+    source = triton.compiler.ASTSource(kernel, types, constants, hints)
     built = triton.compile(source, target, on_triton._OPTIONS)
     assert built.asm["cubin"] and built.metadata.shared <= 1024 * kilobytes
     print(kernel.__name__)
 
 on_triton._launch = build
-for side, p, dtype in (0, 5.0, torch.float32), (1, 2.5, torch.float64):
+for side, p, dtype in (0, 5.0, torch.float32), (1, 1000.0, torch.float64):
     M = torch.ones((1, 4, 4), dtype=dtype)
     on_triton.moments(M, M[:, 0], M[:, 0, :1], M[:, 0], p, side)
-for d, takes_root in (3, True), (9, False), (200, False):
-    screen, zeros = on_triton.screen(*torch.ones(2, 4, d), takes_root), torch.zeros(4)
-    screen._bound(1, 0, zeros)
-    next(screen._strips(0, zeros, zeros, takes_root))
-    screen._costs(0, zeros.long(), zeros.long())
+on_triton.Tiles._listed = lambda *_: ()
+for d, takes_root in (3, True), (9, False), (256, False):
+    points, zeros = torch.ones(2, 64, d), torch.zeros(64)
+    tiles = on_triton.screen_tiles(*points, takes_root)
+    list(tiles.group_minima(0, tiles.norms, zeros, 1, 4))
+    list(tiles.candidates(0, tiles.norms, zeros, zeros, 1))
+    on_triton.paired_squares(*points, zeros.long(), zeros.long())
 """
 
 
-# The A100's code also serves cards that have only 99 kB of shared memory.
-@pytest.mark.parametrize("device", [("80", "99"), ("90", "227")], ids=["A100", "H100"])
+# An sm_86 has 99 kB of shared memory, of which a quarter is to stay free.
+@pytest.mark.parametrize("device", [("86", "74"), ("90", "170")], ids=["sm_86", "H100"])
 def test_every_kernel_builds(device, tmp_path):
     environment = os.environ | {"TRITON_INTERPRET": "0", "TRITON_CACHE_DIR": str(tmp_path)}
     command = [sys.executable, "-c", BUILD, *device]

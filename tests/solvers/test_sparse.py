@@ -5,9 +5,9 @@ import ot
 import pytest
 from scipy.sparse import block_diag, csr_array
 
-from ot_beta import solve_sample
+from ot_beta import beta_ot2, solve_sample
 from ot_beta._geometry.dense import DenseCost
-from ot_beta._geometry.grouping import embedded
+from ot_beta._geometry.embedding import low_dimensional
 from ot_beta._solvers.pot_simplex import has_sparse_simplex
 from ot_beta._solvers.simplex import sparse_simplex
 from ot_beta._solvers.sparse_system import SparseSystem
@@ -66,10 +66,21 @@ def heavy_tailed(generator, n):
     return generator.standard_cauchy((2, n, 8))
 
 
-@pytest.mark.parametrize("decay", [0, 0.75])
-def test_a_blob_that_fills_many_dimensions_has_no_coarse_version(decay):
-    X_a, X_b = (x / np.arange(1, 101) ** decay for x in clouds(800, 800, 100, far=0))
-    assert embedded(DenseCost(costs(X_a, X_b)[None])) is None
+def test_only_costs_of_few_dimensions_get_coordinates():
+    def coordinates(X_a, X_b):
+        return low_dimensional(DenseCost(costs(X_a, X_b)[None]))
+
+    assert coordinates(*clouds(800, 800, 2, far=0)) is not None
+    assert coordinates(*clouds(800, 800, 20, far=0)) is None
+    assert coordinates(*(x + 1e3 * (x[:, :1] > 0) for x in clouds(800, 800, 20, far=0))) is None
+
+
+def test_a_slow_problem_of_a_batch_is_rescued_as_it_is_alone():
+    line = np.arange(100.0)[:, None] / 99
+    a, *B = (ot.datasets.make_1D_gauss(100, mean, 5) for mean in (20, 40, 60, 90))
+    values, log = beta_ot2(a, np.transpose(B), costs(line, line), log=True)
+    assert values == pytest.approx([exact(costs(line, line), a, b) for b in B], rel=0.02)
+    assert log["converged"].all() and log["niter"].max() < 20
 
 
 @pytest.mark.parametrize("draw", [clustered, heavy_tailed])
