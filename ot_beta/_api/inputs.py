@@ -27,6 +27,7 @@ from .._backend.transforms import detach
 from .._engine.errors import require_memory
 from .._engine.inputs import Inputs
 from .._engine.settings import Settings
+from .._geometry.base import Vectors
 from .._geometry.clouds import SPARSE_METRICS
 from .._geometry.metrics import (
     PORTABLE_METRICS,
@@ -55,22 +56,30 @@ def matrix_inputs(
 ) -> Inputs:
     M = check_costs(M, common_array(M=M, a=a, b=b))
     weights = check_weights(a, b, tuple(M.shape), M, histograms, settings)
-    a_and_b, has_no_mass = _with_placeholders(weights, settings)
-    return Inputs((M,), *a_and_b, batched=M.ndim == 3 or _has_stack(a, b), has_no_mass=has_no_mass)
+    a_and_b, given = _with_placeholders(weights, settings)
+    return Inputs((M,), *a_and_b, batched=M.ndim == 3 or _has_stack(a, b), given=given)
 
 
 def _has_stack(*weights: Any) -> bool:
     return any((x.ndim if hasattr(x, "ndim") else np.ndim(x)) == 2 for x in weights)
 
 
-def _with_placeholders(weights: Pair, settings: Settings) -> tuple[Pair, Array | None]:
-    """The weights, with placeholders of 1 in each problem that has nothing to move, and which."""
-    if settings.method != "partial":
-        return weights, None
+def _has_no_mass(a: Array, b: Array) -> Array:
+    return (total(detach(a)) == 0) | (total(detach(b)) == 0)
+
+
+def _with_placeholders(weights: Pair, settings: Settings) -> tuple[Pair, Vectors]:
+    """The weights with 1 in each problem that has nothing to move; and if so, as they were."""
+    if not settings.takes_unequal_totals or not may_be_set(is_empty := _has_no_mass(*weights)):
+        return weights, ()
+    for name, w, is_soft in zip("ab", weights, settings.soft_sides, strict=True):
+        if settings.unbalanced and not is_soft and any_set(is_empty & (total(detach(w)) > 0)):
+            raise ValueError(
+                f"The marginal of {name} is exact, but the other side's weights are all zero. Give "
+                f"that side some weight, or {name} a finite penalty in unbalanced."
+            )
     xp, (a, b) = namespace(weights[0]), weights
-    if not may_be_set(has_no_mass := (total(detach(a)) == 0) | (total(detach(b)) == 0)):
-        return weights, None
-    return (xp.where(has_no_mass, 1.0, a), xp.where(has_no_mass, 1.0, b)), has_no_mass
+    return (xp.where(is_empty, 1.0, a), xp.where(is_empty, 1.0, b)), weights
 
 
 def point_inputs(
@@ -99,9 +108,14 @@ def point_inputs(
                 "A batch of weights cannot go with Dask or sparse points. Loop over it."
             )
         clouds = [namespace(x).broadcast_to(x, (weights[0].shape[0], *x.shape)) for x in clouds]
-    weights, has_no_mass = _with_placeholders(weights, settings)
-    if has_no_mass is not None and clouds[0].ndim == 3:  # Their rows may hold anything.
-        clouds = [namespace(x).where(has_no_mass[:, :, None], 1.0, x) for x in clouds]
+    weights, unfilled = _with_placeholders(weights, settings)
+    if unfilled and not (is_distributed(first) or is_scipy_sparse(first)):
+        # The rows of a problem with nothing to move may hold anything.
+        is_empty = _has_no_mass(*unfilled)[:, :, None]
+        clouds = [
+            namespace(x).where(is_empty if x.ndim == 3 else is_empty[0, ...], 1.0, x)
+            for x in clouds
+        ]
     located: Sequence[Array] = ()
     if any_needs_gradient(*weights):
         finite = [namespace(x).where(namespace(x).isfinite(x), detach(x), 0.0) for x in clouds]
@@ -122,7 +136,7 @@ def point_inputs(
         batched=X_a.ndim == 3,
         metric=kind,
         located=tuple(located),
-        has_no_mass=has_no_mass,
+        given=unfilled,
     )
 
 

@@ -247,7 +247,7 @@ def check_weights(
         stacks = []
     # Stacks of weights make a batch that shares its costs.
     batch = batch or (tuple(stacks[0].shape[:1]) if stacks and settings else ())
-    may_be_zero = bool(batch) and settings is not None and settings.method == "partial"
+    may_be_zero = settings is not None and settings.takes_unequal_totals
     if b is not None and not (is_by_columns and not stacks):
         b = check_side("b", b, batch, n, may_be_zero)
     if a is not None:
@@ -256,10 +256,11 @@ def check_weights(
     xp = namespace(like)
     if a is not None and b is not None and not (settings and settings.takes_unequal_totals):
         a = _checked_totals(a, b)
+    is_soft = settings is not None and settings.unbalanced is not None
     if a is None:
-        a = full((1, m), 1 / m, like) * (1 if b is None else total(b))
+        a = full((1, m), 1 / m, like) * (1 if b is None or is_soft else total(b))
     if b is None:
-        b = full((1, n), 1 / n, like) * total(a)
+        b = full((1, n), 1 / n, like) * (1 if is_soft else total(a))
     size = max(a.shape[0], b.shape[0], *batch)
     a, b = (x if x.shape[0] == size else xp.broadcast_to(x, (size, x.shape[1])) for x in (a, b))
     return a, b

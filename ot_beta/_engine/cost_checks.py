@@ -30,7 +30,9 @@ def checked_survey(
     if settings.outlier_cost is not None:
         check_outlier_cost(settings.outlier_cost, survey)
     if settings.method == "converged":
-        check_reachable(survey, *weights)
+        check_reachable(
+            survey, *(w * (not x) for w, x in zip(weights, settings.soft_sides, strict=True))
+        )
     return survey
 
 

@@ -11,7 +11,7 @@ from .._backend.dispatch import (
     namespace,
     needs_gradient,
 )
-from .._backend.ops import as_counts, normalized, total
+from .._backend.ops import normalized, ratio, total
 from .._backend.pytrees import map_arrays
 from .._geometry.base import COLUMNS, ROWS, Vectors
 from .._geometry.clouds import PointCloud
@@ -49,8 +49,12 @@ class Inputs(NamedTuple):
     """The clouds that those points are of, if not `data`."""
     located: tuple[Array, ...] = ()
     """The clouds with their rows of no weight in place, if a gradient in those may be needed."""
-    has_no_mass: Array | None = None
-    """The problems in which a side has no weight. Their `a` and `b` are placeholders."""
+    given: Vectors = ()
+    """The caller's weights, if a side may have none. Then `a` and `b` hold placeholders there."""
+
+    @property
+    def has_no_mass(self) -> Array | None:
+        return (total(self.given[0]) == 0) | (total(self.given[1]) == 0) if self.given else None
 
     @property
     def is_on_a_line(self) -> bool:
@@ -100,9 +104,13 @@ class Inputs(NamedTuple):
         totals, offset = total(self.a) * settings.plan_scale, 0.0
         if (softness := softness_of(penalties)) is not None:
             totals, offset = common_total(totals, total(self.b), softness)
-        if self.has_no_mass is not None:
-            totals = totals * as_counts(~self.has_no_mass, totals)
-        return totals, offset
+        if (is_empty := self.has_no_mass) is None:
+            return totals, offset
+        xp = namespace(totals)
+        if softness is not None:  # Each side then pays for all its weight.
+            unmoved = sum(ratio(total(w), x) for w, x in zip(self.given, softness, strict=True))
+            offset = xp.where(is_empty, unmoved, offset)
+        return xp.where(is_empty, 0.0, totals), offset
 
     def standardized(self, settings: Settings) -> "Inputs":
         """With the points that the automatic rule keeps as `counted`, if the metric needs them.

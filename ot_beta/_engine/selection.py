@@ -1,8 +1,10 @@
 """The one place where the outliers of a call are selected."""
 
+import math
+
 from .._backend.dispatch import Array, any_set, is_traced, namespace
-from .._backend.ops import as_counts, total
-from .._backend.pytrees import map_arrays
+from .._backend.ops import as_counts, normalized, total
+from .._backend.pytrees import flatten, map_arrays, unflatten
 from .._geometry.full import FullGeometry
 from .._geometry.survey import Survey
 from .._rejection.automatic import flag_automatically
@@ -40,6 +42,29 @@ def select(solves: Solves, is_solved_next: bool) -> Selection:
 
 def flag(geom: FullGeometry, survey: Survey, weights: Pair, settings: Settings) -> Flags:
     """The flags that need no plan. The `weights` of each side sum to 1."""
+    if settings.unbalanced is None:
+        flags = _flag(geom, survey, weights, settings)
+    else:
+        flags = _flag_reachable(geom, survey, weights, settings)
+    if settings.rejects or settings.max_contamination is not None:
+        check_some_kept(without(weights, flags.outliers))
+    return flags
+
+
+def _flag_reachable(geom: FullGeometry, survey: Survey, weights: Pair, settings: Settings) -> Flags:
+    """On a soft side, a point with no allowed pair is no outlier, and pays the penalty."""
+    xp, stays = namespace(survey.lowest), settings.soft_sides
+    a, b = without(weights, [(x == math.inf) & stays[k] for k, x in enumerate(survey.nearest)])
+    has_pairs = total(a) * total(b) > 0
+    rest = [xp.where(has_pairs, normalized(x), w) for x, w in zip((a, b), weights, strict=True)]
+    (found, outline), (none, _) = (
+        flatten(x)
+        for x in (_flag(geom, survey, (rest[0], rest[1]), settings), keep_all(survey, (a, b)))
+    )
+    return unflatten(outline, (xp.where(has_pairs, x, y) for x, y in zip(found, none, strict=True)))
+
+
+def _flag(geom: FullGeometry, survey: Survey, weights: Pair, settings: Settings) -> Flags:
     if settings.is_automatic:
         flags = geom.run(flag_automatically, survey, weights, settings.limits)
     elif settings.rejects:
@@ -48,8 +73,7 @@ def flag(geom: FullGeometry, survey: Survey, weights: Pair, settings: Settings) 
     elif settings.max_contamination is not None:
         flags = keep_reachable(survey, weights)
     else:
-        return keep_all(survey, weights)
-    check_some_kept(without(weights, flags.outliers))
+        flags = keep_all(survey, weights)
     return flags
 
 

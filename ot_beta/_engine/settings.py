@@ -1,5 +1,6 @@
 """The settings of a solve, once they are checked."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple, TypeAlias
 
@@ -66,6 +67,12 @@ class Settings(NamedTuple):
     @property
     def has_automatic_penalty(self) -> bool:
         return any(isinstance(x, str) for x in self.unbalanced or ())
+
+    @property
+    def soft_sides(self) -> list[bool]:
+        """For each side, whether its marginal is soft."""
+        given = self.unbalanced or (math.inf,)
+        return [not (isinstance(x, float) and x == math.inf) for x in (given[0], given[-1])]
 
     @property
     def takes_unequal_totals(self) -> bool:

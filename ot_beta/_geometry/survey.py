@@ -7,7 +7,7 @@ import numpy as np
 
 from .._backend.conversion import convert
 from .._backend.dispatch import Array, namespace
-from .._backend.ops import arange, clip_max, full, largest, least, total
+from .._backend.ops import arange, clip_max, full, gather, largest, least, total
 from .._backend.ordering import running_total, search_rows
 from .base import ROWS
 from .full import FullGeometry, nearest_costs, neighbours_among
@@ -44,6 +44,10 @@ def even_survey(geom: FullGeometry) -> Survey:
 _ROW_LEVELS = (np.arange(SAMPLE_SIZE) + math.sqrt(0.2)) / SAMPLE_SIZE
 _COLUMN_LEVELS = (np.arange(SAMPLE_SIZE) * (math.sqrt(5) - 1) / 2 + math.sqrt(0.1)) % 1
 
+# Pairs are matched at random, so that the rows of sorted clusters also swap within their cluster.
+_ORDER = np.random.default_rng(0).permutation(SAMPLE_SIZE).astype(np.int32)
+_MATES = _ORDER[::-1][np.argsort(_ORDER)]
+
 
 class CostSample(NamedTuple):
     """Pairs drawn by weight, and their costs less `Survey.lowest`: inf where forbidden."""
@@ -67,8 +71,8 @@ def sample_costs(geom: FullGeometry, a: Array, b: Array, lowest: Array) -> CostS
 
 
 def opposite(x: Array) -> Array:
-    """For each pair of the sample, the entry of the pair that is half-way round from it."""
-    return namespace(x).roll(x, SAMPLE_SIZE // 2, axis=1)
+    """For each pair of the sample, the entry of the pair that it swaps partners with."""
+    return gather(x, convert(_MATES, x, keep_dtype=True), axis=1)
 
 
 def without_big_m(costs: Array, kinds: int = BIG_M_KINDS) -> Array:

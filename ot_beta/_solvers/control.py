@@ -32,6 +32,8 @@ class CostScales(NamedTuple):
     """
     contrast: Array
     """How much it matters which point goes where: the usual cost of swapping two partners."""
+    has_big_m: Array
+    """Whether some costs are huge or forbidden."""
 
 
 class StoppingCriteria(NamedTuple):
@@ -66,12 +68,20 @@ class Resolution(NamedTuple):
 
 
 def _resolution(problem: Problem, summary: Summary, scales: CostScales, peak: Array) -> Resolution:
-    xp, size = namespace(peak), summary.magnitude + summary.eps
+    # Where little mass moves, eps is large for the same support.
+    xp, size = (
+        namespace(peak),
+        summary.magnitude + summary.eps * problem.attenuation**problem.regularizer.q,
+    )
     noise = NOISE_FACTOR * rounding(size) * size
-    value = summary.dual(problem) - scales.lowest
+    value = (
+        summary.dual(problem) - scales.lowest if summary.soft is None else _value(summary, scales)
+    )
     harmless = xp.minimum(HARMLESS_WIDTH * value, _allowed_gap(value, scales) / 10)
     width = xp.minimum(RESOLVED_POTENTIALS * size, harmless)
-    return Resolution(noise, problem.regularizer.p * noise / (summary.eps * peak), width / peak)
+    return Resolution(
+        noise * summary.moving, problem.regularizer.p * noise / (summary.eps * peak), width / peak
+    )
 
 
 # Which eps to aim at. It has no state but the iterate's own `eps`.
@@ -98,7 +108,7 @@ def _wanted_eps(
     value = _value(summary, scales)
     # Lowering each u by its peak makes the potentials feasible for exact transport, so this bounds
     # how much of the value is due to the regularization.
-    gap = eps * (summary.peaks - summary.penalty)
+    gap = eps * (summary.peaks - summary.penalty) / summary.moving
     if summary.soft is None:
         gap = xp.minimum(gap, value - (scales.least_value if problem.bounds is None else 0.0))
     else:  # The regularizer is a cost too, and keeps this share of the mass from moving.
@@ -130,11 +140,14 @@ def _allowed_gap(value: Array, scales: CostScales) -> Array:
 
 
 def _value(summary: Summary, scales: CostScales) -> Array:
-    """What an error is a share of. Under a small penalty, that is the little mass that moves."""
+    """What an error is a share of. Under soft marginals, it is for a unit of moving mass."""
     value = summary.value - scales.lowest * summary.mass
     if summary.soft is None:
         return value
-    return namespace(value).minimum(value + summary.soft.divergence, summary.soft.worth)
+    return (
+        namespace(value).minimum(value + summary.soft.divergence, summary.soft.worth)
+        / summary.moving
+    )
 
 
 def _is_settled(problem: Problem, summary: Summary, criteria: StoppingCriteria) -> Array:
@@ -215,8 +228,13 @@ def _judge_marginals(
     # Rounding may excuse an error above the stricter tolerance, but never one above the given one.
     accurate = error < xp.maximum(strict, xp.minimum(floor, tolerance))
     # To first order, meeting the marginals would change the value by <residual, potentials>.
-    change = xp.abs(summary.residual_term) - math.ulp(1.0) * summary.magnitude
+    change = xp.abs(summary.residual_term) / summary.moving - math.ulp(1.0) * summary.magnitude
     steady = change <= MISPLACED_SHARE * tolerance * value
+    if summary.soft is not None:  # A large penalty magnifies the residual in the plan's objective.
+        accurate = accurate & (
+            (summary.soft.excess / summary.moving <= MISPLACED_SHARE * tolerance * value)
+            | (error < floor)
+        )
     return accurate & (steady | is_given | (problem.bounds is not None)), bridged
 
 
@@ -324,10 +342,11 @@ def decide(
 
     accurate, bridged = _judge_marginals(problem, summary, criteria, floor)
     converged, dual = accurate & (wanted >= eps), summary.dual(problem)
-    rose = dual > last_dual + noise
+    slack = noise if summary.soft is None else noise + NOISE_FACTOR * rounding(dual) * xp.abs(dual)
+    rose = dual > last_dual + slack
     stopping = _next_stopping(before.stopping, summary.error, floor, rose, converged, criteria)
     # On a working set, a step may have run into pairs that its line search did not know of.
-    fell = stopping.running & (dual < last_dual - noise) & is_sparse
+    fell = stopping.running & (dual < last_dual - slack) & is_sparse
     stepping = stopping.running & ~fell
 
     may_lower = stepping & (accurate | (bridged & _is_settled(problem, summary, criteria)))

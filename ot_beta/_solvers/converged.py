@@ -27,6 +27,7 @@ from .problem import (
     split_sides,
     usual_peak,
 )
+from .soft import best_scale, moving_mass, penalty_of
 from .solution import DualPlan, Ending, Solution
 from .tuning import MARGIN, NOISE_FACTOR
 
@@ -148,6 +149,14 @@ def _solution(task: _Task, run: _Run, given_eps: Array, tolerance: Array) -> Sol
 
     support, m = working.around(x.duals), x.u.shape[1]
     stats = plan_stats(support, problem, task.joint, x)
+    divergence = 0 * iterations
+    if stats.summary.soft is not None:
+        divergence, is_short = stats.summary.soft.divergence, ending != float(Ending.CONVERGED)
+        if task.criteria.is_final and may_be_set(stopping.ending != float(Ending.CONVERGED)):
+            x = chosen(is_short, _no_worse_than_empty(task, x, stats), x)
+            stats = plan_stats(support, problem, task.joint, x)
+            paid = penalty_of(stats.masses, task.joint.weights, task.joint.softness)
+            divergence = namespace(paid).where(is_short, paid, divergence)
     # A run that was cut short still ends at a given reg, where its marginals may happen to hold.
     solved = (given_eps > 0) & (stats.summary.error < tolerance)
     return Solution(
@@ -162,8 +171,21 @@ def _solution(task: _Task, run: _Run, given_eps: Array, tolerance: Array) -> Sol
         ending=namespace(ending).where(solved, float(Ending.CONVERGED), ending),
         errors=(*run.errors[:-1], stats.summary.error),
         multiplier=x.multiplier,
-        divergence=stats.summary.soft.divergence if stats.summary.soft else 0 * iterations,
+        divergence=divergence,
     )
+
+
+def _no_worse_than_empty(task: _Task, x: Iterate, stats: PlanStats) -> Iterate:
+    """`x`, with its plan scaled down by a larger `eps` if moving nothing would cost less."""
+    problem, value, (weights, *_, softness) = task.problem, stats.summary.value, task.joint
+    assert problem.softness is not None
+    is_worse = value + penalty_of(stats.masses, weights, softness) > penalty_of(
+        0 * weights, weights, softness
+    )
+    scale = best_scale(
+        value, split_sides(stats.masses, x.u.shape[1]), problem.weights, problem.softness
+    )
+    return chosen(is_worse, x._replace(eps=x.eps / moving_mass(scale) ** problem.regularizer.q), x)
 
 
 def _with_pairs(local: FixedGeometry, more: SparseCost, u: Array, v: Array) -> FixedGeometry:

@@ -19,6 +19,7 @@ from .merging import merge_points
 from .multiscale import Level, converge_by_levels, make_levels
 from .problem import Options, Pair, Problem
 from .rescue import converge_batch
+from .soft import attenuation
 from .solution import Solution
 from .start import cold_start, cost_scales, first_eps, has_many_ties, warm_start
 from .tuning import DEFAULT_MAX_ITERATIONS, FINE_PARTNERS, SHARPEST_GAP
@@ -38,6 +39,10 @@ def solve_converged(
         to_float64(survey.lowest),
         survey.valid,
     )
+    if problem.softness is not None:
+        problem = problem._replace(
+            attenuation=attenuation((a, b), survey.nearest, problem.softness)
+        )
     wanted = zero if options.reg is None else zero + options.reg / problem.regularizer.q
     limit = options.iterations or DEFAULT_MAX_ITERATIONS
     arguments = problem, survey, wanted, zero + options.tolerance, limit, options.warm
@@ -63,7 +68,7 @@ def _solve(
     # Where it does not matter which point goes where, no plan need be sparse.
     by_levels = by_levels and any_set(scales.contrast > SHARPEST_GAP * scales.least_value)
     # A subsample of a problem with forbidden pairs may have no plan.
-    by_levels = by_levels and (geom.points is not None or any_set(scales.longest_move < math.inf))
+    by_levels = by_levels and (geom.points is not None or not any_set(scales.has_big_m))
     is_sparse = by_levels and not has_many_ties(geom)
     if is_sparse:
         criteria = criteria._replace(most_pairs=FINE_PARTNERS * max(geom.shape))
@@ -72,7 +77,12 @@ def _solve(
         return converge_by_levels(levels, None, criteria, widest)
     if warm is not None:
         start = warm_start(
-            geom, problem, (to_float64(warm[ROWS]), to_float64(warm[COLUMNS])), wanted, widest
+            geom,
+            problem,
+            (to_float64(warm[ROWS]), to_float64(warm[COLUMNS])),
+            wanted,
+            widest,
+            scales.lowest,
         )
     else:
         eps = first_eps(geom, problem, survey.nearest, widest)

@@ -24,6 +24,7 @@ from .._geometry.tuning import COARSEST_LEVEL, FEWEST_IN_TREE, LEVEL_GROWTH
 from .control import StoppingCriteria
 from .problem import Iterate, Pair, Problem, usual_peak
 from .rescue import converge_or_rescue, is_sortable
+from .soft_start import from_coarse
 from .solution import Solution
 from .start import eps_for_partners
 from .tuning import (
@@ -55,6 +56,8 @@ def converge_by_levels(
         assert finer.extend is not None
         start = finer.extend(solution)
         start = start._replace(eps=np.maximum(start.eps, criteria.eps))
+        if finer.problem.softness is not None:
+            start = from_coarse(*finer[:2], start, criteria.scales.lowest)
     return converge_or_rescue(*finest[:2], start, criteria, widest, is_hard)[0]
 
 
@@ -123,8 +126,8 @@ def _by_c_transforms(
     eps, multiplier = coarse.reg / problem.regularizer.q, coarse.multiplier
     wide = eps / _peak_ratio(problem, coarse.problem)  # Its support is as wide as the coarse one.
     v = geom.subset(rows, ROWS).c_transform(coarse.potentials[ROWS] + eps, COLUMNS)
-    v = problem.bounded(v, multiplier, COLUMNS)
-    u = geom.c_transform(v, ROWS)
+    v = problem.bounded(problem.or_unreachable(v, COLUMNS), multiplier, COLUMNS)
+    u = problem.or_unreachable(geom.c_transform(v, ROWS), ROWS)
     eps = np.minimum(eps_for_partners(geom, problem, v, SUBSAMPLE_PARTNERS), wide)
     return problem.shifted(
         problem.feasible(Iterate(u + eps * usual_peak(problem), v, eps, multiplier))

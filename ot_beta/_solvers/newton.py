@@ -8,7 +8,7 @@ import math
 import operator
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -34,7 +34,16 @@ from .problem import (
     split_sides,
     usual_peak,
 )
-from .soft import LIGHTEST, STARVED, demand, divergences, response, saturated, soft_step, yielding
+from .soft import (
+    STARVED,
+    demand,
+    divergences,
+    moving_mass,
+    response,
+    saturated,
+    soft_step,
+    yielding,
+)
 from .tuning import BORDER_PRECISION, CG_PRECISION, MOST_CUTS, NEWTON_CG_STEPS, STEP_CUT
 
 
@@ -67,8 +76,9 @@ def project(
         step = projection_step(regularizer, marginal, mass, slope, peak)
     else:
         share = response(own, problem.softness[side])
+        is_wanting = share > rounding(own) * problem.attenuation
         # A point that wants next to nothing may stay empty.
-        starved = (mass < STARVED * share * marginal.weights) & (share > rounding(own))
+        starved = (mass < STARVED * share * marginal.weights) & is_wanting
         if may_be_set(starved) if local is geom else any_set(starved):
             x = _lifted(problem, x, side, starved, _least(geom, x[1 - side], side, starved, 2))
             mass, peak = (xp.where(starved, 0.0, y) for y in (mass, peak))
@@ -137,6 +147,10 @@ class SoftSummary(NamedTuple):
     """The marginals' penalty, if they meet their demand."""
     worth: Array
     """The mass that moves, times both penalties. An error in the value shows in it one for one."""
+    moving: Array
+    """The mass that moves. The marginal error is a share of it."""
+    excess: Array
+    """To second order, what the marginals' residual adds to their penalty."""
 
 
 class Summary(NamedTuple):
@@ -156,12 +170,16 @@ class Summary(NamedTuple):
     row_term: Array
     """``<a, u>``."""
     magnitude: Array
-    """``<a, |u|> + <b, |v|>``, which sets the size of rounding errors."""
+    """``<a, |u|> + <b, |v|>`` for a unit of mass, which sets the size of rounding errors."""
     residual_term: Array
     """``<residual, potentials>``."""
     pairs: Array | None
     """How many pairs carry mass, if they were counted."""
     soft: SoftSummary | None = None
+
+    @property
+    def moving(self) -> Any:
+        return 1.0 if self.soft is None else self.soft.moving
 
     def dual(self, problem: Problem) -> Array:
         return self.linear_term - self.eps * self.penalty / (problem.regularizer.p + 1)
@@ -225,10 +243,12 @@ def plan_stats(
         mass_residual = total(row_totals - sums[ROWS]) - unmoved
         error, linear = error + xp.abs(mass_residual), linear - unmoved * x.multiplier
     elif problem.softness is not None:
-        moving = clip_min(total(wants) / 2, LIGHTEST)
+        moving = moving_mass(wants / 2)
         divergence = total(joint.weights * divergences(potentials, joint.softness))
         worth = moving * (1 / problem.softness[ROWS] + 1 / problem.softness[COLUMNS])
-        error, soft = error / moving, SoftSummary(divergence, worth)
+        excess = total(ratio(residual * ratio(residual, wants + masses), joint.softness))
+        error, soft = error / moving, SoftSummary(divergence, worth, moving, excess)
+        magnitude = total(wants * xp.abs(potentials)) / moving
     rest = linear, row_term, magnitude, residual_term, pairs[0] if count_pairs else None, soft
     summary = Summary(x.eps, error, mass, value, penalty, peaks, *rest)
     return PlanStats(masses, slopes, wants, residual, free, mass_residual, summary)
@@ -301,7 +321,7 @@ def newton_step(
     # fades with the error. A point that lacks most of its mass has little slope, and gets more.
     weights, caps = joint.divisors
     if joint.softness is not None:
-        weights = xp.maximum(stats.demand, rounding(wants) * weights)
+        weights = xp.maximum(stats.demand, rounding(wants) * problem.attenuation * weights)
         caps = weights**problem.regularizer.q
     lacking = clip_min(residual, 0.0) / weights * residual
     damping = (lacking + aim.damping * (xp.abs(residual) + error * stats.demand)) / caps

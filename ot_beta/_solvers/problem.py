@@ -1,15 +1,16 @@
 """What every solver takes: the regularizer, the marginals and their bounds."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 from .._backend.conversion import to_like
 from .._backend.dispatch import Array, namespace, rounding
 from .._backend.moments import step_moments
-from .._backend.ops import clip_max, clip_min, largest, power, total
+from .._backend.ops import clip_max, clip_min, largest, power, ratio, total
 from .._backend.ordering import distribution
 from .._geometry.base import ROWS, SIDES, Duals, Factors, Geometry
-from .soft import best_shift
+from .soft import UNREACHABLE, best_shift
 from .tuning import TYPICAL_PARTNERS
 
 
@@ -88,6 +89,8 @@ class Problem(NamedTuple):
     """If points stand for several equal ones, a vector for each side of how many."""
     softness: Pair | None = None
     """For soft marginals, one over each side's penalty. See `soft.py`."""
+    attenuation: Any = 1.0
+    """Under soft marginals, about the share of its weight that a point sends."""
 
     @property
     def marginals(self) -> tuple[Marginal, Marginal]:
@@ -119,6 +122,14 @@ class Problem(NamedTuple):
             return potential
         xp = namespace(potential)
         return xp.minimum(potential, multiplier) if side == ROWS else clip_max(potential, 0.0)
+
+    def or_unreachable(self, c_transform: Array, side: int) -> Array:
+        """A finite potential in place of the `c_transform` of each point with no allowed pair."""
+        xp, softness = namespace(c_transform), self.softness
+        instead = (
+            0.0 if softness is None else ratio(UNREACHABLE + 0 * softness[side], softness[side])
+        )
+        return xp.where(c_transform < math.inf, c_transform, instead)
 
     def feasible(self, x: Iterate) -> Iterate:
         u, v = (self.bounded(x[side], x.multiplier, side) for side in SIDES)
@@ -158,7 +169,8 @@ class Problem(NamedTuple):
         return self.bounds is None and self.softness is None
 
     def with_weights(self, a: Array, b: Array) -> "Problem":
-        return make_problem(self.regularizer, a, b, self.bounds)._replace(softness=self.softness)
+        rows, columns = make_problem(self.regularizer, a, b).marginals
+        return self._replace(a=rows, b=columns, copies=((), ()))
 
 
 def chosen(flags: Array, first: Iterate, second: Iterate) -> Iterate:
@@ -170,7 +182,7 @@ def chosen(flags: Array, first: Iterate, second: Iterate) -> Iterate:
 def usual_peak(problem: Problem) -> Array:
     """The usual peak of `s`, where a point shares its weight among a dozen or so pairs."""
     usual = (total(w * problem.pair_cap(side)) for side, w in enumerate(problem.weights))
-    return sum(usual) / 2 / TYPICAL_PARTNERS**problem.regularizer.q
+    return sum(usual) / 2 * (problem.attenuation / TYPICAL_PARTNERS) ** problem.regularizer.q
 
 
 class Options(NamedTuple):

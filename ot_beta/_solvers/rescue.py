@@ -17,10 +17,11 @@ from .._backend.pytrees import map_arrays
 from .._geometry.base import ROWS
 from .._geometry.dense import DenseCost
 from .._geometry.full import FullGeometry
+from .._geometry.working_set import stays_sparse
 from .control import StoppingCriteria
 from .converged import converge
 from .pot_simplex import has_sparse_simplex
-from .problem import Iterate, Pair, Problem, usual_peak
+from .problem import Iterate, Problem, usual_peak
 from .simplex import (
     InfeasibleError,
     MatrixTooLargeError,
@@ -29,8 +30,9 @@ from .simplex import (
     sparse_simplex,
 )
 from .soft import demand
-from .solution import Ending, Solution, stacked_solutions
-from .start import cold_start, warm_start
+from .soft_start import is_higher_bound, levelled
+from .solution import DualPlan, Ending, Solution, stacked_solutions
+from .start import cold_start, first_eps, warm_start
 from .tuning import (
     BATCH_SLOW_ITERATIONS,
     DENSE_SIMPLEX,
@@ -55,19 +57,20 @@ def converge_or_rescue(
 
     With no `start`, the simplex gives one at once.
     """
-    errors: tuple[Array, ...] = ()
     if start is None and problem.softness is not None:  # The simplex would need its marginals.
         nearest = geom.c_transform(0 * problem.b.weights, ROWS)
-        start = cold_start(geom, problem, nearest, np.maximum(criteria.eps, widest))
-    near = start and start[:2]
+        eps = first_eps(geom, problem, (nearest, 0 * problem.b.weights), widest)
+        start, is_hard = cold_start(geom, problem, nearest, np.maximum(criteria.eps, eps)), False
+    errors: tuple[Array, ...] = ()
+    last = start
     if start is not None and (patience := _patience(geom, problem, criteria, is_hard)) > 0:
         solution = converge(geom, problem, start, criteria._replace(most_slow=patience))
-        errors, near = solution.errors, solution.potentials
+        errors, last = solution.errors, _iterate_of(solution)
         criteria = criteria._replace(max_iterations=criteria.max_iterations - len(errors))
         if _is_over(solution).all() or criteria.max_iterations <= 0 or patience == math.inf:
             return solution, False
     solution = converge(
-        geom, problem, _from_simplex(geom, problem, near, criteria, widest), criteria
+        geom, problem, _from_simplex(geom, problem, last, criteria, widest), criteria
     )
     errors += solution.errors
     solution = solution._replace(errors=errors, iterations=0 * solution.iterations + len(errors))
@@ -87,11 +90,16 @@ def converge_batch(
         costs, own, goal, wide, solution = map_arrays(operator.itemgetter(slice(k, k + 1)), given)
         if not _is_over(solution):
             again = converge(
-                costs, own, _from_simplex(costs, own, solution.potentials, goal, wide), goal
+                costs, own, _from_simplex(costs, own, _iterate_of(solution), goal, wide), goal
             )
             solution = again._replace(iterations=solution.iterations + again.iterations)
         solutions.append(solution)
     return stacked_solutions(solutions, lambda: geom)
+
+
+def _iterate_of(solution: Solution) -> Iterate:
+    assert isinstance(solution.plan, DualPlan)
+    return Iterate(*solution.plan.duals, solution.multiplier)
 
 
 def _is_over(solution: Solution) -> Array:
@@ -105,7 +113,8 @@ def _patience(
     if not (_suits_dense_simplex(geom) or _suits_sparse_simplex(geom, problem)):
         return math.inf
     patience = RESCUE_SHARE * min(geom.shape[1:])
-    if criteria.most_pairs == math.inf:
+    # Soft marginals take the simplex as their first start too, but only once they have demands.
+    if criteria.most_pairs == math.inf and not (problem.softness and stays_sparse(geom)):
         return patience + SLOW_ITERATIONS[1]
     return patience + (-1 if is_hard else 1) * SLOW_ITERATIONS[0]
 
@@ -126,16 +135,19 @@ def _suits_sparse_simplex(geom: FullGeometry, problem: Problem) -> bool:
 def _from_simplex(
     geom: FullGeometry,
     problem: Problem,
-    near: Pair | None,
+    last: Iterate | None,
     criteria: StoppingCriteria,
     widest: Array,
 ) -> Iterate:
-    """Any potentials that are `near` the optimum save the simplex most of its work."""
+    """A start from the exact potentials. The `last` iterate saves the simplex most of its work."""
     wanted, vertex, solved = criteria.eps, None, problem
-    if problem.softness is not None and near is not None:
-        solved = problem.with_weights(
-            *map(normalized, map(demand, problem.weights, near, problem.softness))
-        )
+    if problem.softness is not None and last is not None:
+        last = levelled(geom, problem, last)
+        a, b = map(demand, problem.weights, last[:2], problem.softness)
+        if not (np.isfinite(a.sum() + b.sum()) and a.any() and b.any()):
+            return last
+        solved = problem.with_weights(normalized(a), normalized(b))
+    near = last and (last.u - last.eps, last.v)
     if near is not None and _suits_sparse_simplex(geom, problem):
         (a,), (b,) = solved.weights
         vertex = sparse_simplex(geom, a, b, near, problem.bounds, RESCUE_ENOUGH * (len(a) + len(b)))
@@ -144,15 +156,28 @@ def _from_simplex(
     if vertex is None and _suits_dense_simplex(geom):
         with suppress(InfeasibleError, MatrixTooLargeError):
             vertex = dense_vertex(geom, solved)
+    if problem.softness is not None and last is not None:
+        # The simplex leaves the level of each component of its plan open, and a demand does not.
+        own = problem.or_unreachable(geom.c_transform(last.v, ROWS), ROWS), last.v
+        if vertex is None:
+            return last
+        # It has no potential for a point that demands nothing.
+        u, v = (
+            np.where(x > -math.inf, x, y[0]) for x, y in zip((vertex.u, vertex.v), own, strict=True)
+        )
+        vertex = vertex._replace(u=u, v=v)
+        if not is_higher_bound(problem, (u[None], v[None]), own):
+            return last
     if vertex is None:
         return cold_start(geom, problem, 0 * problem.a.weights, np.maximum(wanted, widest))
     costs = geom.costs_at(0 * vertex.rows, vertex.rows, vertex.columns) - criteria.scales.lowest
     eps_of_value = total(vertex.masses * costs) / usual_peak(problem)
-    if near is None and criteria.most_pairs == math.inf and not wanted.any():
+    if (near is None or problem.softness) and criteria.most_pairs == math.inf and not wanted.any():
         # Among ties the count of partners says nothing, so eps is that which the value allows.
         wanted = np.minimum(GAP_SHARE * eps_of_value, widest)
     if eps_of_value > NEGLIGIBLE * widest:
         # A wider support would wipe out the small flows between close histograms.
         widest = np.minimum(widest, eps_of_value)
     top = vertex.v.max()  # The largest v is made 0, as the bounds of partial transport ask.
-    return warm_start(geom, problem, (vertex.u[None] + top, vertex.v[None] - top), wanted, widest)
+    x = problem.shifted(Iterate(vertex.u[None] + top, vertex.v[None] - top, widest, 0 * widest))
+    return warm_start(geom, problem, x[:2], wanted, widest, criteria.scales.lowest)

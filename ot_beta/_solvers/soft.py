@@ -4,6 +4,9 @@ Here they go by their *softness* ``1 / ρ``, which is 0 for an exact marginal. A
 and potential `x` then wants the mass ``w * exp(-softness * x)``, its *demand*. In the dual
 objective ``w * x`` becomes ``w * saturated(x)``, and the Hessian's diagonal gains the slope of the
 demand. A softness of None stands for exact marginals on both sides, and costs nothing.
+
+The demand is exponential in the potential, and Newton's method takes off only a factor of e in a
+step. So no start may have a potential under `least_potentials`.
 """
 
 import math
@@ -13,13 +16,61 @@ from .._backend.dispatch import Array, namespace
 from .._backend.ops import clip_min, finite, largest, ratio, total
 from .._geometry.base import COLUMNS, ROWS
 
-LIGHTEST = 1e-3  # The marginal error is a share of the mass that moves, or of this if it is less.
+UNREACHABLE = 1e3  # In penalties, the potential of a point with no allowed pair. It demands 0.
 STARVED = 1e-2  # A point with under this share of its demand is placed afresh.
 
 
 def response(x: Array, softness: Array) -> Array:
     """The demand over the weight. It is finite, so that a point of no weight demands nothing."""
     return finite(namespace(x).exp(-softness * namespace(x).where(x > -math.inf, x, 0.0)))
+
+
+def moving_mass(wants: Array) -> Array:
+    """The total of these demands, but no less than a mass whose square is still a number."""
+    return clip_min(total(wants), math.sqrt(namespace(wants).finfo(wants.dtype).smallest_normal))
+
+
+def attenuation(
+    weights: Sequence[Array], nearest: Sequence[Array], softness: Sequence[Array]
+) -> Array:
+    """About the share of its weight that a point sends, for the points that send the most.
+
+    A lone pair moves ``exp(-cost / (ρa + ρb))`` of its weight.
+    """
+    xp, both = namespace(weights[ROWS]), ratio(softness[ROWS] * softness[COLUMNS], sum(softness))
+    w, costs = xp.concat(weights, axis=1), xp.concat(nearest, axis=1)
+    shares = response(finite(costs), both)
+    return moving_mass(w * shares * ratio(shares, total(w * shares)))
+
+
+def least_potentials(
+    weights: Sequence[Array], lowest: Array, softness: Sequence[Array]
+) -> list[Array]:
+    """At the optimum no point has more mass than the whole plan, which the `lowest` cost bounds."""
+    xp, both = namespace(lowest), sum(softness)
+    return [
+        xp.where(own > 0, xp.log(w) / own + lowest * ratio(both - own, both), -math.inf)
+        for w, own in zip(weights, softness, strict=True)
+    ]
+
+
+def best_scale(
+    value: Array, masses: Sequence[Array], weights: Sequence[Array], softness: Sequence[Array]
+) -> Array:
+    """The factor of a plan at which it costs the least, which is less than the empty plan does."""
+    xp, both = namespace(value), ratio(softness[ROWS] * softness[COLUMNS], sum(softness))
+    slope = value + sum(
+        ratio(total(mass * xp.log(xp.where(mass > 0, mass / w, 1.0))), own)
+        for mass, w, own in zip(masses, weights, softness, strict=True)
+    )
+    return xp.exp(-both * ratio(slope, total(masses[ROWS])))
+
+
+def penalty_of(masses: Array, weights: Array, softness: Array) -> Array:
+    """ρ times the divergence of the `masses` from the `weights`, for both sides end to end."""
+    xp = namespace(masses)
+    logs = xp.log(xp.where(masses > 0, masses / weights, 1.0))
+    return total(ratio(masses * logs - (masses - weights), softness))
 
 
 def demand(weights: Array, x: Array, softness: Array | None) -> Array:

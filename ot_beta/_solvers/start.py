@@ -31,12 +31,14 @@ from .._geometry.survey import opposite, sample_costs, without_big_m
 from .._geometry.working_set import stays_sparse
 from .control import CostScales
 from .problem import Iterate, Pair, Problem, usual_peak
+from .soft import least_potentials
 from .tuning import (
     COST_JUMP,
     FIRST_PARTNERS,
     NARROWEST_START,
     NOISE_FACTOR,
     SAMPLED_ROWS,
+    TIED_COSTS,
     TIED_SHARE,
     WARM_PARTNERS,
 )
@@ -71,21 +73,31 @@ def cost_scales(
     shares = ratio(as_counts(counted, a), total(as_counts(counted, a)))
     # The sample can miss a few far points, whose least costs are known all the same.
     mean_cost = xp.maximum(weighted_total(shares, costs), least_value)
-    mean_cost = xp.where(mean_cost > 0, mean_cost, 1.0)
+    mean_cost = xp.where(mean_cost > 0, mean_cost, _unit(problem, lowest))
     spread = xp.maximum(
         mean_cost - least(xp.where(a > 0, rows, math.inf)), NARROWEST_START * mean_cost
     )
+    highest = ordered[:, -1:]
+    longest = xp.where(largest(drawn) < math.inf, largest(xp.where(jumps, upper, 0.0)), math.inf)
     if problem.softness is not None:  # Little mass goes much farther than the penalties.
-        spread = xp.minimum(spread, 1 / problem.softness[ROWS] + 1 / problem.softness[COLUMNS])
+        reach = 1 / problem.softness[ROWS] + 1 / problem.softness[COLUMNS]
+        spread, highest, longest = (xp.minimum(x, reach) for x in (spread, highest, longest))
+    least_positive = xp.where(least_positive < math.inf, least_positive, _unit(problem, lowest))
     scales = CostScales(
         lowest,
         least_value,
-        xp.where(least_positive < math.inf, least_positive, 1.0),
-        ordered[:, -1:],
-        xp.where(largest(drawn) < math.inf, largest(xp.where(jumps, upper, 0.0)), math.inf),
+        least_positive,
+        highest,
+        longest,
         _contrast(costs - swapped, counted),
+        largest(drawn) == math.inf,
     )
     return scales, _eps_for(problem, spread)
+
+
+def _unit(problem: Problem, like: Array) -> Array:
+    """The unit of cost where all costs are 0: that of the penalties, if there are any."""
+    return 1 / sum(problem.softness) if problem.softness else namespace(like).ones_like(like)
 
 
 def has_many_ties(geom: FullGeometry) -> bool:
@@ -93,7 +105,6 @@ def has_many_ties(geom: FullGeometry) -> bool:
 
     The optimal plans are then many, and the regularized one is dense at any `eps`. On the host.
     """
-    # `sample_costs` swaps points half a side apart, which hides the ties once points are sorted.
     rows, columns = (np.random.default_rng(k).integers(geom.shape[k], size=1024) for k in (1, 2))
     before, after = (
         geom.costs_at(0 * rows, rows, x).reshape(2, -1).sum(axis=0)
@@ -123,30 +134,45 @@ def first_eps(geom: FullGeometry, problem: Problem, nearest: Pair, widest: Array
 def cold_start(geom: FullGeometry, problem: Problem, u: Array, eps: Array) -> Iterate:
     """From the rows' least costs `u`, a point at which every row and column carries mass."""
     (a, b), xp = problem.weights, namespace(eps)
-    u = xp.where(a > 0, xp.where(u < math.inf, u, 0.0), -math.inf)
     if problem.softness is not None:
         # A lone pair splits its cost so that its two points demand the same.
         rows, columns = problem.softness
-        u = xp.where(a > 0, u * (1 - ratio(rows, rows + columns)), u)
-    v = geom.c_transform(u, COLUMNS)
-    v = xp.where(b > 0, xp.where(v < math.inf, v, 0.0), -math.inf)
+        u = u * (1 - ratio(rows, rows + columns))
+    u = xp.where(a > 0, problem.or_unreachable(u, ROWS), -math.inf)
+    v = xp.where(b > 0, problem.or_unreachable(geom.c_transform(u, COLUMNS), COLUMNS), -math.inf)
     slack = eps * usual_peak(problem) / 2
     return problem.start_at(u + slack, v + slack, eps)
 
 
 def warm_start(
-    geom: FullGeometry, problem: Problem, warm: Pair, wanted: Array, widest: Array
+    geom: FullGeometry, problem: Problem, warm: Pair, wanted: Array, widest: Array, lowest: Array
 ) -> Iterate:
     """At a solution each point's peak is between 0 and its cap, so only a poor start changes."""
-    (a, b), xp = problem.weights, namespace(wanted)
+    b, xp = problem.b.weights, namespace(wanted)
     v = warm[COLUMNS] + absent(b)
     v = xp.where((b > 0) & (largest(v) == -math.inf), 0.0, v)
-    eps = xp.where(
-        wanted > 0, wanted, xp.minimum(eps_for_partners(geom, problem, v, WARM_PARTNERS), widest)
+    eps = xp.minimum(eps_for_partners(geom, problem, v, WARM_PARTNERS), widest)
+    eps = xp.where(wanted > 0, wanted, eps)
+    return problem.start_at(
+        *near_c_transforms(geom, problem, (warm[ROWS] + eps, v), eps, lowest), eps
     )
-    u = _clipped(warm[ROWS] + eps, geom.c_transform(v, ROWS), eps * problem.a.cap)
-    v = _clipped(v, geom.c_transform(u, COLUMNS), eps * problem.b.cap)
-    return problem.start_at(xp.where(a > 0, u, -math.inf), v, eps)
+
+
+def near_c_transforms(
+    geom: FullGeometry, problem: Problem, potentials: Pair, eps: Array, lowest: Array
+) -> Pair:
+    """The nearest potentials at which each point has a pair with mass, and none has too much."""
+    xp, found = namespace(eps), list(potentials)
+    floors = problem.softness and least_potentials(problem.weights, lowest, problem.softness)
+    for side, (weights, cap) in enumerate(problem.marginals):
+        if floors:
+            found[1 - side] = xp.maximum(found[1 - side], floors[1 - side])
+        low = problem.or_unreachable(geom.c_transform(found[1 - side], side), side)
+        high = low + eps * cap * problem.attenuation**problem.regularizer.q
+        found[side] = xp.where(
+            weights > 0, xp.minimum(xp.maximum(found[side], low), high), -math.inf
+        )
+    return found[ROWS], found[COLUMNS]
 
 
 def _eps_for(problem: Problem, cost_scale: Array) -> Array:
@@ -159,7 +185,9 @@ def eps_for_partners(geom: FullGeometry, problem: Problem, v: Array, count: int)
     xp = namespace(v)
     reduced = geom.drawn(_some_rows(problem), ROWS).fill() - v[:, None, :]
     # No eps parts the pairs that tie with a row's best, so they count as one.
-    noise = NOISE_FACTOR * rounding(v) * (xp.abs(best := least(reduced)) + xp.abs(v[:, None, :]))
+    noise = max(NOISE_FACTOR * rounding(v), TIED_COSTS) * (
+        xp.abs(best := least(reduced)) + xp.abs(v[:, None, :])
+    )
     excess = xp.reshape(
         xp.where(reduced - best > noise, reduced - best, math.inf), (v.shape[0], -1)
     )
@@ -179,11 +207,3 @@ def _contrast(change: Array, counted: Array) -> Array:
     change = xp.abs(change + opposite(change)) / 2
     shares = as_counts(counted & opposite(counted) & (change < math.inf), change)
     return weighted_total(shares, change) / clip_min(total(shares), 1.0)
-
-
-def _clipped(potential: Array, c_transform: Array, room: Array) -> Array:
-    xp = namespace(potential)
-    c_transform = xp.where(c_transform < math.inf, c_transform, 0.0)
-    return xp.where(
-        room > 0, xp.minimum(xp.maximum(potential, c_transform), c_transform + room), -math.inf
-    )
