@@ -58,3 +58,11 @@ def draw(
     polluted = np.concatenate([chosen[m : m + n - len(strays)], strays])
     clean, other, polluted = (x.astype(dtype) / 255 for x in (chosen[:m], chosen[m:], polluted))
     return clean, other, polluted
+
+
+def labels(folder: str) -> np.ndarray:
+    """The labels of the images that `load` gives, from the folder's gzipped files of labels."""
+    files = sorted(Path(folder).rglob("*labels*.gz"))
+    return np.concatenate(
+        [np.frombuffer(gzip.decompress(x.read_bytes())[8:], np.uint8) for x in files]
+    )

@@ -9,6 +9,7 @@ from ._api.format_1 import install_old_classes as _install_old_classes
 from ._api.solve import solve, solve_sample
 from ._engine.errors import BetaOTWarning, TooLargeError
 from ._jobs.barycenter import free_support_barycenter
+from ._jobs.comparison import Comparison, compare
 from ._jobs.divergence import divergence
 from ._jobs.drift import DriftTestResult, drift_test
 from ._jobs.gromov.api import solve_gromov, solve_gromov_sample
@@ -17,16 +18,18 @@ from ._rejection.flags import Reason
 if TYPE_CHECKING:
     from ._api.result import BetaOTResult
 
-__version__ = "0.5.0"
+__version__ = "0.6.0"
 __all__ = [
     "BetaOTResult",
     "BetaOTWarning",
+    "Comparison",
     "DriftTestResult",
     "Reason",
     "TooLargeError",
     "beta_ot",
     "beta_ot2",
     "calibrate_outlier_cost",
+    "compare",
     "divergence",
     "drift_test",
     "free_support_barycenter",

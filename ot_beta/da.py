@@ -16,7 +16,15 @@ from ._api.settings import check_choice, check_settings
 from ._api.tables import in_one_order, names_of, read_table, with_columns
 from ._api.validate import check_points, common_array
 from ._backend.conversion import convert, copied, to_host, to_like
-from ._backend.dispatch import Array, is_distributed, is_scipy_sparse, library, namespace, rounding
+from ._backend.dispatch import (
+    Array,
+    any_set,
+    is_distributed,
+    is_scipy_sparse,
+    library,
+    namespace,
+    rounding,
+)
 from ._backend.ops import (
     arange,
     find,
@@ -313,6 +321,17 @@ class BetaTransport(BaseTransport):
         mass = namespace(plan).sum(plan, axis=1, keepdims=True)
         return plan / namespace(plan).where(mass > 0, mass, 1.0)
 
+    def _with_best_partners(self, shares: Array, side: int) -> Array:
+        """As in a result's `push`, a kept point with no mass goes by its best partner."""
+        log: dict[str, Any] = self.log_
+        xp, own, other = namespace(shares), log["potentials"][side], log["potentials"][1 - side]
+        gone = (self.outliers_source_, self.outliers_target_)[side] | (own == -math.inf)
+        if not any_set(is_empty := ~gone[:, None] & (total(shares) == 0)):
+            return shares
+        reduced = detach(self.cost_ if side == ROWS else self.cost_.T) - other
+        is_best = xp.argmin(reduced, axis=1, keepdims=True) == arange(other.shape[0], other)
+        return xp.where(is_empty & is_best & (reduced < math.inf), 1.0, shares)
+
     def _move(self, name: str, points: Any, side: int, batch_size: int) -> Array:
         shares = self._shares(side)
         masses = namespace(shares).sum(self.coupling_, axis=1 - side)
@@ -330,7 +349,7 @@ class BetaTransport(BaseTransport):
         return moved if was_sparse else moved.toarray()
 
     def _spread(self, name: str, labels: Any, side: int) -> Array:
-        shares = self._shares(side)
+        shares = self._with_best_partners(self._shares(side), side)
         labels = read_labels(name, labels, shares.shape[1])
         if not is_continuous(labels):
             (classes,) = class_numbers(labels)

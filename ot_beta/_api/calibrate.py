@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from .._backend.conversion import near_origin
 from .._backend.dispatch import Array, namespace, rounding
 from .._backend.ops import ignore_fp_errors, rows_of, total
 from .._backend.ordering import sort
@@ -16,12 +15,12 @@ from .._engine.cost_checks import least_costs
 from .._engine.errors import warn
 from .._geometry.base import ROWS
 from .._geometry.from_points import read_points
-from .._geometry.metrics import SHIFT_FREE, MetricLike
+from .._geometry.metrics import MetricLike
 from .._solvers.early_stop import allowed_count
 from .._solvers.problem import beta_regularizer, make_problem
 from .inputs import check_metric
 from .settings import check_beta, check_percentile, check_positive
-from .validate import as_numbers, check_points, check_side, common_array
+from .validate import as_numbers, check_side, read_clouds
 
 
 def calibrate_outlier_cost(
@@ -65,9 +64,7 @@ def calibrate_outlier_cost(
     1.0
     """
     percentile = check_percentile(percentile)
-    if isinstance(metric, str) and metric in SHIFT_FREE:
-        (X,), _ = near_origin(X)
-    (X,) = check_points(common_array(X=X, sparse=("X",)), X=X)
+    (X,) = read_clouds({"X": X}, metric)
     metric = check_metric(metric, X)
     if X.shape[0] < 2:
         raise ValueError("X must have at least 2 points to be split in halves, but has 1 sample.")

@@ -1,6 +1,7 @@
 """Judge a solution: a name for how it ended, and warnings if it should not be trusted."""
 
 import math
+import operator
 
 import numpy as np
 
@@ -12,11 +13,14 @@ from .._engine.by_cost import early_stop_costs
 from .._engine.errors import first_flagged, in_problem
 from .._engine.placement import Solved
 from .._engine.settings import Settings
+from .._engine.stakes import Stakes, no_stakes
 from .._geometry.base import COLUMNS, ROWS, SIDES
 from .._geometry.survey import Survey
-from .._rejection.flags import Doubts, Selection
+from .._rejection.flags import ROUNDED, Doubts, Selection
+from .._rejection.tuning import DOUBTED
 from .._solvers.problem import Pair
 from .._solvers.solution import EarlyStopPlan, Ending, Solution
+from .held_plan import is_empty
 
 _FAR_OFF = 0.75  # Outliers of a third of a side leave a marginal error of about two thirds.
 
@@ -47,10 +51,22 @@ def warnings_about(solved: Solved) -> list[str]:
     else:
         weights = solved.fixed.a, solved.fixed.b
         messages = [
-            _about_ending(settings, solution),
-            selection_warning(settings, solved.selection, weights),
+            _about_ending(settings, solution) or _about_underflow(solved),
+            selection_warning(settings, solved.selection, weights, solved.outcome.stakes),
         ]
     return [message for message in messages if message]
+
+
+def _about_underflow(solved: Solved) -> str | None:
+    if not solved.outcome.penalties:
+        return None
+    is_lost = is_empty(total(solved.solution.marginals[ROWS]), solved.like) & (solved.total > 0)
+    if not any_set(is_lost):
+        return None
+    return (
+        f"Next to no mass moves{in_problem(is_lost)}, since the penalty is far under every cost. "
+        f'unbalanced is in the units of the costs: raise it, or give unbalanced="auto".'
+    )
 
 
 def _about_ending(settings: Settings, solution: Solution) -> str | None:
@@ -78,23 +94,26 @@ def _about_ending(settings: Settings, solution: Solution) -> str | None:
     return f"The solver did not converge{in_problem(failed)}: {reason}"
 
 
-def selection_warning(settings: Settings, selection: Selection, weights: Pair) -> str | None:
+def selection_warning(
+    settings: Settings, selection: Selection, weights: Pair, stakes: Stakes | None = None
+) -> str | None:
     """One message for all that was dropped and doubted, in the first problem that needs one."""
     if settings.method not in ("refit", "refit_exact") or settings.contamination is not None:
         return None
-    doubts = selection.flags.doubts
-    if not (may_be_set(doubts.kept > 0) or any(map(may_be_set, selection.outliers))):
+    doubts, stakes = selection.flags.doubts, stakes or no_stakes(weights[ROWS])
+    if not any(map(may_be_set, (doubts.kept > 0, stakes.kept > 0, *selection.outliers))):
         return None
     unreachable = [
         total(w * as_counts(x == math.inf, w)) / total(w)
         for w, x in zip(weights, selection.flags.scores, strict=True)
     ]
-    numbers = selection.rejected, left_shares(selection, weights), unreachable, doubts
-    *per_side, doubts = map_arrays(to_host, numbers_to_host(numbers, weights[ROWS]))
-    table = np.stack([*(np.concatenate(x, axis=1) for x in per_side), *doubts], axis=1)
-    for problem, (dropped, left, cut_off, *doubt) in enumerate(table):
-        if sentences := _about_selection(settings, dropped - left, left, cut_off, Doubts(*doubt)):
-            return (f"In problem {problem}: " if len(table) > 1 else "") + " ".join(sentences)
+    numbers = selection.rejected, left_shares(selection, weights), unreachable, doubts, stakes
+    *per_side, doubts, stakes = map_arrays(to_host, numbers_to_host(numbers, weights[ROWS]))
+    dropped, left, cut_off = (np.concatenate(x, axis=1) for x in per_side)
+    for k in range(len(dropped)):
+        own = map_arrays(operator.itemgetter(k), (dropped - left, left, cut_off, doubts, stakes))
+        if sentences := _about_selection(settings, *own):
+            return (f"In problem {k}: " if len(dropped) > 1 else "") + " ".join(sentences)
     return None
 
 
@@ -103,32 +122,46 @@ def left_shares(selection: Selection, weights: Pair) -> list[Array]:
 
 
 def _about_selection(
-    settings: Settings, dropped: np.ndarray, left: np.ndarray, cut_off: np.ndarray, doubts: Doubts
+    settings: Settings,
+    dropped: np.ndarray,
+    left: np.ndarray,
+    cut_off: np.ndarray,
+    doubts: Doubts,
+    stakes: Stakes,
 ) -> list[str]:
-    """Each array has a number for each side."""
+    """The first three arrays have a number for each side."""
     sentences, limits = [], settings.limits
-    if doubts.dropped.any():
-        why = (
-            f"{_shares(doubts.near)} went without being far"
-            if doubts.near.any()
-            else "A compact group of that size may be a real mode, or drift"
-        )
+    if doubts.dropped.any() or stakes.dropped.any():
+        sentences.append(f"The automatic rule dropped {_shares(dropped - cut_off)}.")
+        if doubts.near.any():
+            sentences.append(f"{_shares(doubts.near)} went without being far.")
+        elif doubts.compact.any():
+            sentences.append("A compact group of that size may be a real mode, or drift.")
+        if stakes.dropped.any():
+            sentences.append(
+                f"The doubtful ones would add at least {stakes.dropped[0]:.0%} to the value."
+            )
         sentences.append(
-            f"The automatic rule dropped {_shares(dropped - cut_off)}. {why}. If it is real, give "
-            f"max_contamination=0. If junk is expected, give trusted or max_contamination."
+            "If it is real, give max_contamination=0. If junk is expected, give trusted or "
+            "max_contamination."
         )
+    unsure = np.maximum(doubts.kept, stakes.kept_weight)
     if doubts.kept.any() and limits.expects_junk:
         cause = "The rule" if limits.bounds is None else "max_contamination"
         sentences.append(
             f"{cause} keeps gross outliers that weigh {_shares(doubts.kept)}, so the value may be "
             f"far too high. Give a max_contamination that allows them, unless they are real."
         )
-    elif doubts.kept.any():
-        in_a, in_b = dropped + doubts.kept
+    elif unsure.any():
+        in_a, in_b = np.ceil(100 * (dropped + unsure) - 1e-3) / 100
+        way_out = (
+            "outlier_cost" if settings.unbalanced else f"contamination=({in_a:.2f}, {in_b:.2f})"
+        )
+        carries = f" and carries {stakes.kept[0]:.0%} of the value" * bool(stakes.kept.any())
         sentences.append(
-            f"The automatic rule is unsure about {_shares(doubts.kept)}, which stays in. If that "
-            f"is junk the value is too high: look at the scores, and give "
-            f"contamination=({in_a:.2f}, {in_b:.2f}). To accept it, give max_contamination."
+            f"The automatic rule is unsure about {_shares(unsure)}, which stays in{carries}. If "
+            f"that is junk the value is too high: look at the scores, and give {way_out}. To "
+            f"accept it, give max_contamination."
         )
     if (left := left * (left > 1e-6)).any():
         sentences.append(
@@ -140,6 +173,11 @@ def _about_selection(
         sentences.append(
             f"Points that weigh {_shares(forced)} have only forbidden (inf) pairs. They were "
             f"dropped in spite of trusted or max_contamination."
+        )
+    elif not limits.expects_junk and (cut_off * ROUNDED >= DOUBTED[1]).any():
+        sentences.append(
+            f"The automatic rule dropped {_shares(cut_off)}, which has only forbidden (inf) pairs. "
+            f"If that is expected, give those points the weight 0."
         )
     return sentences
 

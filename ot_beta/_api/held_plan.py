@@ -18,12 +18,13 @@ from .._backend.threads import on_threads_of
 from .._engine.errors import require_memory
 from .._engine.inputs import Inputs
 from .._engine.placement import Solved
-from .._geometry.base import ROWS, Duals, Vectors
-from .._geometry.full import FullGeometry
+from .._geometry.base import ROWS, SIDES, Duals, Vectors
+from .._geometry.full import FullGeometry, facing
 from .._geometry.metrics import MetricKind
 from .._geometry.sparse import SparseCost
 from .._solvers.problem import BetaRegularizer, beta_regularizer
 from .._solvers.solution import DualPlan, Plan, SparsePlan
+from .standard_error import has_standard_error
 
 
 @dataclass(frozen=True)
@@ -46,10 +47,14 @@ class HeldPlan:
     """A cost matrix, or two clouds that go with `metric`."""
     metric: MetricKind | None = None
     counted: Vectors = ()
+    partners: Vectors = ()
+    """For `entries` that leave some kept points empty: each side's `best_partners`."""
+    weights: Vectors = ()
+    """Each side's kept weights, for a method that has a standard error."""
 
     def dense(self) -> Array:
         if self.like.ndim > 2:
-            return namespace(self.like).reshape(self._merged().dense(), self.shape)
+            return namespace(self.like).reshape(self.merged_batch().dense(), self.shape)
         require_room_for_plan(self.like, self.columns)
         with ignore_fp_errors(), on_threads_of(self.like):
             plan = self._plan().dense(self.totals)
@@ -61,7 +66,7 @@ class HeldPlan:
         *mapped, batch, m = self.like.shape
         return *mapped, *[batch] * self.batched, m, self.columns
 
-    def _merged(self) -> "HeldPlan":
+    def merged_batch(self) -> "HeldPlan":
         """`vmap` has put more axes in front of every array. Here they join that of the batch."""
         xp, (*mapped, batch, m) = namespace(self.like), self.like.shape
         count = math.prod(mapped)
@@ -81,9 +86,21 @@ class HeldPlan:
             merged, (self.like, self.totals, self.duals, self.counted)
         )
         data = tuple(merged(x, 2) for x in self.data)
-        return HeldPlan(
-            like, self.columns, True, totals, entries, duals, self.beta, data, self.metric, counted
-        )
+        merged_arrays = {"like": like, "totals": totals, "duals": duals, "counted": counted}
+        return replace(self, batched=True, entries=entries, data=data, **merged_arrays)
+
+    def apply(self, x: Array, side: int) -> Array:
+        """`Plan.apply`, for plans of mass 1."""
+        with ignore_fp_errors(), on_threads_of(self.like):
+            return self._plan().apply(x, side)
+
+    def best_partners(self, side: int) -> Array | None:
+        """For each point of `side`, where its first mass would go, or -1. None if it is unknown."""
+        if self.entries is not None:
+            return self.partners[side] if self.partners else None
+        with ignore_fp_errors():
+            geom, _, duals = self._smooth_plan()
+            return _best_partners(geom, duals, side)
 
     def block(self, rows: Any, columns: Any) -> Array:
         """``plan[rows, columns]``, built from those rows alone."""
@@ -105,7 +122,7 @@ class HeldPlan:
 
     def sparse(self) -> Any:
         if self.like.ndim > 2:
-            return self._merged().sparse().reshape(self.shape)
+            return self.merged_batch().sparse().reshape(self.shape)
         with ignore_fp_errors(), on_threads_of(self.like):
             plan = self._plan().sparse(self.totals)
             pairs, masses = plan.pairs, plan.masses
@@ -118,7 +135,10 @@ class HeldPlan:
     def sample(self, count: int, random_state: Any) -> tuple[Array, Array]:
         """Where a traced plan has no mass or is NaN, the indices are out of range."""
         if self.like.ndim > 2:
-            drawn, shape = self._merged().sample(count, random_state), (*self.shape[:-2], count)
+            drawn, shape = (
+                self.merged_batch().sample(count, random_state),
+                (*self.shape[:-2], count),
+            )
             return map_arrays(lambda x: namespace(x).reshape(x, shape), drawn)
         plan, (batch, m) = self._plan(), self.like.shape
         xp = namespace(levels := uniform(random_state, (batch, count)))
@@ -166,14 +186,30 @@ def _by_problem(problems: np.ndarray, batch: int) -> np.ndarray:
 
 def _places_at(masses: Array, levels: Array) -> Array:
     if any_set(~(total(masses) > 0)):
-        raise ValueError("The plan has no mass to draw pairs from. See the result's status.")
+        raise ValueError(
+            "The plan has no mass to draw pairs from. Check that both sides have weight, and raise "
+            "outlier_cost or unbalanced if you gave one."
+        )
     rising = running_total(masses)
     return search_rows(rising, levels * (1 - rounding(rising)) * rising[:, -1:])
+
+
+def _best_partners(geom: FullGeometry, duals: Duals, side: int) -> Array:
+    (best,) = geom.smallest(1, (side,), *facing(duals[1 - side], side))
+    has_partner = (best.costs[:, :, 0] < math.inf) & (duals[side] > -math.inf)
+    return namespace(has_partner).where(has_partner, best.indices[:, :, 0], -1)
+
+
+def is_empty(masses: Array, like: Array) -> Array:
+    """Whether a mass is too small to divide by, in the precision of `like`."""
+    return masses < math.sqrt(namespace(like).finfo(like.dtype).smallest_normal)
 
 
 def hold(solved: Solved) -> HeldPlan:
     plan, inputs = solved.solution.plan, solved.fixed
     held = HeldPlan(solved.like, inputs.b.shape[1], inputs.batched, solved.total)
+    if has_standard_error(solved.settings):
+        held = replace(held, weights=solved.solution.problem.weights, beta=solved.settings.beta)
     # A callable's parameters may change, and cannot be copied.
     is_repeatable = not callable(inputs.metric) or is_traced(solved.total)
     if isinstance(plan, DualPlan) and isinstance(plan.geom, FullGeometry) and is_repeatable:
@@ -183,6 +219,18 @@ def hold(solved: Solved) -> HeldPlan:
         return replace(held, duals=(*plan.duals,), beta=solved.settings.beta)
     with ignore_fp_errors():
         sparse = plan.sparse()
+        # The costs are not kept, so the partners of the kept points with no mass are found now.
+        sides = zip(
+            solved.solution.marginals,
+            solved.selection.weights,
+            solved.selection.outliers,
+            strict=True,
+        )
+        if isinstance(plan, DualPlan) and any(
+            any_set(is_empty(x, held.like) & (w > 0) & ~gone) for x, w, gone in sides
+        ):
+            geom = inputs.read(held.like)
+            held = replace(held, partners=tuple(_best_partners(geom, plan.duals, k) for k in SIDES))
     return replace(held, entries=(sparse.pairs.rows, sparse.pairs.columns, sparse.masses))
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse import diags_array
 from scipy.spatial.distance import cdist
 
-from .._backend.conversion import convert, near_origin
+from .._backend.conversion import convert
 from .._backend.dispatch import (
     Array,
     any_needs_gradient,
@@ -32,7 +32,6 @@ from .._geometry.clouds import SPARSE_METRICS
 from .._geometry.metrics import (
     PORTABLE_METRICS,
     SCIPY_METRICS,
-    SHIFT_FREE,
     MetricKind,
     MetricLike,
 )
@@ -46,6 +45,7 @@ from .validate import (
     common_array,
     is_blank,
     present_points,
+    shift_free,
 )
 
 _PLAIN = Settings()
@@ -95,9 +95,8 @@ def point_inputs(
 ) -> Inputs:
     """A call that `is_bare` takes neither weights nor batches, so no error may point to them."""
     common = common_array(X_a=X_a, X_b=X_b, a=a, b=b, sparse=("X_a", "X_b"))
-    if isinstance(metric, str) and metric in SHIFT_FREE:
-        (X_a, X_b), _ = near_origin(X_a, X_b)
-    clouds = check_points(common, batches=not is_bare, finite=is_bare, X_a=X_a, X_b=X_b)
+    given_clouds = shift_free({"X_a": X_a, "X_b": X_b}, metric)
+    clouds = check_points(common, batches=not is_bare, finite=is_bare, **given_clouds)
     first = clouds[0]
     like = np.empty(0, first.dtype) if is_distributed(first) or is_scipy_sparse(first) else first
     metric = check_metric(metric, first)

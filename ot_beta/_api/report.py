@@ -103,10 +103,13 @@ def log_of(solved: Solved) -> dict[str, Any]:
         vectors_of(solved, x) for x in (flags.outliers, flags.scores, flags.reasons)
     )
     left = left_shares(selection, (solved.fixed.a, solved.fixed.b))
+    stakes = solved.outcome.stakes
+    doubts = xp.maximum(flags.doubts.dropped, stakes.dropped_weight)
+    doubts = doubts + xp.maximum(flags.doubts.kept, stakes.kept_weight)
     for side, name in enumerate("ab"):
         log[f"outliers_{name}"], log[f"scores_{name}"] = outliers[side], scores[side]
         log[f"rejected_{name}"] = plain(selection.rejected[side])
         log[f"reasons_{name}"] = reasons[side]
-        doubt = (flags.doubts.dropped + flags.doubts.kept)[:, side : side + 1]
+        doubt = doubts[:, side : side + 1]
         log[f"doubt_{name}"] = plain(doubt + xp.where(left[side] > 1e-6, left[side], 0.0))
     return log

@@ -1,5 +1,6 @@
 """The result of `solve` and `solve_sample`."""
 
+import math
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -10,19 +11,23 @@ from ot.utils import LazyTensor, OTResult
 from scipy.sparse import coo_array
 
 from .._backend.conversion import copied, to_host
-from .._backend.dispatch import Array, is_traced, library
+from .._backend.dispatch import Array, any_set, is_traced, library
+from .._backend.ops import ignore_fp_errors, ratio, total
 from .._backend.pytrees import flatten, map_arrays, unflatten
 from .._backend.transforms import detach, register_pytree, uncompiled, with_gradients
 from .._engine.gradients import has_tracked_plan, plan_dependency, tracked_marginals, value_of
 from .._engine.placement import Solved
 from .._engine.settings import SOLVE_NAMES
+from .._geometry.base import COLUMNS, ROWS
 from .._rejection.flags import Reason, marked
 from .._solvers.problem import Pair
+from .carry import carry
 from .diagnosis import status_of
 from .format_1 import from_format_1
 from .held_plan import HeldPlan, hold
 from .report import NO_EXACT_GRADIENT, log_of, number_of, plan_of, refusing, vectors_of
 from .settings import check_count
+from .standard_error import standard_error
 
 _CITATION = """
 @inproceedings{nakamura2022robust,
@@ -119,7 +124,7 @@ class BetaOTResult(OTResult):
 
     def __getstate__(self) -> dict[str, Any]:
         return {
-            "format": 5,
+            "format": 6,
             "value": self.value,
             "log": self.log | {"method": str(self.log["method"])},
             "ending": self._ending,
@@ -173,6 +178,90 @@ class BetaOTResult(OTResult):
     def sparse_plan(self) -> coo_array:
         """The plan as a SciPy array on the host, made without the dense one."""
         return self._held.sparse()
+
+    @cached_property
+    def standard_error(self) -> Array:
+        """How much `value` would vary between fresh samples of these sizes and weights.
+
+        It takes the rows to be independent, and says nothing of the value's bias. An early stop,
+        Gromov–Wasserstein and partial transport at a given `outlier_cost` have none.
+        """
+        held, log = self._held, self.log
+        with ignore_fp_errors():
+            return standard_error(
+                held.weights or self._kept_weights(), log, held.totals, held.beta or 2
+            )
+
+    def _kept_weights(self) -> list[Array]:
+        """A result of an older format has its kept weights only if they are its marginals."""
+        method, sides = (
+            str(self.log["method"]),
+            zip(self.potentials, (self.outliers_a, self.outliers_b), strict=True),
+        )
+        if method not in ("converged", "refit", "refit_exact"):
+            raise ValueError(
+                f'This result of the method "{method}" has no standard error. The refit has one, '
+                f"and so has transport with contamination or unbalanced."
+            )
+        if "unbalanced" in self.log or any(any_set(gone & (x > -math.inf)) for x, gone in sides):
+            raise ValueError(
+                "This stored result lacks the weights for a standard error. Solve again."
+            )
+        return [ratio(x, total(x)) for x in self._marginals]
+
+    @uncompiled
+    def push(self, values: Any, normalize: bool = True) -> Array:
+        """Carry values from the points of `a` to those of `b`, without a dense plan.
+
+        Parameters
+        ----------
+        values : array-like of shape (m,) or (m, k)
+            Numbers for each point of `a`, such as one-hot labels. A batch axis may come first.
+        normalize : bool, default True
+            Give each point of `b` the mean of the values under the plan. An outlier, or a point of
+            no weight, then gets NaN, and a kept point with no mass takes its best partner's value.
+            If False, it is ``plan.T @ values``.
+
+        Returns
+        -------
+        array of shape (n,) or (n, k)
+            In the library, on the device and in the precision of the result. It is differentiable
+            in `values`, and in all that `plan` is.
+
+        Examples
+        --------
+        >>> import ot_beta
+        >>> ot_beta.solve_sample([0, 1, 2], [5, 4, 3, 90]).push([10, 20, 30])
+        array([30., 20., 10., nan])
+        """
+        return self._carry(values, COLUMNS, normalize)
+
+    @uncompiled
+    def pull(self, values: Any, normalize: bool = True) -> Array:
+        """Carry values from the points of `b` to those of `a`: ``pull(X_b)`` maps the points.
+
+        Parameters
+        ----------
+        values : array-like of shape (n,) or (n, k)
+            Numbers for each point of `b`.
+        normalize : bool, default True
+            As in `push`. If False, it is ``plan @ values``.
+
+        Returns
+        -------
+        array of shape (m,) or (m, k)
+            As from `push`.
+        """
+        return self._carry(values, ROWS, normalize)
+
+    def _carry(self, values: Any, side: int, normalize: bool) -> Array:
+        outliers = (self.outliers_a, self.outliers_b)[side]
+        found = carry(self._held, self._solved, values, side, outliers if normalize else None)
+        if self._solved is not None and has_tracked_plan(self._solved):
+            return found
+        return refusing(
+            found, self._dependency, _LEFT_BEHIND if self._solved is None else NO_EXACT_GRADIENT
+        )
 
     @uncompiled
     def sample_pairs(self, count: int, random_state: Any = None) -> tuple[Array, Array]:

@@ -12,6 +12,7 @@ from .._backend.conversion import (
     convert,
     has_float64,
     has_host_view,
+    near_origin,
     outgrows_float32,
     to_host,
 )
@@ -36,6 +37,7 @@ from .._engine.errors import first_flagged, first_set, in_problem, subscript
 from .._engine.partial import totals_differ
 from .._engine.settings import Settings
 from .._geometry.base import COLUMNS, ROWS
+from .._geometry.metrics import SHIFT_FREE
 from .tables import Table, check_container, in_one_order, read_table
 
 _FILL = "Drop or fill in such points"
@@ -124,6 +126,19 @@ def check_costs(M: Any, like: Array | None) -> Array:
             f"Its shape is {tuple(M.shape)}."
         )
     return M
+
+
+def read_clouds(clouds: dict[str, Any], metric: Any) -> list[Array]:
+    """The checked clouds of a call that takes neither weights nor batches."""
+    common = common_array(sparse=clouds, **clouds)
+    return check_points(common, **shift_free(clouds, metric))
+
+
+def shift_free(clouds: dict[str, Any], metric: Any) -> dict[str, Any]:
+    """Where the `metric` allows, integers that no float here holds are moved near the origin."""
+    if isinstance(metric, str) and metric in SHIFT_FREE:
+        return dict(zip(clouds, near_origin(*clouds.values())[0], strict=True))
+    return clouds
 
 
 def check_points(

@@ -5,7 +5,7 @@ import sys
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from scipy.sparse import vstack
+from scipy.sparse import csr_array, vstack
 
 from .buffers import buffer
 from .conversion import convert, to_host
@@ -24,7 +24,7 @@ from .dispatch import (
     rounding,
 )
 from .lazy import jax_tools, torch_tools
-from .sizes import FUSED_RUN
+from .sizes import FUSED_RUN, sizes_for
 from .threads import goes_to_torch
 
 
@@ -295,3 +295,21 @@ def stacked_rows(parts: Sequence[Array]) -> Array:
 def contiguous(x: Array) -> Array:
     """For NumPy or Torch, `x` with its rows one after another in memory."""
     return x.contiguous() if library(x) == "Torch" else np.ascontiguousarray(x)
+
+
+def sparse_matmul(entries: Array, rows: Array, columns: Array, x: Array, height: int) -> Array:
+    """The matrix of these `entries` times the matrix `x`. An entry of 0 ignores a NaN in `x`."""
+    owner, xp = library(x), namespace(x)
+    if owner not in ("Torch", "JAX"):
+        entries, rows, columns = map(to_host, (entries, rows, columns))
+        matrix = csr_array((entries, (rows, columns)), (height, x.shape[0]))
+        matrix.eliminate_zeros()
+        return convert(matrix @ to_host(x), x)
+    product = full((height, x.shape[1]), 0, x)
+    for k in spans(entries.shape[0], max(1, sizes_for(x).single_tile // x.shape[1])):
+        terms = entries[k, None] * xp.where(entries[k, None] > 0, gather(x, columns[k]), 0.0)
+        is_torch = owner == "Torch"
+        product = (
+            product.index_add(0, rows[k], terms) if is_torch else product.at[rows[k]].add(terms)
+        )
+    return product

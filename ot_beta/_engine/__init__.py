@@ -9,6 +9,7 @@ from .gradients import tracked_marginals, tracked_problem, value_of
 from .inputs import Inputs
 from .placement import Solved, detached, solve_inputs
 from .routes import choose_route
+from .stakes import no_stakes
 from .two_spaces import TwoSpaceRule
 
 __all__ = [
@@ -21,6 +22,7 @@ __all__ = [
     "detached",
     "explaining_simplex",
     "least_costs",
+    "no_stakes",
     "select_outliers",
     "solve_inputs",
     "tracked_marginals",

@@ -17,6 +17,7 @@ from .penalties import penalties_for
 from .selection import select
 from .settings import Settings
 from .solves import Solves
+from .stakes import Stakes, stakes_of
 
 
 class Outcome(NamedTuple):
@@ -25,6 +26,7 @@ class Outcome(NamedTuple):
     solution: Solution
     """For weights of which the rows' sum to 1."""
     selection: Selection
+    stakes: Stakes
     penalties: Vectors = ()
     """For soft marginals: one for both sides, or one for each."""
 
@@ -44,7 +46,8 @@ def transport(
     with explaining_simplex(geom):
         selection = selection or select(solves, is_solved_next=True)
         penalties = penalties_for(solves, selection)
-        return Outcome(solves.solution(selection.weights, penalties), selection, penalties)
+        solution = solves.solution(selection.weights, penalties)
+    return Outcome(solution, selection, stakes_of(solves, selection, solution), penalties)
 
 
 def select_outliers(geom: FullGeometry, a: Array, b: Array, settings: Settings) -> Selection:

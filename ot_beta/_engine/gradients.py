@@ -82,10 +82,20 @@ def plan_dependency(solved: Solved) -> Array | None:
 @ignore_fp_errors()
 def plan_surrogate(solved: Solved) -> Array:
     """The surrogate of a smooth plan, as a dense array."""
-    totals, _ = _tracked_scale(solved)
+    totals, _ = tracked_scale(solved)
     if isinstance(plan := solved.solution.plan, EarlyStopPlan):
         return _replayed(solved, plan, _replayed_dense, totals)
     return gradient_only(compiled(_implicit_dense, *_implicit(solved), totals), _FIRST_ORDER)
+
+
+@ignore_fp_errors()
+def product_surrogate(solved: Solved, x: Array, side: int) -> Array:
+    """The surrogate of `Plan.apply` for a smooth plan of mass 1, with `x` held fixed."""
+    if isinstance(plan := solved.solution.plan, EarlyStopPlan):
+        return _replayed(solved, plan, _replayed_product, (detach(x), side))
+    return gradient_only(
+        compiled(_implicit_product, *_implicit(solved), detach(x), side), _FIRST_ORDER
+    )
 
 
 @ignore_fp_errors()
@@ -93,7 +103,7 @@ def tracked_marginals(solved: Solved) -> Pair:
     """The marginals with their derivative, or else with each point's share held fixed."""
     masses = solved.for_caller([solved.total * x for x in solved.solution.marginals])
     plan, weights = solved.solution.plan, (solved.inputs.a, solved.inputs.b)
-    totals, _ = _tracked_scale(solved)
+    totals, _ = tracked_scale(solved)
     if has_tracked_plan(solved) and isinstance(plan, EarlyStopPlan):
         both = _replayed(solved, plan, _replayed_marginals, totals)
         surrogates: Sequence[Array] = split_sides(both, weights[ROWS].shape[1])
@@ -111,20 +121,22 @@ def tracked_marginals(solved: Solved) -> Pair:
 
 def tracked_problem(solved: Solved) -> Problem:
     """What was solved, as a function of the caller's weights."""
-    settings, selection, penalties = solved.for_caller((solved.settings, *solved.outcome[1:]))
+    settings, selection, penalties = solved.for_caller(
+        (solved.settings, solved.selection, solved.outcome.penalties)
+    )
     a, b = solved.inputs.a, solved.inputs.b
     if not settings.is_partial and settings.method != "early_stop":
         a, b = selection.kept(a, b)
     return problem_between(a, b, settings, penalties)
 
 
-def _tracked_scale(solved: Solved) -> Pair:
+def tracked_scale(solved: Solved) -> Pair:
     return solved.inputs.scale(solved.settings, solved.for_caller(solved.outcome.penalties))
 
 
 def _value_surrogate(solved: Solved, unit: Array, is_linear: bool) -> Array:
     """The surrogate of the value, which is `unit` for a unit of mass."""
-    solution, settings, (totals, offset) = solved.solution, solved.settings, _tracked_scale(solved)
+    solution, settings, (totals, offset) = solved.solution, solved.settings, tracked_scale(solved)
     is_envelope = settings.grad == "envelope" or settings.exact == "always"
     is_soft = settings.unbalanced is not None
     match solution.plan:
@@ -213,6 +225,10 @@ def _implicit_dense(*arguments: Any) -> Array:
     return implicit_plan(*arguments[:-1]).dense(arguments[-1])
 
 
+def _implicit_product(*arguments: Any) -> Array:
+    return implicit_plan(*arguments[:-2]).apply(*arguments[-2:])
+
+
 def _implicit_marginals(*arguments: Any) -> Vectors:
     return plan_marginals(implicit_plan(*arguments))
 
@@ -221,7 +237,7 @@ def _implicit_marginals(*arguments: Any) -> Vectors:
 
 
 def _replayed(
-    solved: Solved, plan: EarlyStopPlan, function: Callable[..., Array], totals: Array
+    solved: Solved, plan: EarlyStopPlan, function: Callable[..., Array], operands: Any
 ) -> Array:
     """The surrogate of a `function` of the early stop."""
     schedule = solved.for_caller(plan.schedule)
@@ -232,7 +248,7 @@ def _replayed(
             f"Give {solved.settings.names.iterations} as an upper limit, or leave reg out."
         )
         geom, problem = map_arrays(partial(refuse_gradient, message=message), (geom, problem))
-    found = compiled(function, (geom, problem, schedule), totals)
+    found = compiled(function, (geom, problem, schedule), operands)
     # JAX can differentiate a replay any number of times.
     return gradient_only(found, None if is_jax_tracer(found) else _FIRST_ORDER)
 
@@ -243,6 +259,10 @@ def _replayed_value(replay: tuple[Any, ...], totals: Array) -> Array:
 
 def _replayed_marginals(replay: tuple[Any, ...], totals: Array) -> Array:
     return totals * concatenate_sides(plan_marginals(replayed_plan(*replay)))
+
+
+def _replayed_product(replay: tuple[Any, ...], operands: tuple[Array, int]) -> Array:
+    return replayed_plan(*replay).apply(*operands)
 
 
 def _replayed_dense(replay: tuple[Any, ...], totals: Array) -> Array:

@@ -29,6 +29,7 @@ from .routes import Route, choose_route
 from .selection import none_where
 from .settings import Settings
 from .solves import problem_between
+from .stakes import no_stakes
 
 
 class Solved(NamedTuple):
@@ -177,4 +178,5 @@ def _empty_outcome(fixed: Inputs, settings: Settings) -> Outcome:
     """The outcome of moving nothing, whose arrays have the layout of any exact one."""
     a, b = fixed.a, fixed.b
     flags = keep_all(Survey((a, b), a[:, :1], a[:, :1]), (a, b))
-    return Outcome(empty_solution(problem_between(a, b, settings), a, b), Selection.of(flags, a, b))
+    solution = empty_solution(problem_between(a, b, settings), a, b)
+    return Outcome(solution, Selection.of(flags, a, b), no_stakes(a))

@@ -115,7 +115,8 @@ def _unreachable(flags: Flags) -> Flags:
     """The flags of the points that have no allowed pair."""
     reasons, zero = [marked(x == math.inf, Reason.FAR) for x in flags.scores], 0 * flags.doubts.near
     no_cost = namespace(zero).full_like(flags.outlier_cost, math.inf)
-    return Flags(reasons, flags.scores, no_cost, flags.doubts._replace(near=zero, compact=zero))
+    doubts = flags.doubts._replace(near=zero, compact=zero)
+    return flags._replace(reasons=reasons, outlier_cost=no_cost, doubts=doubts)
 
 
 def _feasible(solves: Solves, kept: Pair, bounds: Bounds | None = None) -> Solution | None:

@@ -77,7 +77,7 @@ class TwoSpaceRule:
         # Scores are ranks here, since only their order is used.
         scores = [np.argsort(np.argsort(own[k].values)) / len(far[k]) + far[k] for k in SIDES]
         doubts = Doubts(np.zeros(2), np.zeros(2), np.array(unsure) * (not limits.expects_junk))
-        flags = Flags(reasons, scores, np.full(1, math.inf), doubts)
+        flags = Flags(reasons, scores, np.full(1, math.inf), doubts, far)
         if limits.bounds is not None:
             flags = bounded(limits.bounds, flags, [side.weights for side in sides])
         if self.settings.contamination is not None or limits.bounds == (0, 0):
@@ -118,7 +118,9 @@ class TwoSpaceRule:
             np.where(cut_off[k], Reason.FAR, flags.reasons[k]).astype(np.int32) for k in SIDES
         ]
         scores = [np.where(cut_off[k], math.inf, flags.scores[k]) for k in SIDES]
-        return Selection.of(Flags(reasons, scores, flags.outlier_cost, doubts), *self.given)
+        return Selection.of(
+            flags._replace(reasons=reasons, scores=scores, doubts=doubts), *self.given
+        )
 
 
 def _far_profiles(

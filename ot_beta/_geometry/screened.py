@@ -48,7 +48,8 @@ class ScreenedCloud(PointCloud):
     def costs_at(self, problems: Array, rows: Array, columns: Array) -> Array:
         if not screens(self.left, self.right, rows, columns):
             return super().costs_at(problems, rows, columns)
-        squares = paired_squares(*self._coordinates, rows, columns)
+        x, y = self._coordinates
+        squares = paired_squares(x, y, rows, columns)
         return squares if self.degree == 2 else namespace(squares).sqrt(squares)
 
     def select(
@@ -141,7 +142,8 @@ class ScreenedCloud(PointCloud):
 
     @cached_property
     def _tiles(self) -> Any:
-        return screen_tiles(*self._coordinates, takes_root=self.degree == 1)
+        x, y = self._coordinates
+        return screen_tiles(x, y, takes_root=self.degree == 1)
 
 
 def is_worth_screening(cloud: PointCloud) -> bool:

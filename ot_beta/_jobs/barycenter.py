@@ -238,4 +238,9 @@ def _settle(
 def _mean_destinations(solution: Solution, X: Array, Y: Array) -> Array:
     """A point of no weight stays where it is."""
     mass = solution.marginals[ROWS].T
-    return convert(namespace(X).where(mass > 0, ratio(solution.plan.apply(Y), mass), X), X)
+    return convert(
+        namespace(X).where(
+            mass > 0, ratio(solution.plan.apply(Y[None, ...], ROWS)[0, ...], mass), X
+        ),
+        X,
+    )

@@ -25,7 +25,7 @@ from . import shared, tuning
 from .far import Side, describe_sides, distances_of, far_cut, first_copies
 from .flags import ROUNDED, Doubts, Flags, Limits, Reason, bounded, keep_all, marked
 from .near import Finding, beyond_gaps, sparse_parts, spikes
-from .scores import even_sample, sample_size, score_sides, squares_between_profiles
+from .scores import even_sample, quantile, sample_size, score_sides, squares_between_profiles
 from .shared import Candidates
 
 
@@ -212,19 +212,28 @@ def _decide(
                     Reason.CODE
                 )
     for k in () if limits.expects_junk else SIDES:
-        went = candidates[k].sampled(reasons[k] > 0)
+        # A point with no allowed pair is beyond doubt.
+        judged = reasons[k] * (sides[k].costs[:, 0] < math.inf)
+        went = candidates[k].sampled(judged > 0)
         squares = candidate_costs and partial(
             _relative_squares, points[k], went, candidate_costs.points[k] is None
         )
-        doubts[:, k] = shared.doubted(reasons[k], weights[k], candidates[k].sample[went], squares)
+        doubts[:, k] = shared.doubted(judged, weights[k], candidates[k].sample[went], squares)
 
     scores = [_reported_scores(sides[k], far[k], reasons[k]) for k in SIDES]
     farthest = max(
         far[k].distances[(reasons[k] == 0) & (weights[k] > 0)].max(initial=0) for k in SIDES
     )
     cost = cut if farthest < cut < math.inf else tuning.SEPARATION**2 * farthest or math.inf
-    flags = Flags(reasons, scores, cost, Doubts(doubts[0], doubts[1], kept))
+    remote = [_is_remote(sides[k], far[k]) & limits.judged[k] for k in SIDES]
+    flags = Flags(reasons, scores, cost, Doubts(doubts[0], doubts[1], kept), remote)
     return bounded(limits.bounds, flags, weights) if limits.bounds else flags
+
+
+def _is_remote(side: Side, far: Far) -> np.ndarray:
+    """Whether a point's usual cost is several times that of nine tenths of its side."""
+    ordinary = quantile(np.sort(far.usual[side.landmarks]), tuning.ORDINARY_LEVEL)
+    return (far.usual > tuning.SEPARATION**2 * ordinary) & (side.weights > 0) & (ordinary > 0)
 
 
 def _spread(

@@ -90,6 +90,8 @@ class Flags(NamedTuple):
     outlier_cost: Array
     """The cost from which a point is sure to be rejected."""
     doubts: Doubts
+    remote: Sequence[Array]
+    """The points that lie far out on their own side, whether they are flagged or not."""
 
     @property
     def outliers(self) -> Pair:
@@ -132,7 +134,8 @@ def keep_all(survey: Survey, weights: Pair) -> Flags:
     (a, b), (rows, columns), xp = weights, survey.nearest, namespace(survey.lowest)
     scores = xp.where(a > 0, rows, 0.0), xp.where(b > 0, columns, 0.0)
     none, reasons = full((a.shape[0], 2), 0, a), [xp.zeros_like(w, dtype=xp.int32) for w in weights]
-    return Flags(reasons, scores, xp.full_like(survey.lowest, math.inf), Doubts(none, none, none))
+    no_cost, remote = xp.full_like(survey.lowest, math.inf), [x > 0 for x in reasons]
+    return Flags(reasons, scores, no_cost, Doubts(none, none, none), remote)
 
 
 def without(weights: Pair, masks: Sequence[Array]) -> Pair:

@@ -35,3 +35,10 @@ MOST_EVIDENT = 2000  # A larger side counts as this many points, or any slight d
 # Groups that both sides have.
 MUTUAL_SHARE = 0.4  # This share of such a group's dropped points are mutual neighbours.
 TIGHT = 0.15  # Costs under this share of the usual one are within a group.
+
+# Doubts by value. Chosen on pairs of clean and polluted samples of thirty kinds.
+SURELY_FAR = 10.0  # An outlier is beyond doubt at this many times any kept point's least cost.
+AT_STAKE = (
+    0.1,
+    0.8,
+)  # A warning comes past this share of the value: for dropped, and for kept points.

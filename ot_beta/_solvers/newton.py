@@ -70,7 +70,7 @@ def project(
         empty = problem.under_bound((peak == 0) & (marginal.weights > 0), x, side)
         if may_be_set(empty) if local is geom else any_set(empty):
             # A point with no mass has no slope to tell how far it must rise.
-            first_mass = _least(geom, x[1 - side], side, empty, 1).costs[:, :, 0]
+            first_mass = least_reduced(geom, x[1 - side], side, empty, 1).costs[:, :, 0]
             first_mass = problem.bounded(first_mass, x.multiplier, side)
             own = xp.where(empty & (first_mass < math.inf), first_mass, own)
         step = projection_step(regularizer, marginal, mass, slope, peak)
@@ -80,7 +80,9 @@ def project(
         # A point that wants next to nothing may stay empty.
         starved = (mass < STARVED * share * marginal.weights) & is_wanting
         if may_be_set(starved) if local is geom else any_set(starved):
-            x = _lifted(problem, x, side, starved, _least(geom, x[1 - side], side, starved, 2))
+            x = _lifted(
+                problem, x, side, starved, least_reduced(geom, x[1 - side], side, starved, 2)
+            )
             mass, peak = (xp.where(starved, 0.0, y) for y in (mass, peak))
         step = _soft_projection(problem, side, own := x[side], x.eps, (mass, slope, peak))
     if regularizer.p < 1:
@@ -133,7 +135,9 @@ def trimmed(local: FixedGeometry, problem: Problem, x: Iterate) -> Iterate:
     return x
 
 
-def _least(geom: FullGeometry, other: Array, side: int, wanted: Array, count: int) -> Neighbours:
+def least_reduced(
+    geom: FullGeometry, other: Array, side: int, wanted: Array, count: int
+) -> Neighbours:
     """The least costs less the `other` potential, at least for the `wanted` points."""
     u, v = facing(other, side)
     if not is_numpy(other) or other.shape[0] > 1:

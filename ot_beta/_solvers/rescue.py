@@ -32,16 +32,18 @@ from .simplex import (
 from .soft import demand
 from .soft_start import is_higher_bound, levelled
 from .solution import DualPlan, Ending, Solution, stacked_solutions
-from .start import cold_start, first_eps, warm_start
+from .start import cold_start, eps_for_partners, first_eps, warm_start
 from .tuning import (
     BATCH_SLOW_ITERATIONS,
     DENSE_SIMPLEX,
     GAP_SHARE,
     LARGEST_RESCUE,
+    NARROWEST_RESTART,
     NEGLIGIBLE,
     RESCUE_ENOUGH,
     RESCUE_SHARE,
     SLOW_ITERATIONS,
+    WARM_PARTNERS,
 )
 
 
@@ -180,4 +182,11 @@ def _from_simplex(
         widest = np.minimum(widest, eps_of_value)
     top = vertex.v.max()  # The largest v is made 0, as the bounds of partial transport ask.
     x = problem.shifted(Iterate(vertex.u[None] + top, vertex.v[None] - top, widest, 0 * widest))
+    if not wanted.any():  # Among ties, a count of partners would measure the simplex's rounding.
+        least = NARROWEST_RESTART * np.minimum(
+            eps_of_value, criteria.scales.contrast / usual_peak(problem)
+        )
+        wanted = np.minimum(
+            np.maximum(eps_for_partners(geom, problem, x.v, WARM_PARTNERS), least), widest
+        )
     return warm_start(geom, problem, x[:2], wanted, widest, criteria.scales.lowest)

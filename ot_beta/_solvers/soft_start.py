@@ -27,7 +27,7 @@ def is_higher_bound(problem: Problem, first: Pair, second: Pair) -> bool:
     bounds = []
     for u, v in first, second:
         gains = map(saturated, problem.shifted(Iterate(u, v, 0.0, 0.0))[:2], problem.softness)
-        bounds.append(sum(map(weighted_total, problem.weights, gains)).item())
+        bounds.append(np.sum(list(map(weighted_total, problem.weights, gains))))
     return bounds[0] > bounds[1] + 1e-12 * abs(bounds[1])
 
 
@@ -90,5 +90,5 @@ def _best_shifts(problem: Problem, x: Iterate, labels: Sequence[np.ndarray]) -> 
         map(demand, problem.weights, x[:2], problem.softness),
     )
     rows, columns = (np.bincount(k, w[0], count) for k, w in zip(labels, demands, strict=True))
-    shifts = np.log(columns / rows) / sum(problem.softness).item()
+    shifts = np.log(columns / rows) / np.sum(problem.softness)
     return np.where(np.isfinite(shifts), shifts, 0.0)

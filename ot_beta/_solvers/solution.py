@@ -1,17 +1,30 @@
 """What every solver returns, and the plan in it."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
 
-from .._backend.dispatch import Array, any_needs_gradient, is_numpy, namespace
-from .._backend.ops import arange, full, matmul, power, total
-from .._backend.pytrees import stacked
+from .._backend.conversion import convert, to_like
+from .._backend.dispatch import Array, any_needs_gradient, namespace
+from .._backend.ops import (
+    arange,
+    as_counts,
+    gather,
+    matmul,
+    power,
+    spans,
+    sparse_matmul,
+    total,
+)
+from .._backend.pytrees import map_arrays, stacked
+from .._backend.sizes import sizes_for
+from .._backend.transforms import checkpoint, detach
 from .._geometry.base import ROWS, Duals
 from .._geometry.full import FixedGeometry
 from .._geometry.sparse import SparseCost, join
@@ -27,15 +40,13 @@ class Plan(ABC):
     @abstractmethod
     def sparse(self, totals: Array | None = None) -> "SparsePlan": ...
 
-    def apply(self, x: Array) -> Array:
-        """One problem's plan times the matrix `x`."""
-        if not is_numpy(x):
-            return matmul(self.dense(full((1, 1), 1, x))[0, ...], x)
-        plan = self.sparse()
-        return (
-            csr_array((plan.masses, (plan.pairs.rows, plan.pairs.columns)), plan.pairs.shape[1:])
-            @ x
-        )
+    def apply(self, x: Array, side: int) -> Array:
+        """For each point of `side`, its masses times `x`, which has a row for each point across."""
+        plan, xp = map_arrays(partial(to_like, like=x), self.sparse()), namespace(x)
+        batch, size, ends = x.shape[0], plan.pairs.shape[1 + side], plan.pairs.ends
+        flat = xp.reshape(x, (-1, x.shape[2]))
+        product = sparse_matmul(plan.masses, ends(side), ends(1 - side), flat, batch * size)
+        return xp.reshape(product, (batch, size, -1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,6 +113,28 @@ class DualPlan(Plan):
         assert pairs is not None
         masses = power(pairs.s_at(self.duals), self.regularizer.p)
         return SparsePlan(pairs, masses).sparse(totals)
+
+    def apply(self, x: Array, side: int) -> Array:
+        if isinstance(self.geom, SparseCost):
+            masses = power(self.geom.s_at(self.duals), self.regularizer.p)
+            return SparsePlan(self.geom, masses).apply(x, side)
+        xp, (batch, m, n) = namespace(x), self.geom.shape
+        points = arange((m, n)[side], self.duals.u)
+        step = max(1, sizes_for(x).single_tile // (batch * (m, n)[1 - side]))
+        strips = [
+            checkpoint(_apply_strip, self, side, points[k], x) for k in spans(points.shape[0], step)
+        ]
+        return xp.concat(strips, axis=1)
+
+
+def _apply_strip(plan: DualPlan, side: int, points: Array, x: Array) -> Array:
+    u, v = (gather(y, points, 1) if k == side else y for k, y in enumerate(plan.duals[:2]))
+    strip = plan.geom.subset(points, side).fill(Duals(u, v, plan.duals.eps), plan.regularizer.p)  # type: ignore[union-attr]
+    strip, xp = convert(strip if side == ROWS else strip.mT, x), namespace(x)
+    # As in a sparse product, a NaN reaches only the points that have mass from it.
+    is_nan = xp.isnan(x)
+    product = matmul(strip, xp.where(is_nan, 0.0, x))
+    return xp.where(matmul(detach(strip), as_counts(is_nan, x)) > 0, math.nan, product)
 
 
 def _fill(geom: FixedGeometry, regularizer: BetaRegularizer, duals: Duals) -> Array:

@@ -38,7 +38,6 @@ from .tuning import (
     NARROWEST_START,
     NOISE_FACTOR,
     SAMPLED_ROWS,
-    TIED_COSTS,
     TIED_SHARE,
     WARM_PARTNERS,
 )
@@ -185,9 +184,7 @@ def eps_for_partners(geom: FullGeometry, problem: Problem, v: Array, count: int)
     xp = namespace(v)
     reduced = geom.drawn(_some_rows(problem), ROWS).fill() - v[:, None, :]
     # No eps parts the pairs that tie with a row's best, so they count as one.
-    noise = max(NOISE_FACTOR * rounding(v), TIED_COSTS) * (
-        xp.abs(best := least(reduced)) + xp.abs(v[:, None, :])
-    )
+    noise = NOISE_FACTOR * rounding(v) * (xp.abs(best := least(reduced)) + xp.abs(v[:, None, :]))
     excess = xp.reshape(
         xp.where(reduced - best > noise, reduced - best, math.inf), (v.shape[0], -1)
     )

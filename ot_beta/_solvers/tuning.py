@@ -17,7 +17,6 @@ FIRST_PARTNERS = 8  # On a working set, the first eps gives each point so many p
 NARROWEST_START = 0.01  # The first support spans at least this share of the spread of the costs.
 SAMPLED_ROWS = 64  # Pairs are counted in so many rows.
 TYPICAL_PARTNERS = 16  # A point usually shares its weight among so many pairs.
-TIED_COSTS = 1e-11  # The simplex's potentials leave ties this far apart, as a share of them.
 WARM_PARTNERS = 14  # A warm start with no reg takes the eps at which a row has so many pairs.
 
 # Newton's method. Chosen on the same benchmarks.
@@ -59,6 +58,7 @@ SIMPLEX_START = 1e-2  # Column generation starts from a regularized plan of this
 LARGEST_RESCUE = 2**25  # Where a rescue needs the matrix, it has no more pairs than this.
 SLOW_ITERATIONS = 5, 40  # A rescue waits for so many slow iterations: on a sparse plan, or else.
 BATCH_SLOW_ITERATIONS = 10  # In a batch, where the slowest problem holds up the others.
+NARROWEST_RESTART = 1e-3  # After it, the support spans this share of the value or the contrast.
 LEVELLING_ROUNDS = 12  # Soft marginals: the most passes that go into levelling the components.
 RESCUE_ENOUGH = 0.01  # Its column generation ends when a round adds so many pairs a point.
 RESCUE_SHARE = 0.001  # It waits for this many more for each point of a side.

@@ -12,7 +12,7 @@ from ..._backend.dispatch import Array, any_needs_gradient, namespace
 from ..._backend.ops import clip_min, normalized
 from ..._backend.pytrees import flatten
 from ..._backend.transforms import gradient_only
-from ..._engine import Inputs, Outcome, Solved
+from ..._engine import Inputs, Outcome, Solved, no_stakes
 from ..._engine.settings import Settings
 from ..._geometry.base import COLUMNS, ROWS
 from ..._geometry.sparse import SparseCost
@@ -43,7 +43,9 @@ def result_of(
     value = linear + quadratic
     if any_needs_gradient(*weights):
         value = value + _through_weights(fixed, plan, potentials, weights, float(on_host.a.sum()))
-    outcome = Outcome(_solution(matching, plan, potentials, settings), matching.selection)
+    outcome = Outcome(
+        _solution(matching, plan, potentials, settings), matching.selection, no_stakes(on_host.a)
+    )
     solved = Solved(given, on_host, settings._replace(method="gromov", contamination=None), outcome)  # type: ignore[arg-type]
     terms = {"loss": matching.descent.objectives, "value_linear": linear, "value_quad": quadratic}
     return BetaOTResult._of(solved, value, terms)
