@@ -2,14 +2,16 @@
 
 import warnings
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import product
+from typing import Any
 
 import numpy as np
 import ot
 from scipy.spatial.transform import Rotation
-from scipy.stats import ks_2samp
+from scipy.stats import chi2_contingency, ks_2samp
+from scipy.stats.contingency import crosstab
 from sklearn.datasets import load_digits
 
 from ot_beta import drift_test, free_support_barycenter, solve_sample
@@ -60,6 +62,17 @@ def ks_pvalue(X_a: np.ndarray, X_b: np.ndarray) -> float:
     return float(ks_2samp(X_a, X_b).pvalue.min() * X_a.shape[1])
 
 
+def chi_squared_pvalue(X_a: np.ndarray, X_b: np.ndarray) -> float:
+    """With Bonferroni's correction, on each column's values, or on its deciles if it has many."""
+    found = [1.0]
+    for values in np.r_[X_a, X_b].T:
+        if len(edges := np.unique(values)) > 20:
+            edges = np.quantile(values, np.arange(1, 10) / 10)
+        counts = crosstab(np.arange(len(values)) < len(X_a), np.digitize(values, edges)).count
+        found.append(chi2_contingency(counts, correction=False).pvalue)
+    return min(found) * X_a.shape[1]
+
+
 def mmd_pvalue(X_a: np.ndarray, X_b: np.ndarray, generator: np.random.Generator) -> float:
     """Gretton et al. (2012), with a Gaussian kernel of the median width, by permutations."""
     squares, m, n = ot.dist(np.r_[X_a, X_b]), len(X_a), len(X_b)
@@ -69,8 +82,9 @@ def mmd_pvalue(X_a: np.ndarray, X_b: np.ndarray, generator: np.random.Generator)
     return float(np.mean(found >= found[0]))
 
 
-def columns(options: Namespace) -> None:
-    generator, draws, n = np.random.default_rng(options.first_seed), 80, 200
+def column_changes(options: Namespace, n: int) -> Iterator[tuple[str, str, Callable[..., Any]]]:
+    """The data, the change, and a function from a generator to two samples."""
+    generator = np.random.default_rng(options.first_seed)
     mixing = generator.normal(size=(3, 20))
     gaussian = generator.normal(size=(20_000, 3)) @ mixing + generator.normal(size=(20_000, 20))
     sources = {"Gaussian, 20-D": gaussian}
@@ -78,25 +92,51 @@ def columns(options: Namespace) -> None:
         rows, labels = read_table(options.data / "adbench" / f"{name}.npz")
         sources[name.split("_")[1]] = rows[labels == 0]
     changes = {
-        "None": lambda x, k: x,
-        "A column shifts by 0.3": lambda x, k: x + 0.3 * (np.arange(x.shape[1]) == k),
-        "Half of them are shuffled": lambda x, k: np.where(
-            (np.arange(x.shape[1]) + k) % 2, x, generator.permutation(x)
+        "None": lambda g, x, one: x,
+        "A column shifts by 0.3": lambda g, x, one: x + 0.3 * one,
+        "A column spreads by 1.4": lambda g, x, one: x * (1 + 0.4 * one),
+        "Half of them are shuffled": lambda g, x, one: np.where(
+            np.arange(len(one)) % 2, x, g.permutation(x)
         ),
     }
-    results = []
-    for (name, rows), (change, changed) in product(sources.items(), changes.items()):
-        found, rows = [], rows / rows.std(axis=0)
-        for k in generator.integers(rows.shape[1], size=draws):
-            X_a, X_b = np.split(generator.choice(rows, 2 * n, replace=False), 2)
-            X_b = changed(X_b, k)
+
+    def changed(rows: np.ndarray, change: Callable[..., Any], g: np.random.Generator) -> Any:
+        X_a, X_b = np.split(g.choice(rows, 2 * n, replace=False), 2)
+        return X_a, change(g, X_b, g.permutation(rows.shape[1]) == 0)
+
+    def levels(before: list[float], after: list[float], g: np.random.Generator) -> Any:
+        return [np.c_[g.choice(len(p), n, p=p), g.normal(size=(n, 4))] for p in (before, after)]
+
+    def flags(shift: float, g: np.random.Generator) -> Any:
+        return [
+            np.c_[g.normal(s, size=m), g.random((m, 200)) < 0.01] for s, m in ((0, n), (shift, 20))
+        ]
+
+    for (name, rows), (label, change) in product(sources.items(), changes.items()):
+        yield name, label, partial(changed, (rows - rows.mean(axis=0)) / rows.std(axis=0), change)
+    rare = [0.46, 0.07, 0.01, 0.46], [0.46, 0.01, 0.07, 0.46]
+    yield "Four levels", "None", partial(levels, rare[0], rare[0])
+    yield "Four levels", "Two rare ones trade places", partial(levels, *rare)
+    yield "Ten levels", "Every other one gains", partial(levels, [0.1] * 10, [0.14, 0.06] * 5)
+    yield "200 rare flags, 20 new rows", "None", partial(flags, 0)
+    yield "200 rare flags, 20 new rows", "A column shifts by 1", partial(flags, 1)
+
+
+def columns(options: Namespace) -> None:
+    generator, draws, n, results = np.random.default_rng(options.first_seed), 100, 200, []
+    for name, change, draw in column_changes(options, n):
+        found = []
+        for X_a, X_b in (draw(generator) for _ in range(draws)):
             with warnings.catch_warnings(action="ignore"):
                 ours = drift_test(X_a, X_b, n_resamples=99, random_state=generator, verbose=False)
-            pvalues = ours.pvalue, ks_pvalue(X_a, X_b), mmd_pvalue(X_a, X_b, generator)
-            found.append(np.array([*pvalues, ours.column_pvalues[k]]) <= 0.05)
-        shares = [f"{x:.0%}" for x in np.mean(found, axis=0)]
-        results.append((name, change, *shares[:3], shares[3] if "shifts" in change else ""))
-    header = "Data", "Change", "drift_test", "KS", "MMD", "drift_test names it"
+            peers = (
+                ks_pvalue(X_a, X_b),
+                chi_squared_pvalue(X_a, X_b),
+                mmd_pvalue(X_a, X_b, generator),
+            )
+            found.append(np.array([ours.pvalue, ours.column_pvalues.min(), *peers]) <= 0.05)
+        results.append((name, change, *(f"{x:.0%}" for x in np.mean(found, axis=0))))
+    header = "Data", "Change", "drift_test", "Its columns alone", "KS", "Chi-squared", "MMD"
     table(f"Alarms at the 5% level, in {draws} draws of {n} rows a side", header, results)
 
 

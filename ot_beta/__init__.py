@@ -11,7 +11,7 @@ from ._engine.errors import BetaOTWarning, TooLargeError
 from ._jobs.barycenter import free_support_barycenter
 from ._jobs.comparison import Comparison, compare
 from ._jobs.divergence import divergence
-from ._jobs.drift import DriftTestResult, drift_test
+from ._jobs.drift.api import DriftTestResult, drift_test
 from ._jobs.gromov.api import solve_gromov, solve_gromov_sample
 from ._rejection.flags import Reason
 

@@ -16,7 +16,7 @@ _FEW = 20  # So few whole numbers are classes even if they all differ, as scikit
 def read_labels(name: str, given: Any, count: int) -> np.ndarray:
     """As objects, with NaN for a missing label. Only a regression target may have columns."""
     labels = np.array(to_host(given), object)
-    labels.flat[:] = [math.nan if _is_missing(x) else x for x in labels.ravel().tolist()]
+    labels.flat[:] = [math.nan if is_missing(x) else x for x in labels.ravel().tolist()]
     if labels.shape in ((count,), (count, 1)):
         return labels.ravel()
     if labels.ndim == 2 and len(labels) == count and is_continuous(labels):
@@ -24,7 +24,7 @@ def read_labels(name: str, given: Any, count: int) -> np.ndarray:
     raise ValueError(f"{name} must have a label for each of {count} points, not {labels.shape}.")
 
 
-def _is_missing(label: Any) -> bool:
+def is_missing(label: Any) -> bool:
     """NaN and NaT differ from themselves, and pandas' NA will not say."""
     return label is None or str(label) == "<NA>" or bool(label != label)
 

@@ -184,7 +184,7 @@ class BetaOTResult(OTResult):
         """How much `value` would vary between fresh samples of these sizes and weights.
 
         It takes the rows to be independent, and says nothing of the value's bias. An early stop,
-        Gromov–Wasserstein and partial transport at a given `outlier_cost` have none.
+        Gromov–Wasserstein, ``unbalanced="auto"`` and partial transport by cost have none.
         """
         held, log = self._held, self.log
         with ignore_fp_errors():
@@ -201,9 +201,14 @@ class BetaOTResult(OTResult):
         if method not in ("converged", "refit", "refit_exact"):
             raise ValueError(
                 f'This result of the method "{method}" has no standard error. The refit has one, '
-                f"and so has transport with contamination or unbalanced."
+                f"and so has transport with contamination or a given unbalanced."
             )
-        if "unbalanced" in self.log or any(any_set(gone & (x > -math.inf)) for x, gone in sides):
+        if "unbalanced" in self.log:
+            raise ValueError(
+                "This result has no standard error, which needs a penalty that does not depend on "
+                'the sample. Solve again with unbalanced=result.log["unbalanced"].'
+            )
+        if any(any_set(gone & (x > -math.inf)) for x, gone in sides):
             raise ValueError(
                 "This stored result lacks the weights for a standard error. Solve again."
             )

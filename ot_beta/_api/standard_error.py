@@ -16,7 +16,9 @@ from .._solvers.soft import saturated, softness_of
 
 
 def has_standard_error(settings: Settings) -> bool:
-    """An early stop is no optimum, and a partial value at a given cost moves with its mass too."""
+    """An early stop is no optimum. The mass at a given cost, and an automatic penalty, vary too."""
+    if settings.has_automatic_penalty:
+        return False
     is_by_cost = settings.method == "partial" and settings.contamination is None
     return settings.method in ("converged", "refit", "refit_exact", "partial") and not is_by_cost
 

@@ -1,12 +1,14 @@
 """Data frames, labelled arrays and other containers that people keep their points in."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import narwhals.stable.v2 as nw
 import numpy as np
 
 from .._backend.dispatch import is_sparse_or_masked, library
+
+Cells: TypeAlias = Callable[[str, nw.DataFrame[Any], Sequence[Any]], np.ndarray]
 
 
 class Table(NamedTuple):
@@ -30,8 +32,12 @@ def check_container(name: str, x: Any) -> None:
         raise TypeError(f"{name} is a {type(x).__name__}, not an array. Pass the array in it.")
 
 
-def read_table(name: str, x: Any) -> Table | None:
-    """None if `x` is no table. Narwhals reads those of pandas, polars and Arrow."""
+def read_table(name: str, x: Any, cells: Cells | None = None) -> Table | None:
+    """None if `x` is no table. Narwhals reads those of pandas, polars and Arrow.
+
+    `cells` turns a frame into an array. By default it takes only numbers.
+    """
+    cells = cells or frame_numbers
     if isinstance(x, Table):
         return x
     if library(x) or isinstance(x, list | tuple):
@@ -46,18 +52,18 @@ def read_table(name: str, x: Any) -> Table | None:
         x = x.drop_columns([key for key in x.column_names if key in index])
     if nw.dependencies.is_pandas_dataframe(x) and x.columns.has_duplicates:
         frame = nw.from_native(x.set_axis(range(x.shape[1]), axis=1))  # Narwhals needs them unique.
-        return Table(_numbers(name, frame, list(x.columns)), list(x.columns))
+        return Table(cells(name, frame, list(x.columns)), list(x.columns))
     table = nw.from_native(x, pass_through=True, allow_series=True)
     if isinstance(table, nw.LazyFrame):
         raise TypeError(f"{name} is a lazy frame. Call its collect() or compute() first.")
     if isinstance(table, nw.Series):
         if (points := _arrays_in(table)) is not None:
             return Table(points, None)
-        return Table(_numbers(name, table.alias("values").to_frame(), [table.name])[:, 0], None)
+        return Table(cells(name, table.alias("values").to_frame(), [table.name])[:, 0], None)
     if isinstance(table, nw.DataFrame):
         if table.shape[1] == 1 and (points := _arrays_in(table[:, 0])) is not None:
             return Table(points, None)
-        return Table(_numbers(name, table, table.columns), table.columns)
+        return Table(cells(name, table, table.columns), table.columns)
     return None
 
 
@@ -81,7 +87,7 @@ def _is_labelled(x: Any) -> bool:
     return hasattr(type(x), "dims") and hasattr(type(x), "coords")
 
 
-def _numbers(name: str, frame: nw.DataFrame[Any], names: Sequence[Any]) -> np.ndarray:
+def frame_numbers(name: str, frame: nw.DataFrame[Any], names: Sequence[Any]) -> np.ndarray:
     """Missing values are NaN."""
     is_plain = [dtype.is_integer() or dtype.is_float() for dtype in frame.schema.dtypes()]
     if all(is_plain):
@@ -106,14 +112,14 @@ def _numbers(name: str, frame: nw.DataFrame[Any], names: Sequence[Any]) -> np.nd
     return np.stack(columns, axis=1)
 
 
-def in_one_order(clouds: dict[str, Any]) -> dict[str, Any]:
+def in_one_order(clouds: dict[str, Any], cells: Cells | None = None) -> dict[str, Any]:
     """The clouds, with each table as a `Table` whose columns are in the order of the first."""
     axes, first, ordered = None, None, {}
     for name, x in clouds.items():
         if _is_labelled(x):
             axes = axes or x.dims
             x = x.transpose(*axes) if set(x.dims) == set(axes) else x
-        if (table := read_table(name, x)) is not None:
+        if (table := read_table(name, x, cells)) is not None:
             x = with_columns(name, table, first)
             first = first or x.names
         ordered[name] = x

@@ -31,6 +31,7 @@ from . import _scores as scores
 from ._copies import distinct_points, sampled_costs
 from ._discoveries import discovery_level, rows_for
 from ._margins import calibrated_cost, mass_margins, negative_at, own_margins
+from ._order import apart_in_time, dependent_lag
 from ._scores import lists_of, nearest_columns
 
 with needs_extra("sklearn"):
@@ -396,8 +397,13 @@ class BetaOTDetector(OutlierMixin, BaseEstimator):
             self.outlier_cost_ = min(self.outlier_cost_, gross)
         scales = scores.learn_scales(own)
         self.lowest_cost_, self.unit_cost_, self.local_scales_, self.scale_power_, _ = scales
-        order = random_generator(self.random_state).permutation(n)
-        folds = np.array_split(order, min(_FOLDS, n) if self.batch else 1)
+        order, count = random_generator(self.random_state).permutation(n), min(_FOLDS, n)
+        if lag := dependent_lag(own, self.clean_):
+            distinct = self.distinct_indices_
+            own = apart_in_time(within.subset(distinct, ROWS).subset(distinct, COLUMNS), lag)
+            # Rows that follow each other in a batch raise each other's potential. So must a fold's.
+            order, count = np.arange(n), min(count, n // (2 * lag))
+        folds = np.array_split(order, count if self.batch else 1)
         self.calibration_indices_ = np.concatenate(folds)
         self.calibration_folds_ = np.repeat(np.arange(len(folds)), list(map(len, folds)))
         self.calibration_neighbours_, self.calibration_costs_ = lists_of(

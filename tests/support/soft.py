@@ -15,7 +15,9 @@ def soft_problem(seed, size):
     if kind == "ties":
         X, Y = X.round(), Y.round()
     if kind == "zeros":
-        X, Y = ((generator.random(x.shape) < 0.3) * generator.gamma(0.8, 8, x.shape) for x in (X, Y))
+        X, Y = (
+            (generator.random(x.shape) < 0.3) * generator.gamma(0.8, 8, x.shape) for x in (X, Y)
+        )
     if kind == "far clusters":
         gap = 10 ** generator.uniform(1, 3.5)
         X[: m // 2], Y[: 4 * n // 5] = X[: m // 2] + gap, Y[: 4 * n // 5] + gap
@@ -55,7 +57,12 @@ def dual_bound(potentials, M, a, b, penalties):
             own = c_transform(costs, np.minimum(potentials[1 - side], 1e300))
             u, v = (own, c_transform(costs.T, own))[:: 1 - 2 * side]
             # Of all the shifts between the sides, the best makes their masses equal.
-            logs = [np.logaddexp.reduce(np.log(w) - x / r) for x, w, r in zip((u, v), (a, b), penalties, strict=True)]
+            logs = [
+                np.logaddexp.reduce(np.log(w) - x / r)
+                for x, w, r in zip((u, v), (a, b), penalties, strict=True)
+            ]
             shift = (logs[0] - logs[1]) / (1 / penalties[0] + 1 / penalties[1])
-            bounds += [gain(u + t, a, penalties[0]) + gain(v - t, b, penalties[1]) for t in (0, shift)]
+            bounds += [
+                gain(u + t, a, penalties[0]) + gain(v - t, b, penalties[1]) for t in (0, shift)
+            ]
     return np.nanmax(bounds)
