@@ -352,9 +352,9 @@ class BetaTransport(BaseTransport):
         shares = self._with_best_partners(self._shares(side), side)
         labels = read_labels(name, labels, shares.shape[1])
         if not is_continuous(labels):
-            (classes,) = class_numbers(labels)
+            (classes,) = class_numbers(labels.values)
             return matmul(shares, convert(classes[:, None] == np.unique(classes), shares))
-        xp, values = namespace(shares), labels.astype(float)
+        xp, values = namespace(shares), labels.values.astype(float)
         sums, mass = (
             matmul(shares, convert(x, shares)) for x in (np.nan_to_num(values), ~np.isnan(values))
         )

@@ -12,7 +12,7 @@ from scipy.sparse import csr_array
 from sklearn.linear_model import Ridge
 from sklearn.neighbors import KNeighborsClassifier
 
-from ot_beta import BetaOTWarning
+from ot_beta import BetaOTWarning, solve_sample
 from ot_beta.da import BetaTransport
 
 from .support.problems import METHODS, clouds, costs, digit_halves, host, l1, weights, with_noise
@@ -245,3 +245,42 @@ def test_soft_marginals_keep_the_classes_apart_when_their_shares_differ():
         return np.mean(shares.argmax(axis=1) == yt)
 
     assert right() < 0.65 and right(unbalanced="auto") > 0.95
+
+
+def test_one_labelled_target_point_for_each_of_many_classes_constrains_the_plan():
+    Xs, Xt = np.random.default_rng(0).normal(size=(2, 120, 2))
+    ys, yt = np.arange(120) % 30, np.r_[np.arange(30), np.full(90, -1)]
+    plan = BetaTransport().fit(Xs=Xs, ys=ys, Xt=Xt, yt=yt).coupling_[:, :30]
+    assert plan[ys[:, None] != np.arange(30)].sum() == pytest.approx(0)
+
+
+def test_a_categorical_type_is_classes_however_many_differ():
+    import pandas as pd
+    import pyarrow as pa
+
+    fitted, labels = BetaTransport().fit(Xs=np.arange(40.0), Xt=np.arange(40.0)), np.arange(40) % 33
+    for given in (
+        pd.Categorical(labels),
+        pd.Series(labels, dtype="category"),
+        pa.array(labels).dictionary_encode(),
+    ):
+        assert fitted.transform_labels(given).argmax(axis=1).tolist() == labels.tolist()
+    assert fitted.transform_labels(labels).shape == (40,)
+
+
+def test_under_soft_marginals_a_kept_point_with_no_mass_gets_the_label_that_push_gives():
+    Xs, Xt = np.random.default_rng(0).normal(size=(2, 60, 2))
+    Xt[0], ys, given = 30, 1 * (Xs[:, 0] > 0), {"unbalanced": 0.3, "max_contamination": 0}
+    fitted = BetaTransport(**given).fit(Xs=Xs, Xt=Xt)
+    assert not fitted.coupling_[:, 0].any()
+    assert fitted.transform_labels(ys) == pytest.approx(
+        solve_sample(Xs, Xt, **given).push(np.eye(2)[ys])
+    )
+
+
+def test_points_on_a_line_are_sorted_at_any_size(monkeypatch):
+    monkeypatch.setattr("ot_beta._engine.routes.FASTEST_EXACT", 0)
+    Xs, Xt = np.random.default_rng(0).random((2, 50, 1))
+    assert BetaTransport().fit_transform(Xs=np.sort(Xs, axis=0), Xt=Xt) == pytest.approx(
+        np.sort(Xt, axis=0)
+    )

@@ -6,7 +6,7 @@ import operator
 import numpy as np
 
 from .._backend.conversion import numbers_to_host, to_host
-from .._backend.dispatch import Array, any_set, is_traced, may_be_set
+from .._backend.dispatch import Array, any_set, is_traced, may_be_set, rounding
 from .._backend.ops import as_counts, ignore_fp_errors, total
 from .._backend.pytrees import map_arrays
 from .._engine.by_cost import early_stop_costs
@@ -47,11 +47,11 @@ def warnings_about(solved: Solved) -> list[str]:
     if is_traced(solution.value):
         return []
     if settings.method == "early_stop":
-        messages = [_about_mass(solution) or _about_length(solved)]
+        messages = [_about_mass(settings, solution) or _about_length(solved)]
     else:
         weights = solved.fixed.a, solved.fixed.b
         messages = [
-            _about_ending(settings, solution) or _about_underflow(solved),
+            _about_ending(settings, solution, solved.like) or _about_underflow(solved),
             selection_warning(settings, solved.selection, weights, solved.outcome.stakes),
         ]
     return [message for message in messages if message]
@@ -69,7 +69,7 @@ def _about_underflow(solved: Solved) -> str | None:
     )
 
 
-def _about_ending(settings: Settings, solution: Solution) -> str | None:
+def _about_ending(settings: Settings, solution: Solution, like: Array) -> str | None:
     ending = solution.ending
     if not any_set(failed := ending != float(Ending.CONVERGED)):
         return None
@@ -78,17 +78,21 @@ def _about_ending(settings: Settings, solution: Solution) -> str | None:
     state = f"with a marginal error of {error:.1e}"
     if error < settings.tolerance:
         state = "before the value had settled, so it may be too high or too low"
+    float64 = ", or use float64" * (rounding(like) > math.ulp(1.0))
+    infeasible = (
+        "If M has forbidden pairs, the rest may not carry all the mass: allow more, or give solve "
+        "a finite unbalanced for both sides. Otherwise raise"
+    )
     reason = {
         Ending.OUT_OF_ITERATIONS: (
             f"{iterations} was reached {state}. Raise {iterations}, reg or {tolerance}."
         ),
-        Ending.ROUNDING: f"rounding stopped it {state}. Use float64, or raise reg or {tolerance}.",
+        Ending.ROUNDING: f"rounding stopped it {state}. Raise reg or {tolerance}{float64}.",
         Ending.STALLED: (
-            f"it stopped making progress {state}. If M has forbidden pairs, check that the rest "
-            f'can carry all the mass, or use method="partial". Otherwise use float64, or raise reg '
-            f"or {tolerance}."
+            f"it stopped making progress {state}. "
+            f"{'Raise' if all(settings.soft_sides) else infeasible} reg or {tolerance}{float64}."
         ),
-        Ending.NOT_A_NUMBER: "it met a NaN or an overflow. Scale the costs, or use float64.",
+        Ending.NOT_A_NUMBER: f"it met a NaN or an overflow. Scale the costs{float64}.",
         Ending.INFEASIBLE: "the simplex found no feasible plan. Check the weights and the costs.",
     }[Ending(int(first_flagged(ending, failed)))]
     return f"The solver did not converge{in_problem(failed)}: {reason}"
@@ -216,23 +220,26 @@ def _about_length(solved: Solved) -> str | None:
     )
 
 
-def _about_mass(solution: Solution) -> str | None:
+def _about_mass(settings: Settings, solution: Solution) -> str | None:
     mass, error = total(solution.marginals[ROWS]), solution.errors[-1]
+    iterations = settings.names.iterations
+    way_out = f'Give method="refit" and leave {iterations} out'
+    if settings.outlier_cost is None and settings.reg is not None and settings.iterations:
+        way_out += f", or raise {iterations} until the run is long enough"
     if any_set(little := mass < 0.5):
         return (
             f"Only {first_flagged(mass, little):.1%} of the mass was moved{in_problem(little)}, so "
-            f"the value is too low. The early stop ended before most points were reached: raise "
-            f'outlier_cost, reg or the number of iterations, or use method="refit".'
+            f"the value is too low. The early stop ended before most points were reached. "
+            f"{way_out if settings.outlier_cost is None else 'Raise outlier_cost'}."
         )
     if any_set(much := mass > 2):
         return (
             f"The early stop ended with {first_flagged(mass, much):.1f} times the mass that it "
-            f'should have{in_problem(much)}. Use a smaller beta or reg, or method="refit".'
+            f"should have{in_problem(much)}. {way_out}."
         )
     if any_set(far_off := error > _FAR_OFF):
         return (
             f"The early stop's marginals are far from the weights{in_problem(far_off)}, with an L1 "
-            f"error of {first_flagged(error, far_off):.2f}, so its value is no distance. Run it "
-            f'for longer with a smaller beta or reg, or use method="refit".'
+            f"error of {first_flagged(error, far_off):.2f}, so its value is no distance. {way_out}."
         )
     return None

@@ -163,7 +163,7 @@ def with_options(
     p = math.inf if p == math.inf else check_positive("p", p)
     if p != 2 and (metric != "minkowski" or is_scipy_sparse(clouds[0])):
         raise ValueError(
-            f'p={p:g} is for metric="minkowski" on dense points. Leave p out, or give that metric.'
+            f'p={p:g} is for metric="minkowski" on dense points. Leave p out, or give both.'
         )
     kind: MetricKind = metric
     if metric == "minkowski":

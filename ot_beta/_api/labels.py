@@ -2,7 +2,7 @@
 
 import math
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,15 +13,27 @@ _UNLABELLED = -1
 _FEW = 20  # So few whole numbers are classes even if they all differ, as scikit-learn has it.
 
 
-def read_labels(name: str, given: Any, count: int) -> np.ndarray:
+class Labels(NamedTuple):
+    values: np.ndarray
     """As objects, with NaN for a missing label. Only a regression target may have columns."""
-    labels = np.array(to_host(given), object)
-    labels.flat[:] = [math.nan if is_missing(x) else x for x in labels.ravel().tolist()]
-    if labels.shape in ((count,), (count, 1)):
-        return labels.ravel()
-    if labels.ndim == 2 and len(labels) == count and is_continuous(labels):
+    is_categorical: bool
+
+
+def read_labels(name: str, given: Any, count: int) -> Labels:
+    values = np.array(to_host(given), object)
+    values.flat[:] = [math.nan if is_missing(x) else x for x in values.ravel().tolist()]
+    labels = Labels(values, _has_categorical_type(given))
+    if values.shape in ((count,), (count, 1)):
+        return labels._replace(values=values.ravel())
+    if values.ndim == 2 and len(values) == count and is_continuous(labels):
         return labels
-    raise ValueError(f"{name} must have a label for each of {count} points, not {labels.shape}.")
+    raise ValueError(f"{name} must have a label for each of {count} points, not {values.shape}.")
+
+
+def _has_categorical_type(given: Any) -> bool:
+    """By the names that pandas, polars and Arrow give such types, in a column or a frame of one."""
+    types = (getattr(given, key, "") for key in ("dtype", "dtypes", "type", "schema"))
+    return any(word in str(x).lower() for x in types for word in ("categor", "enum", "dictionary"))
 
 
 def is_missing(label: Any) -> bool:
@@ -29,10 +41,13 @@ def is_missing(label: Any) -> bool:
     return label is None or str(label) == "<NA>" or bool(label != label)
 
 
-def is_continuous(labels: np.ndarray) -> bool:
-    if not all(isinstance(x, Real) for x in labels.flat):
+def is_continuous(*sides: Labels) -> bool:
+    """Whether the labels of all `sides` together are a regression target."""
+    values = [x for side in sides for x in side.values.flat]
+    if any(side.is_categorical for side in sides) or not all(isinstance(x, Real) for x in values):
         return False
-    known = [x for x in labels.flat if x == x and x != _UNLABELLED]
+    known = [x for x in values if x == x and x != _UNLABELLED]
+    # One labelled point for each class on each side is half distinct, and is still classes.
     are_mostly_distinct = len(known) > _FEW and 2 * len(set(known)) > len(known)
     return are_mostly_distinct or any(x % 1 > 0 for x in known)
 
@@ -53,10 +68,11 @@ def unlike_pairs(ys: Any, yt: Any, shape: tuple[int, int]) -> np.ndarray | None:
     """The pairs of points whose classes are known and differ, or None if a side has no classes."""
     if ys is None or yt is None:
         return None
-    ys, yt = read_labels("ys", ys, shape[0]), read_labels("yt", yt, shape[1])
+    sides = read_labels("ys", ys, shape[0]), read_labels("yt", yt, shape[1])
+    ys, yt = (side.values for side in sides)
     if not (_classes(ys) and _classes(yt)):
         return None
-    if is_continuous(ys) or is_continuous(yt):
+    if is_continuous(*sides) or ys.ndim > 1 or yt.ndim > 1:
         warn(
             "ys and yt are continuous, so they are a regression target and do not constrain the "
             "plan. Leave yt out, or put both in bins to keep unlike values apart."

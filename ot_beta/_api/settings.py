@@ -16,7 +16,6 @@ from .._engine.settings import (
     Gradient,
     Method,
     Names,
-    Penalty,
     Settings,
     Share,
     Side,
@@ -24,6 +23,7 @@ from .._engine.settings import (
 from .validate import has_length
 
 _DEFAULTS = Settings()
+_NOT_TAKEN = object()
 _REJECTION_KEYWORDS = "outlier_cost", "contamination", "max_contamination"
 
 
@@ -42,11 +42,12 @@ def check_settings(
     trusted: Side | None = None,
     contamination: Share | None = None,
     max_contamination: Share | None = None,
-    unbalanced: Penalty = None,
+    unbalanced: Any = _NOT_TAKEN,
     unbalanced_type: str = "KL",
 ) -> Settings:
     """`names` also tells the calls beside `ot.sinkhorn` from those beside `ot.solve`."""
-    is_classic = names == CLASSIC_NAMES
+    is_classic, takes_unbalanced = names == CLASSIC_NAMES, unbalanced is not _NOT_TAKEN
+    unbalanced = unbalanced if takes_unbalanced else None
     if method is None:
         is_papers_call = iterations is not None or (outlier_cost is not None and reg is not None)
         method = "early_stop" if is_classic and is_papers_call else "refit"
@@ -88,6 +89,7 @@ def check_settings(
         contamination=_check_shares("contamination", contamination, trusted),
         max_contamination=_check_shares("max_contamination", max_contamination, trusted),
         unbalanced=_check_penalties(unbalanced),
+        takes_unbalanced=takes_unbalanced,
     )
     _check_combination(settings, warm)
     if settings.beta > 2 and warns:
@@ -164,7 +166,7 @@ def _check_combination(settings: Settings, warm: bool) -> None:
     if method == "partial" and settings.trusted and not shares:
         raise ValueError(
             'With outlier_cost, method="partial" leaves as much behind on the trusted side as on '
-            f"the other. {refit}, or give contamination."
+            f"the other. {refit}, or give contamination in its place."
         )
 
 

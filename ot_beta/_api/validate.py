@@ -270,7 +270,7 @@ def check_weights(
 
     xp = namespace(like)
     if a is not None and b is not None and not (settings and settings.takes_unequal_totals):
-        a = _checked_totals(a, b)
+        a = _checked_totals(a, b, settings)
     is_soft = settings is not None and settings.unbalanced is not None
     if a is None:
         a = full((1, m), 1 / m, like) * (1 if b is None or is_soft else total(b))
@@ -306,16 +306,19 @@ def check_side(
     return xp.reshape(xp.where(bad, math.nan, weights) if is_traced(bad) else weights, (-1, size))
 
 
-def _checked_totals(a: Array, b: Array) -> Array:
+def _checked_totals(a: Array, b: Array, settings: Settings | None) -> Array:
     """`a`, which becomes NaN if traced values are wrong, since no error can then be raised."""
     xp, apart = namespace(a), totals_differ(detach(a), detach(b))
     if any_set(apart):
         first, second = (
             first_flagged(xp.broadcast_to(total(detach(x)), apart.shape), apart) for x in (a, b)
         )
+        # Only a keyword that the call takes is named.
+        way_out = "" if settings is None else ', or use method="partial" with outlier_cost'
+        way_out += ", or unbalanced" * bool(settings and settings.takes_unbalanced)
         raise ValueError(
             f"a sums to {first:g} but b sums to {second:g}{in_problem(apart)}. The totals must "
-            f'agree within 1%: divide each by its sum, or use method="partial" or unbalanced.'
+            f"agree within 1%: divide each by its sum{way_out}."
         )
     return xp.where(apart, math.nan, a) if is_traced(apart) else a
 

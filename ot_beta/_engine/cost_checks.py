@@ -31,7 +31,7 @@ def checked_survey(
         check_outlier_cost(settings.outlier_cost, survey)
     if settings.method == "converged":
         check_reachable(
-            survey, *(w * (not x) for w, x in zip(weights, settings.soft_sides, strict=True))
+            survey, *(0 * w if x else w for w, x in zip(weights, settings.soft_sides, strict=True))
         )
     return survey
 
@@ -113,7 +113,8 @@ def explaining_simplex(geom: FullGeometry) -> Iterator[None]:
     except InfeasibleError:
         raise ValueError(
             "M's forbidden (inf) pairs leave no way to move all the mass between the points "
-            'that were kept. Allow more pairs, or leave mass behind with method="partial".'
+            "that were kept. Allow more pairs, or leave mass behind: give solve "
+            'method="partial" and an outlier_cost.'
         ) from None
     except MatrixTooLargeError as error:
         what = (

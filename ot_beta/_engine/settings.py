@@ -47,6 +47,8 @@ class Settings(NamedTuple):
     max_contamination: tuple[float, float] | None = None
     unbalanced: Any = None
     """For soft marginals, a tuple of one penalty for both sides or of one for each: or "auto"."""
+    takes_unbalanced: bool = False
+    """Whether the entry point has that keyword, for messages."""
 
     @property
     def rejects(self) -> bool:

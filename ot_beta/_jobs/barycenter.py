@@ -18,7 +18,7 @@ from .._api.validate import (
 )
 from .._backend import progress
 from .._backend.conversion import convert, has_host_view, near_origin, to_host, to_like
-from .._backend.dispatch import Array, any_set, is_distributed, is_traced, namespace
+from .._backend.dispatch import Array, any_set, is_distributed, is_traced, library, namespace
 from .._backend.ops import full, ignore_fp_errors, normalized, ratio, total
 from .._backend.ordering import distribution
 from .._backend.pytrees import map_arrays
@@ -144,9 +144,22 @@ def free_support_barycenter(
             if not any(any_set(x != y) for x, y in zip(before, outliers, strict=True)):
                 break
             count = max(count, len(moves) + 1)  # The last selection must bear on the result.
-    X = convert(X, like) + centre
+    X = _moved_back(convert(X, like), centre)
     masks = [to_like(x, like)[0, :] for x in outliers]
     return (X, {"displacement_square_norms": moves, "outliers": masks}) if log else X
+
+
+def _moved_back(X: Array, centre: Any) -> Array:
+    """The points at their own place, if their precision can still tell them apart there."""
+    if library(centre) is None:
+        return X
+    lost, spread = (np.abs(to_host(x)).max() for x in (X + centre - centre - X, X - X[:1, :]))
+    if lost > BARYCENTER_TOLERANCE * spread > 0:
+        raise ValueError(
+            "The points are integers too large for float32, in which their barycentre would lose "
+            "its digits. Subtract a common point from them first, or turn on float64."
+        )
+    return X + centre
 
 
 def _checked(locations: Any, masses: Any, X_init: Any, b: Any, weights: Any) -> tuple[Any, ...]:
@@ -231,7 +244,7 @@ def _settle(
         if moves[-1] <= threshold or gain < LEAST_GAIN * objective:
             break
     if rough:
-        warn("A plan of the barycentre did not converge, so it may be rough. Use float64.")
+        warn("A plan of the barycentre did not converge, so it may be rough.")
     return X, moves
 
 

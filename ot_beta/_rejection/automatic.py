@@ -233,7 +233,7 @@ def _decide(
 def _is_remote(side: Side, far: Far) -> np.ndarray:
     """Whether a point's usual cost is several times that of nine tenths of its side."""
     ordinary = quantile(np.sort(far.usual[side.landmarks]), tuning.ORDINARY_LEVEL)
-    return (far.usual > tuning.SEPARATION**2 * ordinary) & (side.weights > 0) & (ordinary > 0)
+    return (far.usual > tuning.REMOTE * ordinary) & (side.weights > 0) & (ordinary > 0)
 
 
 def _spread(

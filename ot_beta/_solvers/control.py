@@ -71,7 +71,7 @@ def _resolution(problem: Problem, summary: Summary, scales: CostScales, peak: Ar
     # Where little mass moves, eps is large for the same support.
     xp, size = (
         namespace(peak),
-        summary.magnitude + summary.eps * problem.attenuation**problem.regularizer.q,
+        summary.magnitude + summary.eps * summary.moving**problem.regularizer.q,
     )
     noise = NOISE_FACTOR * rounding(size) * size
     value = (

@@ -16,7 +16,7 @@ from .._geometry.working_set import stays_sparse
 from .control import StoppingCriteria
 from .converged import converge
 from .merging import merge_points
-from .multiscale import Level, converge_by_levels, make_levels
+from .multiscale import Level, converge_by_levels, converge_from_coarse
 from .problem import Options, Pair, Problem
 from .rescue import converge_batch
 from .soft import attenuation
@@ -72,9 +72,10 @@ def _solve(
     is_sparse = by_levels and not has_many_ties(geom)
     if is_sparse:
         criteria = criteria._replace(most_pairs=FINE_PARTNERS * max(geom.shape))
+    if is_sparse and warm is None:
+        return converge_from_coarse(geom, problem, criteria, widest)
     if by_levels and warm is None:
-        levels = make_levels(geom, problem) if is_sparse else [Level(geom, problem)]
-        return converge_by_levels(levels, None, criteria, widest)
+        return converge_by_levels([Level(geom, problem)], None, criteria, widest)
     if warm is not None:
         start = warm_start(
             geom,

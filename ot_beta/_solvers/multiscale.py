@@ -1,8 +1,8 @@
 """From coarse to fine, on the host.
 
-The coarsest level is solved exactly. Each is then solved at an `eps` that makes its plan sparse,
-and starts the next. So no level has more than a few dozen pairs a point. A coarse point has the
-weight of the points that it stands for, which keeps the mass of every cluster.
+Each level is solved at an `eps` that makes its plan sparse, and starts the next. So no level has
+more than a few dozen pairs a point. A coarse point has the weight of the points that it stands for,
+which keeps the mass of every cluster.
 """
 
 import math
@@ -26,7 +26,7 @@ from .problem import Iterate, Pair, Problem, usual_peak
 from .rescue import converge_or_rescue, is_sortable
 from .soft_start import from_coarse
 from .solution import Solution
-from .start import eps_for_partners
+from .start import cold_start, eps_for_partners, first_eps
 from .tuning import (
     COARSE_ERROR,
     COARSE_ITERATIONS,
@@ -51,7 +51,7 @@ def converge_by_levels(
     finest, is_hard = levels[-1], False
     for level, finer in pairwise(levels):
         goal = _coarse_criteria(criteria, level, finest.problem)
-        width = widest * usual_peak(finest.problem) / usual_peak(level.problem)
+        width = _width(widest, finest.problem, level.problem)
         solution, is_hard = converge_or_rescue(*level[:2], start, goal, width, is_hard)
         assert finer.extend is not None
         start = finer.extend(solution)
@@ -61,18 +61,31 @@ def converge_by_levels(
     return converge_or_rescue(*finest[:2], start, criteria, widest, is_hard)[0]
 
 
-def make_levels(geom: FullGeometry, problem: Problem) -> list[Level]:
-    """The levels of a problem whose every point has weight. The last is the problem itself."""
+def converge_from_coarse(
+    geom: FullGeometry, problem: Problem, criteria: StoppingCriteria, widest: Array
+) -> Solution:
+    """For a problem whose every point has weight."""
+    if (coordinates := low_dimensional(geom)) is None:
+        levels = _subsample_levels(geom, problem)
+        # In many dimensions Newton's method needs no exact start, nor POT's slow import for one.
+        coarsest, own, _ = levels[0]
+        nearest, width = coarsest.c_transform(0 * own.b.weights, ROWS), _width(widest, problem, own)
+        eps = np.maximum(
+            first_eps(coarsest, own, (nearest, 0 * own.b.weights), width), criteria.eps
+        )
+        return converge_by_levels(levels, cold_start(coarsest, own, nearest, eps), criteria, widest)
     if math.prod(geom.shape) <= SINGLE_LEVEL or (
         is_sortable(geom, problem) and problem.is_balanced
     ):
-        return [Level(geom.compact() if max(geom.shape) < FEWEST_IN_TREE else geom, problem)]
-    coordinates = low_dimensional(geom)
-    return (
-        _grid_levels(geom, problem, coordinates)
-        if coordinates
-        else _subsample_levels(geom, problem)
-    )
+        levels = [Level(geom.compact() if max(geom.shape) < FEWEST_IN_TREE else geom, problem)]
+    else:
+        levels = _grid_levels(geom, problem, coordinates)
+    return converge_by_levels(levels, None, criteria, widest)
+
+
+def _width(eps: Array, fine: Problem, coarse: Problem) -> Array:
+    """The `eps` at which the coarse problem's support spans the same costs."""
+    return eps * usual_peak(fine) / usual_peak(coarse)
 
 
 def _coarse_criteria(criteria: StoppingCriteria, level: Level, finest: Problem) -> StoppingCriteria:
@@ -102,7 +115,7 @@ def _peak_ratio(fine: Problem, coarse: Problem) -> float:
 
 
 def _subsample_levels(geom: FullGeometry, problem: Problem) -> list[Level]:
-    if math.prod(geom.shape) <= COARSEST_LEVEL**2:
+    if math.prod(geom.shape) <= SINGLE_LEVEL:
         return [Level(geom, problem)]
     drawn, weights = [], []
     for side, (w,) in enumerate(problem.weights):

@@ -41,7 +41,7 @@ MOST_GROUPS = 5000  # So many may be left if they form a mesh, which factorizes 
 MESH_GROWTH = 1.35  # They form a mesh if merging raises the edges of each by less than this factor.
 
 # Coarse to fine. Chosen on `benchmarks.low_dimension`.
-SINGLE_LEVEL = 2**18  # With no more pairs than this, the simplex is the best start.
+SINGLE_LEVEL = 2**18  # With no more pairs than this, a coarser level saves nothing.
 COARSE_PARTNERS = 12.0  # A coarse level ends with no more pairs a point than this.
 COARSE_ERROR = 0.01  # A coarse level ends with a marginal error under this.
 FINE_PARTNERS = 40.0  # With no reg given, the last level ends with no more pairs a point than this.

@@ -11,6 +11,7 @@ from .._api.calibrate import halves
 from .._api.inputs import check_metric
 from .._api.settings import check_choice, check_number, check_percentile, check_settings
 from .._api.tables import check_container, read_table, with_columns
+from .._api.validate import check_points
 from .._backend.conversion import to_host
 from .._backend.dispatch import is_numpy, is_scipy_sparse
 from .._backend.ops import ignore_fp_errors
@@ -307,6 +308,8 @@ class BetaOTDetector(OutlierMixin, BaseEstimator):
             raise TypeError(
                 f"X holds dates or durations ({X.dtype}). Encode them as numbers first."
             )
+        if len(getattr(X, "shape", ())) > 2:
+            check_points(None, X=X)  # It says what to do with images.
         X = check_array(
             X if is_numpy(X) else to_host(X),
             estimator=self,

@@ -9,6 +9,7 @@ import pytest
 import ot_beta
 from ot_beta import solve, solve_sample
 from ot_beta.da import BetaTransport
+from ot_beta.outlier import BetaOTDetector
 
 from ..support.problems import clouds, costs, exact, host, weights
 
@@ -63,3 +64,30 @@ def test_a_stack_of_weights_shares_one_matrix(backend):
     a, b = (np.stack([weights(12, k + shift) for k in range(3)]) for shift in (0, 3))
     expected = [exact(M, p, q) for p, q in zip(a, b, strict=True)]
     assert host(solve(*map(backend, (M, a, b))).value) == pytest.approx(expected)
+
+
+def test_a_barycentre_of_large_integers_keeps_its_digits_or_is_refused():
+    jax = pytest.importorskip("jax")
+    with jax.enable_x64(False):
+        x = jax.numpy.asarray(1_700_000_000 + np.arange(40)[:, None])
+        with pytest.raises(ValueError, match="Subtract a common point"):
+            ot_beta.free_support_barycenter([x, x + 4], None, x)
+        x = x - x[0]
+        assert host(ot_beta.free_support_barycenter([x, x + 4], None, x)) == pytest.approx(
+            host(x) + 2, abs=0.5
+        )
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda x: BetaOTDetector().fit(x),
+        lambda x: BetaTransport().fit(Xs=x, Xt=x),
+        lambda x: ot_beta.drift_test(x, x),
+        lambda x: ot_beta.compare(x, [x]),
+        ot_beta.calibrate_outlier_cost,
+    ],
+)
+def test_a_call_that_takes_no_batch_says_to_flatten_images(call):
+    with pytest.raises(ValueError, match="Flatten images"):
+        call(np.ones((25, 4, 4)))

@@ -149,6 +149,7 @@ def test_each_outlier_has_its_reason(backend):
     assert "3 of 40 (7.5% far)" in repr(solve_sample(X, Y))
 
 
+@ignoring_warnings
 def test_a_flag_that_both_sides_have_is_no_code(monkeypatch):
     monkeypatch.setattr(
         "ot_beta._engine.trimming.is_under_dual_bound", lambda *_: np.ones((1, 1), bool)
@@ -158,6 +159,7 @@ def test_a_flag_that_both_sides_have_is_no_code(monkeypatch):
     assert result.rejected_a == result.rejected_b == 0
 
 
+@ignoring_warnings
 def test_a_class_with_one_point_on_a_small_side_is_shared(monkeypatch):
     monkeypatch.setattr(
         "ot_beta._engine.trimming.is_under_dual_bound", lambda *_: np.ones((1, 1), bool)

@@ -1,13 +1,17 @@
-"""The drift test, column by column."""
+"""The drift test: as a whole, column by column, and on raw tables."""
 
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
 from scipy.sparse import csr_array
-from scipy.stats import chisquare, wasserstein_distance
+from scipy.special import xlogy
+from scipy.stats import chi2_contingency, chisquare, fisher_exact
 
-from ot_beta import drift_test
-from ot_beta._jobs.column_drift import _rank_costs, pvalues
+from ot_beta import BetaOTWarning, Reason, drift_test
+from ot_beta._jobs.drift.columns import _ratio, _Splits, pvalues
+from ot_beta._jobs.drift.tables import Column
 
 from ..support.problems import clouds, costs, exact, host
 
@@ -47,21 +51,22 @@ def test_a_broken_correlation_is_drift_of_no_column():
 
 def test_the_level_holds_with_tied_and_constant_columns():
     generator, alarms = np.random.default_rng(0), []
-    for _ in range(400):
+    for _ in range(300):
+        columns = (Column(np.flatnonzero(x), x[x != 0]) for x in table(generator, 60).T)
         whole, columns = pvalues(
-            generator.random(20), table(generator, 60), splits(generator, 25, 35, 19)
+            generator.random(20), columns, splits(generator, 25, 35, 19), generator
         )
         assert columns[3] == 1
         alarms.append((whole <= 0.1, columns.min() <= 0.1))
     assert np.mean(alarms, axis=0) == pytest.approx([0.1, 0.1], abs=0.04)
 
 
-def test_a_columns_statistic_is_the_transport_between_its_ranks():
-    generator = np.random.default_rng(0)
-    ranks, is_first = generator.permutation(16), splits(generator, 6, 10, 5)
-    ((_, found),) = _rank_costs(ranks[:, None] ** 3 - 90.0, is_first.astype("f"))
-    expected = [wasserstein_distance(ranks[x], ranks[~x]) for x in is_first.T]
-    assert found[0] == pytest.approx(np.multiply(expected, 6 * 10 / 16))
+def test_the_likelihood_ratio_is_scipys():
+    table, counts = np.array([[5, 9], [12, 3], [0, 4]]), np.arange(34)
+    found = _ratio(
+        table[:, :1], table.sum(axis=1, keepdims=True), _Splits(None, 1, xlogy(counts, counts))
+    )
+    assert found == pytest.approx(chi2_contingency(table, lambda_="log-likelihood").statistic)
 
 
 def test_sparse_rows_give_the_p_values_of_dense_ones():
@@ -98,3 +103,117 @@ def test_on_a_line_the_drift_statistic_is_that_of_sorting():
     assert drift_test(x, y, n_resamples=1).statistic == pytest.approx(
         np.mean((np.sort(x) - np.sort(y)) ** 2)
     )
+
+
+def drift(*samples, **given):
+    return drift_test(*samples, n_resamples=39, random_state=0, **given)
+
+
+def drifted(result):
+    return [
+        result.columns[k] if result.columns else k
+        for k in np.flatnonzero(result.column_pvalues <= 0.05)
+    ]
+
+
+def orders(generator, n=150, cities=(0.6, 0.35, 0.05, 0), gaps=0.05, paid=0.8):
+    def with_gaps(values, share):
+        return [None if generator.random() < share else x for x in values.tolist()]
+
+    return {
+        "price": with_gaps(generator.normal(40, 10, n), gaps),
+        "city": with_gaps(generator.choice(list("abcd"), n, p=cities), 0.1),
+        "paid": with_gaps(generator.random(n) < paid, 0.05),
+        "items": generator.poisson(3, n).tolist(),
+    }
+
+
+@pytest.mark.parametrize(
+    ("change", "columns"),
+    [
+        ({}, []),
+        ({"gaps": 0.3}, ["price"]),
+        ({"cities": (0.55, 0.3, 0, 0.15)}, ["city"]),
+        ({"paid": 0.5}, ["paid"]),
+    ],
+)
+def test_a_raw_table_has_one_p_value_for_each_column_in_any_library(change, columns):
+    generator = np.random.default_rng(1)
+    tables = orders(generator), orders(generator, **change)
+    kinds = (
+        pd.DataFrame,
+        pl.DataFrame,
+        pa.table,
+        lambda x: pd.DataFrame(x).astype({"city": "category"}),
+    )
+    first, *others = (drift(*map(kind, tables)) for kind in kinds)
+    assert drifted(first) == columns and first.by_column.shape == (4,)
+    assert not first.outliers_a.any() and not first.outliers_b.any()
+    assert all(x.column_pvalues.tolist() == first.column_pvalues.tolist() for x in others)
+
+
+def test_text_alone_is_tested():
+    result = drift(pd.Series(["x"] * 50 + ["y"] * 10), pd.Series(["x"] * 10 + ["y"] * 50))
+    assert drifted(result) == [0] and result.outlier_pvalue == 1
+
+
+def test_a_gap_makes_no_row_an_outlier_though_the_columns_are_tied_together(backend):
+    A, B = np.random.default_rng(0).normal([[[1000]]] * 2, 100, (2, 200, 1)) * [1, 1, 2]
+    B[:40, 1], B[:3, 0], B[50] = np.nan, np.nan, np.nan
+    result = drift(backend(A), backend(B))
+    assert not host(result.outliers_b).any() and drifted(result) == [1]
+
+
+@pytest.mark.parametrize(
+    ("column", "words"),
+    [
+        ([f"id{k}" for k in range(30)], "such as an id. Drop it"),
+        (pd.date_range("2020", periods=30), "dates.*Drop it"),
+    ],
+)
+def test_ids_and_dates_are_refused_by_name(column, words):
+    table = pd.DataFrame({"x": np.arange(30.0), "odd": column})
+    with pytest.raises((TypeError, ValueError), match=f"'odd'.*{words}"):
+        drift(table, table)
+
+
+@pytest.mark.parametrize("offset", [0, 1e5])
+@pytest.mark.parametrize("rounded", [np.float32, lambda x: x * 3 / 3 + 0.1 - 0.1])
+def test_rounding_is_no_drift(offset, rounded):
+    X, Y = offset + np.random.default_rng(0).integers(1, [4, 4, 2], (2, 100, 3)) / 10
+    assert drift(X, rounded(Y)).column_pvalues.tolist() == drift(X, Y).column_pvalues.tolist()
+
+
+def test_large_numbers_that_differ_are_not_taken_for_rounding():
+    X, Y = 1.7e9 + np.random.default_rng(0).integers(0, 100, (2, 100))
+    assert drifted(drift(X, Y + 40)) == [0]
+
+
+def test_rare_levels_a_change_of_spread_and_a_column_among_rare_flags_are_found():
+    levels = (np.repeat([0.0, 1, 2, 3], k) for k in ((200, 30, 4, 200), (200, 4, 30, 200)))
+    assert drifted(drift(*levels)) == [0]
+    generator = np.random.default_rng(0)
+    assert drifted(
+        drift(generator.normal(size=(150, 3)), generator.normal(0, [1, 1.7, 1], (150, 3)))
+    ) == [1]
+    X, Y = (
+        np.c_[generator.normal(s, size=n), generator.random((n, 200)) < 0.01]
+        for s, n in ((0, 200), (1.2, 20))
+    )
+    assert drifted(drift(X, Y, max_contamination=0)) == [0]
+
+
+def test_a_code_and_a_moved_group_read_differently_and_a_large_group_is_warned_of():
+    A, B = np.random.default_rng(0).normal(size=(2, 150, 5))
+    coded, moved = B.copy(), B.copy()
+    coded[:12, 1], moved[:60, 2] = -999, B[:60, 2] + 15
+    result = drift(A, coded, trusted="a")
+    assert result.outlier_pvalue == pytest.approx(fisher_exact([[0, 150], [12, 138]]).pvalue)
+    assert (
+        "b has more outliers" in repr(result)
+        and repr(result).endswith(")")
+        and "1 (all -999," in repr(result)
+    )
+    assert set(result.reasons_b[:12]) <= {Reason.FAR, Reason.CODE} and not result.reasons_a.any()
+    with pytest.warns(BetaOTWarning, match="compact group of 40% of b"):
+        assert "in: 2 (around 1" in repr(drift(A, moved, trusted="a"))

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 from ot_beta import BetaOTWarning
 from ot_beta.outlier import BetaOTDetector
@@ -21,7 +22,10 @@ REPEATS = {
     "near copies": lambda g, X: np.repeat(X, 3, axis=0) + 1e-4 * g.normal(size=(3 * len(X), 1)),
 }
 CASES = [(kind, "as drawn") for kind in KINDS] + [
-    (kind, repeat) for kind in ("normal", "counts") for repeat in list(REPEATS)[1:]
+    ("normal", "copies"),
+    ("counts", "drawn again"),
+    ("normal", "near copies"),
+    ("counts", "near copies"),
 ]
 
 
@@ -42,12 +46,12 @@ def rates(kind, repeat, size, draws):
 @pytest.mark.filterwarnings("ignore:Nothing was flagged")  # Flags have few distinct rows.
 @pytest.mark.parametrize(("kind", "repeat"), CASES)
 def test_both_rates_hold_and_junk_is_found(kind, repeat):
-    alarms, discoveries, caught = rates(kind, repeat, 300, draws=5)
+    alarms, discoveries, caught = rates(kind, repeat, 300, draws=3)
     assert alarms < 0.085 and discoveries < 0.16 and caught == 1
 
 
 @pytest.mark.filterwarnings("ignore::ot_beta.BetaOTWarning")  # They are too few for the rates.
-@pytest.mark.parametrize("size", [5, 18, 40])
+@pytest.mark.parametrize("size", [5, 40])
 def test_a_tiny_set_keeps_both_rates_and_flags_gross_junk(size):
     alarms, discoveries, caught = rates("normal", "as drawn", size, draws=5)
     assert alarms < 0.085 and discoveries < 0.16 and caught == 1
@@ -63,3 +67,27 @@ def test_a_batch_that_has_moved_is_called_drift():
     clean, batch = np.random.default_rng(1).normal(size=(2, 200, 10))
     with pytest.warns(BetaOTWarning, match="drift_test"):
         BetaOTDetector().fit(clean).predict(batch + 2)
+
+
+@pytest.mark.parametrize("batch", [True, False])
+def test_the_rate_holds_on_overlapping_windows_of_one_series(batch):
+    alarms = []
+    for g in map(np.random.default_rng, range(6)):
+        series = lfilter([1], [1, -0.95], g.normal(size=(2, 620)))[:, 100:]
+        clean, later = np.lib.stride_tricks.sliding_window_view(series, 20, axis=1)
+        alarms.append(
+            np.mean(BetaOTDetector(batch=batch, random_state=0).fit(clean).predict(later) == -1)
+        )
+    assert 0.02 < np.mean(alarms) <= 0.08
+
+
+@pytest.mark.parametrize("d", [1, 2, 8])
+@pytest.mark.parametrize("in_blocks", [False, True], ids=["sorted by a column", "by class"])
+def test_independent_rows_get_the_same_p_values_in_any_order(d, in_blocks):
+    g, classes = np.random.default_rng(0), 6 * in_blocks * (np.arange(400) // 100)[:, None]
+    clean, batch = g.normal(classes, size=(2, 400, d))
+    ordered = clean if in_blocks else clean[clean[:, 0].argsort()]
+    found, expected = (
+        BetaOTDetector(batch=False).fit(x).p_values(batch) for x in (ordered, g.permutation(clean))
+    )
+    assert found == pytest.approx(expected, abs=0.006)

@@ -78,6 +78,7 @@ def test_a_mode_in_unlike_weights_is_kept_and_is_drift(d):
     assert drift_test(X, Y, n_resamples=19, random_state=0).pvalue == 0.05
 
 
+@pytest.mark.filterwarnings("ignore::ot_beta.BetaOTWarning")
 def test_histograms_keep_their_upper_bins():
     bins = 3.0 ** np.arange(12)
     a, b = (w / w.sum() for w in (bins**-0.4, bins**-0.5))

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
+from scipy.stats import fisher_exact
 
 import ot_beta
 
@@ -128,3 +129,23 @@ def test_a_stored_detector_has_the_newer_parameters_at_their_defaults(release):
     assert stored.get_params() == type(stored)(random_state=0).get_params()
     stored.set_params(false_discovery_rate=0.2)
     assert (stored.predict(X_A[:10] + 50) == -1).all()
+
+
+@pytest.mark.parametrize(
+    "file",
+    [x for x in STORED if x.stem.startswith(("matrix", "points", "working", "soft_p"))],
+    ids=lambda x: f"{x.parent.name}/{x.stem}",
+)
+def test_an_old_result_carries_values_and_has_an_error_bar_if_it_can(file):
+    stored = pickle.loads(file.read_bytes())
+    assert stored.push(X_A, normalize=False) == pytest.approx(stored.plan.T @ X_A)
+    assert np.isnan(stored.push(X_A)[-1, 0]) == stored.outliers_b[-1]
+    if file.stem == "points_refit_exact":
+        fresh = ot_beta.solve_sample(X_A, X_B, method="refit_exact")
+        assert stored.standard_error == pytest.approx(fresh.standard_error, rel=0.1)
+
+
+def test_an_old_drift_result_has_the_test_of_its_outliers():
+    stored = pickle.loads((Path(__file__).parent / "bcd5f79" / "drift.pickle").read_bytes())
+    assert stored.outlier_pvalue == pytest.approx(fisher_exact([[0, 24], [2, 18]]).pvalue)
+    assert stored.reasons_b[-1] == ot_beta.Reason.UNKNOWN and "10.0% of b" in repr(stored)

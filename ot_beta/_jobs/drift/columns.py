@@ -19,7 +19,7 @@ from .tables import Column
 _CUTS = 24  # An ordered column is cut in so many places.
 _LEAST_COUNT = 4  # A cut has at least so many values beyond it, and a level so many rows.
 _MOST_LEVELS = 256  # The rarer ones count as one.
-_PILOT_SPLITS = 200  # So many other splits show each statistic's law.
+_PILOT_SPLITS = 400  # So many other splits show each statistic's law.
 _JOINT_HANDICAP = 0.5  # In deviations. It leaves the joint test about a quarter of the level.
 _TIE = 1e-9  # Scores this close differ by rounding alone.
 
@@ -129,12 +129,14 @@ def _exact_score(counts: np.ndarray, size: int, first: int, splits: _Splits) -> 
 
 
 def _fitted_score(ratios: np.ndarray, splits: _Splits) -> np.ndarray:
-    """Wilson and Hilferty's normal score, under the gamma law that fits the pilot's `ratios`."""
+    """Wilson and Hilferty's normal score, under the gamma law with the pilot's three moments."""
     tested, pilot = np.split(ratios, [splits.tested])
-    if not pilot.std() > _TIE:
+    if not (deviation := pilot.std()) > _TIE:
         return np.full(splits.tested, -np.inf)
-    spread = pilot.std() / pilot.mean() / 3
-    return (np.cbrt(tested / pilot.mean()) - 1) / spread + spread
+    # A sum of squares is at least as skewed as a gamma law that starts at 0.
+    mean = pilot.mean()
+    skew = max(np.mean((pilot - mean) ** 3) / deviation**3, 2 * deviation / mean)
+    return (np.cbrt(1 + (tested - mean) / deviation * skew / 2) - 1) * 6 / skew + skew / 6
 
 
 def _standardized(x: np.ndarray) -> np.ndarray:
