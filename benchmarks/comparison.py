@@ -15,11 +15,11 @@ from sklearn.datasets import load_digits
 from ot_beta import compare, solve_sample
 
 from .harness import command_line, table, timed
-from .images import labels, load
+from .images import labels, load, on_principal_axes
 from .peers import exact
 
 Generator = np.random.Generator
-SIZE, DRAWS = 2000, 20
+SIZE, DRAWS = 2000, 30
 FLAWS = "Lacks the bags", "Shrunk to 0.85", "With noise", "A fitted Gaussian", "200 rows, repeated"
 
 
@@ -65,7 +65,6 @@ def error_kinds(n: int = 200) -> dict[str, Callable[[Generator], dict[str, Any]]
         "contamination=0.1": partial(with_junk, contamination=0.1),
         "unbalanced=3": partial(classes, unbalanced=3),
         "unbalanced=(1, inf)": partial(classes, unbalanced=(1, np.inf)),
-        "unbalanced='auto'": partial(classes, unbalanced="auto"),
     }
 
 
@@ -86,12 +85,8 @@ class Clothes:
     """Images on their first 64 principal axes, and flawed models of them."""
 
     def __init__(self, options: Namespace) -> None:
-        images, self.is_bag = load(options.inliers) / 255, labels(options.inliers) == 8
-        mean = images[:10_000].mean(axis=0)
-        axes = np.linalg.eigh(np.cov(images[:10_000].T))[1][:, -64:]
-        self.points, self.digits = (
-            (x - mean) @ axes for x in (images, load(options.outliers) / 255)
-        )
+        self.is_bag = labels(options.inliers) == 8
+        self.points, self.digits = on_principal_axes(load(options.inliers), load(options.outliers))
 
     def draw(self, g: Generator, junk: float) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         """A reference with that share of junk, and the models. No two share a row."""
@@ -140,7 +135,7 @@ def models(options: Namespace) -> None:
                 result = compare(reference, given, random_state=generator)
             ours.append(result.pvalues[0, 1:] < 0.05)
             centred.extend(np.abs(result.values[:2]) < 2 * result.standard_errors[:2])
-            if seed < DRAWS // 4:
+            if seed < DRAWS // 3:
                 theirs.append([[f(reference, x) for x in given.values()] for f in PEERS.values()])
         # A peer has no test. It gets the best one: by the true deviation between perfect models.
         gaps = np.array(theirs)[:, :, 1:] - np.array(theirs)[:, :, :1]
@@ -151,8 +146,8 @@ def models(options: Namespace) -> None:
             for name, row in zip(list(given)[1:], shares, strict=True)
         ]
         title = (
-            f"Draws in which a model is found worse than a perfect one, with {junk:.0%} of junk in "
-            f"the reference. A perfect one is within two standard errors of 0 in {np.mean(centred):.0%}"
+            f"Found worse than a perfect model, with {junk:.0%} of junk in the reference. A "
+            f"perfect one is within two errors of 0 in {np.mean(centred):.0%}"
         )
         table(title, ("Model", "compare", *PEERS), rows)
 

@@ -1,6 +1,6 @@
 """The automatic rule on pairs of samples whose outliers are known.
 
-Its verdicts are judged apart from the solver: exact transport runs between the points that it
+Its flags are judged apart from the solver: exact transport runs between the points that it
 keeps, and is compared with exact transport between the clean points.
 """
 

@@ -183,8 +183,8 @@ def default(options: Namespace) -> None:
     rows = []
     for name, values in found.items():
         auroc, caught, time, *own = np.transpose(values)
-        verdicts = "–" if "LOF" in name or "Nearest" in name else " / ".join(map(spread, own))
-        rows.append((name, spread(auroc, 4), spread(caught), verdicts, seconds(time.mean())))
+        outlier_flags = "–" if "LOF" in name or "Nearest" in name else " / ".join(map(spread, own))
+        rows.append((name, spread(auroc, 4), spread(caught), outlier_flags, seconds(time.mean())))
     header = "Detector", "AUROC", "Caught with 95.7% kept", "Caught / kept at a 5% rate", "Time"
     table(f"10,000 images a side, {options.seeds} seeds", header, rows)
 

@@ -66,3 +66,10 @@ def labels(folder: str) -> np.ndarray:
     return np.concatenate(
         [np.frombuffer(gzip.decompress(x.read_bytes())[8:], np.uint8) for x in files]
     )
+
+
+def on_principal_axes(*sets: np.ndarray) -> list[np.ndarray]:
+    """Each set of images on the first set's 64 principal axes, in pixels / 255."""
+    some = sets[0][:10_000]
+    axes = np.linalg.eigh(np.cov(some.T))[1][:, -64:] / 255
+    return [x @ axes - some.mean(axis=0) @ axes for x in sets]

@@ -84,7 +84,12 @@ def slow_cases(options: Namespace) -> None:
     X_a, X_b = generator.normal([[[0]], [[0.3]]], size=(2, 3000, 2))
     X_b[:150] += 30
     M, batch = ot.dist(X_a, X_b), generator.normal(size=(2, 2, 1200, 2))
+    soft = partial(solve_sample, *shifted_shares(2000, 30, options.first_seed), unbalanced=20)
     races = {
+        "A penalty on 2,000 points in 30-D, over the same without the rule": (
+            soft,
+            partial(soft, max_contamination=0),
+        ),
         "contamination=0.1 on 3,000 points in 2-D, over POT's partial solver": (
             partial(solve_sample, X_a, X_b, contamination=0.1),
             partial(ot.partial.partial_wasserstein2, *uniform(M), M, 0.9, numItermax=10**8),
@@ -98,7 +103,7 @@ def slow_cases(options: Namespace) -> None:
     for name, calls in races.items():
         time, other = (timed(call)[0] for call in calls)
         rows.append((name, seconds(time), f"{time / other:.2f}"))
-    table("A given share, and a batch", ("Job", "Time", "Ratio"), rows)
+    table("The rule, a given share and a batch", ("Job", "Time", "Ratio"), rows)
 
 
 if __name__ == "__main__":

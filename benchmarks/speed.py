@@ -145,7 +145,7 @@ def large(options: Namespace) -> None:
 def refit(options: Namespace) -> None:
     M = image_costs(options, 4000)
     time, (value, log) = timed(lambda: beta_ot2([], [], M, log=True))
-    kept = M[np.ix_(~log["outliers_a"], ~log["outliers_b"])]  # The peers are told our verdicts.
+    kept = M[np.ix_(~log["outliers_a"], ~log["outliers_b"])]  # The peers are told our flags.
     exact_time, truth = timed(lambda: exact(kept), 1)
     # POT measures the marginal error in L2; this is about our 1e-4 in L1.
     sinkhorn = partial(

@@ -162,7 +162,7 @@ def test_every_form_of_a_missing_label_is_unlabelled(blank, names):
 def test_a_regression_target_is_carried_over_as_its_mean(backend):
     ys, Xt = np.r_[-1, np.nan, XS[2:, 0]], np.r_[XT, np.full((1, XT.shape[1]), 99)]
     fitted = BetaTransport().fit(backend(XS), backend(ys), backend(Xt))
-    plan = np.delete(ot.emd([], [], costs(XS, XT)), 1, axis=0).round(14)  # Less its slivers.
+    plan = np.delete(ot.emd([], [], costs(XS, XT)), 1, axis=0).round(14)  # Less its rounding.
     with np.errstate(invalid="ignore"):
         means = np.r_[np.delete(ys, 1) @ plan / plan.sum(axis=0), np.nan]
     assert host(fitted.transform_labels(backend(ys))) == pytest.approx(means, nan_ok=True)

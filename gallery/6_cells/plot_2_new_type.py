@@ -29,7 +29,7 @@ detector = BetaOTDetector(false_alarm_rate=0.05, random_state=0).fit(reference)
 is_good = detector.predict(sample) == 1
 results = {
     "The rule alone": solve_sample(reference, sample, trusted="a"),
-    "Verdicts as weights": solve_sample(reference, sample, b=is_good / is_good.sum(), trusted="a"),
+    "Flags as weights": solve_sample(reference, sample, b=is_good / is_good.sum(), trusted="a"),
 }
 
 view = PCA(2).fit(reference).transform(sample)

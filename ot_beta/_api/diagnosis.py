@@ -143,7 +143,7 @@ def _about_selection(
             sentences.append("A compact group of that size may be a real mode, or drift.")
         if stakes.dropped.any():
             sentences.append(
-                f"The doubtful ones would add at least {stakes.dropped[0]:.0%} to the value."
+                f"The doubtful ones would add about {stakes.dropped[0]:.0%} to the value."
             )
         sentences.append(
             "If it is real, give max_contamination=0. If junk is expected, give trusted or "

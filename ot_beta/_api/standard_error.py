@@ -51,7 +51,7 @@ def standard_error(
         influences(xp.reshape(convert(w, like), g.shape), g)
         for w, g in zip(weights, gradients, strict=True)
     ]
-    return (column(totals) * _length(xp.concat(terms, axis=-1)))[..., 0]
+    return xp.sum(column(totals) * _length(xp.concat(terms, axis=-1)), axis=-1)
 
 
 def _length(x: Array) -> Array:

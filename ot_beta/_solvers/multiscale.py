@@ -65,22 +65,19 @@ def converge_from_coarse(
     geom: FullGeometry, problem: Problem, criteria: StoppingCriteria, widest: Array
 ) -> Solution:
     """For a problem whose every point has weight."""
-    if (coordinates := low_dimensional(geom)) is None:
-        levels = _subsample_levels(geom, problem)
-        # In many dimensions Newton's method needs no exact start, nor POT's slow import for one.
-        coarsest, own, _ = levels[0]
-        nearest, width = coarsest.c_transform(0 * own.b.weights, ROWS), _width(widest, problem, own)
-        eps = np.maximum(
-            first_eps(coarsest, own, (nearest, 0 * own.b.weights), width), criteria.eps
-        )
-        return converge_by_levels(levels, cold_start(coarsest, own, nearest, eps), criteria, widest)
     if math.prod(geom.shape) <= SINGLE_LEVEL or (
         is_sortable(geom, problem) and problem.is_balanced
     ):
-        levels = [Level(geom.compact() if max(geom.shape) < FEWEST_IN_TREE else geom, problem)]
-    else:
-        levels = _grid_levels(geom, problem, coordinates)
-    return converge_by_levels(levels, None, criteria, widest)
+        level = Level(geom.compact() if max(geom.shape) < FEWEST_IN_TREE else geom, problem)
+        return converge_by_levels([level], None, criteria, widest)
+    if coordinates := low_dimensional(geom):
+        return converge_by_levels(_grid_levels(geom, problem, coordinates), None, criteria, widest)
+    # In many dimensions Newton's method needs no exact start, nor POT's slow import for one.
+    levels = _subsample_levels(geom, problem)
+    coarsest, own, _ = levels[0]
+    nearest, width = coarsest.c_transform(0 * own.b.weights, ROWS), _width(widest, problem, own)
+    eps = np.maximum(first_eps(coarsest, own, (nearest, 0 * own.b.weights), width), criteria.eps)
+    return converge_by_levels(levels, cold_start(coarsest, own, nearest, eps), criteria, widest)
 
 
 def _width(eps: Array, fine: Problem, coarse: Problem) -> Array:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._backend.conversion import convert, to_like
-from .._backend.dispatch import Array, any_needs_gradient, namespace
+from .._backend.dispatch import Array, any_needs_gradient, is_numpy, namespace
 from .._backend.ops import (
     arange,
     as_counts,
@@ -121,10 +121,12 @@ class DualPlan(Plan):
         xp, (batch, m, n) = namespace(x), self.geom.shape
         points = arange((m, n)[side], self.duals.u)
         step = max(1, sizes_for(x).single_tile // (batch * (m, n)[1 - side]))
-        strips = [
-            checkpoint(_apply_strip, self, side, points[k], x) for k in spans(points.shape[0], step)
-        ]
-        return xp.concat(strips, axis=1)
+        strips = [points[k] for k in spans(points.shape[0], step)]
+        if is_numpy(points):  # Only `x` may then be another library's, and need a gradient.
+            products = [checkpoint(partial(_apply_strip, self, side, k), x) for k in strips]
+        else:
+            products = [checkpoint(_apply_strip, self, side, k, x) for k in strips]
+        return xp.concat(products, axis=1)
 
 
 def _apply_strip(plan: DualPlan, side: int, points: Array, x: Array) -> Array:

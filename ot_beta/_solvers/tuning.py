@@ -60,5 +60,5 @@ SLOW_ITERATIONS = 5, 40  # A rescue waits for so many slow iterations: on a spar
 BATCH_SLOW_ITERATIONS = 10  # In a batch, where the slowest problem holds up the others.
 NARROWEST_RESTART = 1e-3  # After it, the support spans this share of the value or the contrast.
 LEVELLING_ROUNDS = 12  # Soft marginals: the most passes that go into levelling the components.
-RESCUE_ENOUGH = 0.01  # Its column generation ends when a round adds so many pairs a point.
+RESCUE_ENOUGH = 0.001  # Its column generation ends when a round adds so many pairs a point.
 RESCUE_SHARE = 0.001  # It waits for this many more for each point of a side.

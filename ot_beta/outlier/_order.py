@@ -22,12 +22,12 @@ def dependent_lag(own: Neighbours, points: Any) -> int:
     """The longest lag at which rows are dependent, or 0. `points` is None if they are unknown."""
     size = len(own.indices)
     lags = np.abs(own.indices[:, :_NEAREST] - np.arange(size)[:, None])
-    counts = np.bincount(lags.ravel(), minlength=size)[1 : int(_LONGEST * size) + 2]
-    is_chance = (
-        counts < _ABOVE_CHANCE * 2 * _NEAREST
-    )  # By chance, each lag comes twice for each rank.
-    lag = _FADING * int(is_chance.argmax())
-    return lag if lag and not (points is not None and _is_sorted(points)) else 0
+    counts = np.bincount(lags.ravel(), minlength=size + 3)[1 : int(_LONGEST * size) + 3]
+    # By chance, each lag comes twice for each rank.
+    first_by_chance = int(np.argmax(counts < _ABOVE_CHANCE * 2 * _NEAREST))
+    fades = counts[0] > 2 * counts[first_by_chance:].mean()
+    is_dependent = first_by_chance and fades and not (points is not None and _is_sorted(points))
+    return _FADING * first_by_chance if is_dependent else 0
 
 
 def apart_in_time(within: FullGeometry, lag: int) -> Neighbours:

@@ -24,7 +24,7 @@ BLOCKS = np.where((np.arange(30) < 15)[:, None] == (np.arange(40) < 30), M, inf)
 BARRED = np.r_[np.full((3, 40), inf), M[3:]]
 ONES, NO_ROWS = (np.ones(30), np.ones(40)), 1.0 * (np.arange(30) >= 3)
 UNIFORM, REFIT = {"a": ot.unif(30), "b": ot.unif(40)}, {"method": "refit", "numItermax": None}
-FLAT, FLAGS = np.c_[X, X[:, 0]], np.random.default_rng(0).integers(2, size=(300, 6)) * 1.0
+FLAT, FLAGS = np.c_[X, X[:, 0]], np.random.default_rng(0).binomial(1, 0.03, (600, 30)) * 1.0
 
 
 def early(M, a=None, b=None, **given):

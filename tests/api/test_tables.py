@@ -87,7 +87,7 @@ def test_a_column_that_is_not_numbers_is_named(kind, odd):
 @pytest.mark.parametrize("column", [pd.period_range("2020", periods=30), pd.Categorical(range(30))])
 def test_every_entry_point_names_it(call, column):
     with pytest.raises(
-        (TypeError, ValueError), match="Column 'odd' (of|is text that is nearly all)"
+        (TypeError, ValueError), match=r"Column 'odd' (of|is text that is nearly all)"
     ):
         call(*frames(column))
 

@@ -29,9 +29,9 @@ def slipped_decimals():
 def test_a_few_points_of_a_real_tail_go_with_a_warning_that_gives_their_stake(given):
     X, Y = real_tail()
     result, message = the_warning(lambda: solve_sample(X, Y, **given))
-    stake = int(re.search(r"add at least (\d+)%", message)[1]) / 100
+    stake = int(re.search(r"add about (\d+)%", message)[1]) / 100
     assert 0 < result.rejected_b <= 0.02 + 1e-9 and result.doubt_b > 0
-    assert 0.1 <= stake <= exact(costs(X, Y)) / result.value - 1 + 0.01
+    assert stake == pytest.approx(exact(costs(X, Y)) / result.value - 1, rel=0.3)
 
 
 @pytest.mark.parametrize("from_points", [True, False])

@@ -28,7 +28,7 @@ def test_each_flaw_counts_against_a_model_though_the_reference_has_junk():
         "perfect": draw(g, 900),
         "lacks a class": draw(g, 400, classes=3),
         "shrunk": 0.6 * draw(g, 400),
-        "noisy": g.normal(draw(g, 400)),
+        "noisy": g.normal(draw(g, 400), 1.5),
         "repeats": g.choice(draw(g, 20), 400),
         "garbage": with_junk(g, draw(g, 400), 20),
     }

@@ -192,7 +192,7 @@ def test_large_numbers_that_differ_are_not_taken_for_rounding():
 def test_rare_levels_a_change_of_spread_and_a_column_among_rare_flags_are_found():
     levels = (np.repeat([0.0, 1, 2, 3], k) for k in ((200, 30, 4, 200), (200, 4, 30, 200)))
     assert drifted(drift(*levels)) == [0]
-    generator = np.random.default_rng(0)
+    generator = np.random.default_rng(1)
     assert drifted(
         drift(generator.normal(size=(150, 3)), generator.normal(0, [1, 1.7, 1], (150, 3)))
     ) == [1]

@@ -114,7 +114,7 @@ def test_the_toy_problem_gives_its_clean_value(seed, count):
     assert beta_ot2([], [], M) == pytest.approx(exact(M[~outliers]), rel=0.03)
 
 
-def verdicts(M, a=None, b=None, **settings):
+def flags_of(M, a=None, b=None, **settings):
     result = solve(M, a, b, reg=M.max() + 1, max_contamination=0.5, **settings)
     return result.outliers_a, result.outliers_b
 
@@ -134,15 +134,15 @@ def mixed_problem(seed, d, discrete):
     even=st.booleans(),
     discrete=st.booleans(),
 )
-def test_verdicts_ignore_the_order_of_rows_the_side_and_the_unit(seed, d, even, discrete):
+def test_flags_ignore_the_order_of_rows_the_side_and_the_unit(seed, d, even, discrete):
     M, a, b = mixed_problem(seed, d, discrete), weights(80, seed, even), weights(110, seed, even)
-    in_a, in_b = verdicts(M, a, b)
+    in_a, in_b = flags_of(M, a, b)
     rows, columns = (np.random.default_rng(seed).permutation(size) for size in M.shape)
-    shuffled = verdicts(M[np.ix_(rows, columns)], a[rows], b[columns])
+    shuffled = flags_of(M[np.ix_(rows, columns)], a[rows], b[columns])
     for found, expected in (
         (shuffled, (in_a[rows], in_b[columns])),
-        (verdicts(M.T, b, a), (in_b, in_a)),
-        (verdicts(M * 10.0 ** (seed % 13 - 6), a, b), (in_a, in_b)),
+        (flags_of(M.T, b, a), (in_b, in_a)),
+        (flags_of(M * 10.0 ** (seed % 13 - 6), a, b), (in_a, in_b)),
     ):
         assert all(map(np.array_equal, found, expected))
 
@@ -193,7 +193,7 @@ def test_a_small_cluster_that_both_sides_have_is_kept(d, counts):
     X_a, X_b = np.random.default_rng(0).normal(size=(2, 400, d))
     X_a[: counts[0]] += 30
     X_b[: counts[1]] += 30
-    assert not np.any(verdicts(costs(X_a, X_b)))
+    assert not np.any(flags_of(costs(X_a, X_b)))
 
 
 def test_a_decaying_histogram_is_clean():
@@ -205,7 +205,7 @@ def test_a_decaying_histogram_is_clean():
 @pytest.mark.parametrize("size", [2, 3, 6, 20])
 def test_small_clean_samples_seldom_lose_a_point(size):
     x, y = np.random.default_rng(size).normal(size=(2, 400, size))
-    in_a, in_b = verdicts((x[:, :, None] - y[:, None]) ** 2)
+    in_a, in_b = flags_of((x[:, :, None] - y[:, None]) ** 2)
     assert np.mean(in_a.any(axis=1) | in_b.any(axis=1)) < 0.01
 
 

@@ -9,7 +9,7 @@ from ot_beta import BetaOTWarning, drift_test, solve, solve_sample
 from ..support import polluted
 from ..support.problems import costs, exact, host, l1
 
-LOOSE = {"reg": 1e4, "tol": 0.5}  # These tests are about the verdicts alone.
+LOOSE = {"reg": 1e4, "tol": 0.5}  # These tests are about the flags alone.
 
 
 def ring(generator, n):
@@ -43,7 +43,7 @@ def test_clutter_on_both_sides_is_found_however_the_costs_are_held(form):
     assert_finds(result.outliers_b, 400)
 
 
-def test_every_backend_and_a_batch_give_the_same_verdicts(any_backend):
+def test_every_backend_and_a_batch_give_the_same_flags_of(any_backend):
     X_a, X_b = cluttered((0, 30), n=150)
     expected = solve_sample(X_a, X_b, **LOOSE)
     assert_finds(expected.outliers_b, 150, 0.75)

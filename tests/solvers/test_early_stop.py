@@ -120,7 +120,7 @@ def test_moving_little_mass_is_warned_of(backend):
 
 
 def test_far_too_much_mass_is_warned_of():
-    with pytest.warns(BetaOTWarning, match="smaller beta or reg"):
+    with pytest.warns(BetaOTWarning, match="times the mass that it should have"):
         beta_ot([], [], costs(*clouds()), 1000, 1.2, 1)
 
 
