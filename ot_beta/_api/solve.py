@@ -42,8 +42,8 @@ def solve(
     M, a, b, beta, outlier_cost, verbose, trusted, contamination, max_contamination
         As in :func:`beta_ot`.
     reg : float or "auto", optional
-        None is exact transport, as in POT, while that is the fastest route: for up to about a
-        million pairs, or for points on a line. Beyond that it is ``"auto"``, the smooth plan of
+        None is exact transport, as in POT, while that is the fastest route: for up to 2²⁰
+        pairs, or for points on a line. Beyond that it is ``"auto"``, the smooth plan of
         :func:`beta_ot`, within 2% of exact. 0 is exact at any size. ``log["reg"]`` is 0 if the plan
         is exact. Such a plan has no gradient, though its value has.
     method : {"refit", "refit_exact", "partial", "early_stop", "converged"}, default "refit"
@@ -54,11 +54,12 @@ def solve(
     grad : {"autodiff", "envelope", "detach"}, default "autodiff"
         As in :func:`beta_ot2`.
     unbalanced : float, (float, float) or "auto", optional
-        Soft marginals, as in :func:`ot.solve`. Each side pays this many times the KL divergence of
-        its marginal from its weights, and the totals may differ. In a pair, ``inf`` keeps that
-        marginal exact. ``"auto"`` is 0.3 times the balanced value for a unit of mass, and
-        ``log["unbalanced"]`` has it. The outliers are rejected first, and the kept weights keep
-        their side's total. With no `reg`, the value is within 2% of the unregularized one.
+        Soft marginals. Each side pays this many times the KL divergence of its marginal from its
+        weights, and the totals may differ. Omitted weights sum to 1. In a pair, ``inf`` keeps that
+        marginal exact. ``"auto"``, alone or in a pair, is 0.3 times the balanced value for a unit
+        of mass, and ``log["unbalanced"]`` has it. The outliers are rejected first, and the kept
+        weights keep their side's total. With no `reg`, the value is within 2% of the
+        unregularized one.
     unbalanced_type : {"KL"}, default "KL"
         The divergence, of which there is only POT's default.
 

@@ -39,7 +39,4 @@ TIGHT = 0.15  # Costs under this share of the usual one are within a group.
 # Doubts by value. Chosen on pairs of clean and polluted samples of thirty kinds.
 SURELY_FAR = 10.0  # An outlier is beyond doubt at this many times any kept point's least cost.
 REMOTE = 8.0  # A remote point's usual cost is this many times an ordinary one: thrice as far.
-AT_STAKE = (
-    0.1,
-    0.8,
-)  # A warning comes past this share of the value: for dropped, and for kept points.
+AT_STAKE = 0.1, 0.8  # A warning comes past this share of the value: if dropped, and if kept.

@@ -24,7 +24,7 @@ BLOCKS = np.where((np.arange(30) < 15)[:, None] == (np.arange(40) < 30), M, inf)
 BARRED = np.r_[np.full((3, 40), inf), M[3:]]
 ONES, NO_ROWS = (np.ones(30), np.ones(40)), 1.0 * (np.arange(30) >= 3)
 UNIFORM, REFIT = {"a": ot.unif(30), "b": ot.unif(40)}, {"method": "refit", "numItermax": None}
-FLAT, FLAGS = np.c_[X, X[:, 0]], np.random.default_rng(0).binomial(1, 0.03, (600, 30)) * 1.0
+FLAT, FLAGS = np.c_[X, X[:, 0]], np.random.default_rng(0).binomial(1, 0.5, (600, 8)) * 1.0
 
 
 def early(M, a=None, b=None, **given):
@@ -165,7 +165,7 @@ CASES = [
         labelled(*[np.sign(X[:, 0])] * 2),
         [{"ys": np.sign(X[:, 0]) + 1, "yt": np.sign(X[:, 0]) + 1}],
     ),
-    ("discrete data", detector(FLAGS, rule="zero_mass"), [{"rule": "score"}, {"outlier_cost": 2}]),
+    ("discrete data", detector(FLAGS, rule="zero_mass", random_state=0), [{"rule": "score"}, {"outlier_cost": 2}]),
     ("which needs 99", detector(X, false_alarm_rate=0.01), [{"rows": clouds(99)[0]}]),
     (
         "needs p-values",
