@@ -143,7 +143,8 @@ def _about_selection(
             sentences.append("A compact group of that size may be a real mode, or drift.")
         if stakes.dropped.any():
             sentences.append(
-                f"The doubtful ones would add about {stakes.dropped[0]:.0%} to the value."
+                f"With the doubtful ones the value would be about {1 + stakes.dropped[0]:,.1f} "
+                f"times as high."
             )
         sentences.append(
             "If it is real, give max_contamination=0. If junk is expected, give trusted or "
@@ -157,7 +158,7 @@ def _about_selection(
             f"far too high. Give a max_contamination that allows them, unless they are real."
         )
     elif unsure.any():
-        in_a, in_b = np.ceil(100 * (dropped + unsure) - 1e-3) / 100
+        in_a, in_b = np.abs(np.ceil(100 * (dropped + unsure) - 1e-3)) / 100
         way_out = (
             "outlier_cost" if settings.unbalanced else f"contamination=({in_a:.2f}, {in_b:.2f})"
         )
@@ -187,7 +188,7 @@ def _about_selection(
 
 
 def _shares(shares: np.ndarray) -> str:
-    texts = [f"{x:.0%}" if x >= 0.005 else "under 1%" for x in shares]
+    texts = [f"{x:.0%}" if x >= 0.0095 else "under 1%" for x in shares]
     return " and ".join(f"{texts[k]} of {'ab'[k]}" for k in SIDES if shares[k] > 0)
 
 

@@ -74,7 +74,7 @@ def stakes_of(solves: Solves, selection: Selection, solution: Solution) -> Stake
 
 
 def _doubtful(survey: Survey, selection: Selection) -> list[Array]:
-    """The outliers that are not far, or that are not far beyond the farthest kept point."""
+    """The outliers that are neither codes nor far beyond the farthest kept point."""
     xp, nearest = namespace(survey.lowest), [x - survey.lowest for x in survey.nearest]
     kept = (
         xp.where((w > 0) & (x < math.inf), x, 0.0)
@@ -82,7 +82,7 @@ def _doubtful(survey: Survey, selection: Selection) -> list[Array]:
     )
     sure = SURELY_FAR * xp.maximum(*map(largest, kept))
     return [
-        (reasons > int(Reason.FAR)) | ((reasons > 0) & (x < sure))
+        (reasons > int(Reason.CODE)) | ((reasons == int(Reason.FAR)) & (x < sure))
         for reasons, x in zip(selection.flags.reasons, nearest, strict=True)
     ]
 

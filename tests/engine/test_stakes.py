@@ -29,7 +29,7 @@ def slipped_decimals():
 def test_a_few_points_of_a_real_tail_go_with_a_warning_that_gives_their_stake(given):
     X, Y = real_tail()
     result, message = the_warning(lambda: solve_sample(X, Y, **given))
-    stake = int(re.search(r"add about (\d+)%", message)[1]) / 100
+    stake = float(re.search(r"about (\S+) times", message)[1]) - 1
     assert 0 < result.rejected_b <= 0.02 + 1e-9 and result.doubt_b > 0
     assert stake == pytest.approx(exact(costs(X, Y)) / result.value - 1, rel=0.3)
 
@@ -52,6 +52,13 @@ def test_junk_that_stays_on_both_sides_is_warned_of_and_the_advice_removes_it(fr
 def test_gross_junk_goes_in_silence_however_much_it_would_add():
     with warnings.catch_warnings(action="error"):
         assert solve_sample(*clouds(200, 200, far=3)).doubt_b == 0
+
+
+def test_a_rare_code_on_both_sides_goes_in_silence():
+    X, Y = np.random.default_rng(0).normal(size=(2, 600, 3))
+    X[:1, 0] = Y[:10, 0] = -999
+    with warnings.catch_warnings(action="error"):
+        assert solve_sample(X, Y).outliers_b.sum() == 10
 
 
 def test_the_doubt_survives_a_trace():
