@@ -128,3 +128,13 @@ def test_under_soft_marginals_a_row_weighs_as_the_mass_that_it_sent():
     # With no mass across, each class gets the geometric mean of its two shares.
     assert [found[:30].sum(), found[30:40].sum()] == pytest.approx([20, 20], rel=0.1)
     assert (found[40:] == 1).all()
+
+
+def test_weights_can_go_to_the_last_step_alone():
+    X, y, domain, target, truth = domains("")
+    y[:50], weights = 1e3, np.r_[np.zeros(50), np.ones(350)]
+    adapter = BetaOTMappingAdapter(reweight=False).set_fit_request(sample_weight=False)
+    pipeline = make_da_pipeline(adapter, weighted(Ridge()))
+    pipeline.fit(X, y, sample_domain=domain, sample_weight=weights)
+    assert pipeline[0].get_estimator().ot_transport_.coupling_[:50].sum() == pytest.approx(0.25)
+    assert pipeline.score(target, truth) > 0.85

@@ -1,5 +1,6 @@
 """The one place that chooses a kernel for a pass. Where there is none, the array code runs."""
 
+from functools import cache
 from typing import Any
 
 from .dispatch import (
@@ -9,9 +10,28 @@ from .dispatch import (
     is_plain,
     library,
 )
-from .lazy import numba_tools, triton_tools
 from .moments import Wanted, step_moments
 from .screen_tiles import host_squares, host_tiles
+
+
+@cache
+def numba_tools() -> Any:
+    """None without the extra `fast`, or where Numba is told not to compile."""
+    try:
+        from . import on_numba
+    except ImportError:
+        return None
+    return None if on_numba.IS_DISABLED else on_numba
+
+
+@cache
+def triton_tools(device: Any) -> Any:
+    """None without Triton, or on a device that it cannot serve."""
+    try:
+        from . import on_triton
+    except ImportError:
+        return None
+    return on_triton if on_triton.works_on(device) else None
 
 
 def _kernels_for(*arrays: Array) -> Any:

@@ -13,7 +13,6 @@ from .._backend.moments import Moment
 from .._backend.ops import as_counts, full, largest, ratio, total, weighted_total
 from .._geometry.base import COLUMNS, ROWS, SIDES
 from .._geometry.full import FullGeometry
-from .._geometry.survey import Survey
 from .._rejection.flags import Reason, Selection
 from .._rejection.tuning import AT_STAKE, SURELY_FAR
 from .._solvers.newton import least_reduced
@@ -56,11 +55,9 @@ def stakes_of(solves: Solves, selection: Selection, solution: Solution) -> Stake
         return xp.where(share > level, share, 0.0), xp.where(share > level, weights, 0.0)
 
     if settings.trusted is None and any(map(may_be_set, selection.outliers)):
-        doubtful = _doubtful(solves.survey, selection)
-        added = sum(
-            _first_order(solves, solution, x, k) for k, x in enumerate(doubtful) if may_be_set(x)
-        )
-        dropped, weights = shown(added + 0 * value, doubtful, AT_STAKE[0])
+        found = [_added(solves, selection, solution, k) for k in SIDES]
+        added = sum(total(w * x) for w, (_, x) in zip(solves.shares, found, strict=True))
+        dropped, weights = shown(added, [doubtful for doubtful, _ in found], AT_STAKE[0])
         stakes = stakes._replace(dropped=dropped, dropped_weight=weights)
     remote = [x & ~gone for x, gone in zip(selection.flags.remote, selection.outliers, strict=True)]
     if any(map(may_be_set, remote)):
@@ -73,31 +70,32 @@ def stakes_of(solves: Solves, selection: Selection, solution: Solution) -> Stake
     return stakes
 
 
-def _doubtful(survey: Survey, selection: Selection) -> list[Array]:
-    """The outliers that are neither codes nor far beyond the farthest kept point."""
-    xp, nearest = namespace(survey.lowest), [x - survey.lowest for x in survey.nearest]
+def _added(solves: Solves, selection: Selection, solution: Solution, side: int) -> Pair:
+    """The doubtful outliers, and what a unit of each one's weight would add to the value.
+
+    That is its c-transform less its side's mean potential. Codes are beyond doubt, and so are far
+    points that lie well beyond the farthest kept one.
+    """
+    xp, lowest = namespace(solves.survey.lowest), solves.survey.lowest
+    nearest, reasons = [x - lowest for x in solves.survey.nearest], selection.flags.reasons[side]
     kept = (
         xp.where((w > 0) & (x < math.inf), x, 0.0)
         for w, x in zip(selection.weights, nearest, strict=True)
     )
     sure = SURELY_FAR * xp.maximum(*map(largest, kept))
-    return [
-        (reasons > int(Reason.CODE)) | ((reasons == int(Reason.FAR)) & (x < sure))
-        for reasons, x in zip(selection.flags.reasons, nearest, strict=True)
-    ]
-
-
-def _first_order(solves: Solves, solution: Solution, points: Array, side: int) -> Array:
-    """Each of the `points` adds its weight times its c-transform less its side's mean potential."""
-    xp, problem, potentials = namespace(points), solution.problem, solution.potentials
+    sure = xp.where(reasons == int(Reason.FAR), sure, math.inf)
+    doubtful = (reasons > 0) & (reasons != int(Reason.CODE)) & (nearest[side] < sure)
+    if not may_be_set(doubtful):
+        return doubtful, 0 * solves.shares[side]
+    problem, potentials = solution.problem, solution.potentials
     softness = problem.softness and problem.softness[side]
     if softness is not None and isinstance(solution.plan, DualPlan):
         potentials = solution.plan.duals[:2]
-    first = least_reduced(solves.geom, potentials[1 - side], side, points, 1).costs[:, :, 0]
-    # A regularized potential lies above its c-transform, which makes this an underestimate.
+    first = least_reduced(solves.geom, potentials[1 - side], side, doubtful, 1).costs[:, :, 0]
+    # A point's nearest partner may have gone too, so its cost to the kept ones has the last word.
+    doubtful = doubtful & (first - weighted_total(problem.weights[side], potentials[side]) < sure)
     mean = weighted_total(problem.weights[side], saturated(potentials[side], softness))
-    gains = xp.where(points & (first < math.inf), saturated(first, softness) - mean, 0.0)
-    return total(solves.shares[side] * gains)
+    return doubtful, xp.where(doubtful, saturated(first, softness) - mean, 0.0)
 
 
 def _costs_by_point(geom: FullGeometry, solution: Solution) -> Sequence[Array]:

@@ -165,7 +165,11 @@ CASES = [
         labelled(*[np.sign(X[:, 0])] * 2),
         [{"ys": np.sign(X[:, 0]) + 1, "yt": np.sign(X[:, 0]) + 1}],
     ),
-    ("discrete data", detector(FLAGS, rule="zero_mass", random_state=0), [{"rule": "score"}, {"outlier_cost": 2}]),
+    (
+        "discrete data",
+        detector(FLAGS, rule="zero_mass", random_state=0),
+        [{"rule": "score"}, {"outlier_cost": 2}],
+    ),
     ("which needs 99", detector(X, false_alarm_rate=0.01), [{"rows": clouds(99)[0]}]),
     (
         "needs p-values",
