@@ -87,7 +87,7 @@ def may_be_set(flags: Array) -> bool:
 def is_plain(x: Array) -> bool:
     """Whether a kernel may read the memory of this tensor, and of any that is made from it."""
     # Inside `torch.func.grad`, even what is made from a plain tensor is wrapped.
-    return not (is_traced(x) or needs_gradient(x) or _torch_func().is_transformed(x.new_empty(0)))
+    return not (is_traced(x) or needs_gradient(x) or _torch_func().is_transformed(x.detach()))
 
 
 def is_mutable(x: Array) -> bool:
