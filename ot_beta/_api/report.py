@@ -1,6 +1,6 @@
 """Solve for an entry point, warn if need be, and write the log."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from .._backend.conversion import static_text, to_like
@@ -14,7 +14,7 @@ from .._engine.inputs import Inputs
 from .._engine.placement import Solved, solve_inputs
 from .._engine.settings import Settings
 from .._geometry.base import ROWS
-from .._rejection.flags import Selection
+from .._rejection.flags import Flags, Selection
 from .._solvers.problem import Pair
 from .._solvers.solution import Ending
 from .diagnosis import left_shares, selection_warning, warnings_about
@@ -41,12 +41,17 @@ def run(
     return solved
 
 
-def whole_outliers(fixed: Inputs, settings: Settings, like: Array | None = None) -> Selection:
+def whole_outliers(
+    fixed: Inputs,
+    settings: Settings,
+    like: Array | None = None,
+    amended: Callable[[Flags], Flags] = lambda flags: flags,
+) -> Selection:
     """The points that a job leaves out, with their warning. No kept point leaves mass behind."""
     a, b = fixed.a, fixed.b
     if settings.contamination is not None:  # The solver chooses them, wherever it runs.
         return Selection.of(solve_inputs(fixed, settings).selection.flags, a, b)
-    selection = Selection.of(select_outliers(fixed.read(like), a, b, settings).flags, a, b)
+    selection = Selection.of(amended(select_outliers(fixed.read(like), a, b, settings).flags), a, b)
     if settings.warns and (message := selection_warning(settings, selection, (a, b))):
         warn(message)
     return selection

@@ -1,5 +1,7 @@
 """The drift test: as a whole, column by column, and on raw tables."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -9,7 +11,7 @@ from scipy.sparse import csr_array
 from scipy.special import xlogy
 from scipy.stats import chi2_contingency, chisquare, fisher_exact
 
-from ot_beta import BetaOTWarning, Reason, drift_test
+from ot_beta import BetaOTWarning, Reason, drift_test, solve_sample
 from ot_beta._jobs.drift.columns import _ratio, _Splits, pvalues
 from ot_beta._jobs.drift.tables import Column
 
@@ -217,3 +219,16 @@ def test_a_code_and_a_moved_group_read_differently_and_a_large_group_is_warned_o
     assert set(result.reasons_b[:12]) <= {Reason.FAR, Reason.CODE} and not result.reasons_a.any()
     with pytest.warns(BetaOTWarning, match="compact group of 40% of b"):
         assert "in: 2 (around 1" in repr(drift(A, moved, trusted="a"))
+
+
+def test_rows_of_many_rare_flags_stay_if_the_smaller_sample_has_them_too():
+    generator, dropped = np.random.default_rng(0), []
+    for _ in range(12):
+        X, Y = (
+            np.c_[generator.normal(size=n), generator.random((n, 200)) < 0.01] for n in (200, 20)
+        )
+        with warnings.catch_warnings(action="ignore"):
+            found = drift_test(X, Y, n_resamples=1), solve_sample(X, Y)
+        dropped.append([x.outliers_a.any() for x in found])
+    here, by_the_rule = np.sum(dropped, axis=0)
+    assert here <= 1 and by_the_rule >= 3

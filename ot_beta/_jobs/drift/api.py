@@ -4,6 +4,7 @@ import math
 import operator
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import chain
 from typing import Any
 
@@ -19,13 +20,13 @@ from ..._backend.pytrees import map_arrays
 from ..._backend.random import random_generator
 from ..._backend.sizes import sizes_for
 from ..._backend.transforms import detach
-from ..._engine import choose_route, detached
+from ..._engine import Inputs, choose_route, detached
 from ..._engine.errors import warn
 from ..._engine.settings import Settings, Share, Side
-from ..._geometry.base import ROWS
+from ..._geometry.base import ROWS, SIDES
 from ..._geometry.metrics import STANDARDIZED, MetricKind, MetricLike
-from ..._rejection.flags import ROUNDED, Reason, marked
-from ..._rejection.tuning import LARGE_SHARE
+from ..._rejection.flags import ROUNDED, Flags, Reason, marked
+from ..._rejection.tuning import LARGE_SHARE, NEAR
 from ..._solvers.solution import Plan, Solution
 from ..pool import Pool
 from .columns import pvalues
@@ -228,7 +229,8 @@ def _reasons(samples: Samples, settings: Settings) -> np.ndarray:
         return np.zeros(samples.cells.shape[0], np.int32)
     like = detach(samples.judged.a)
     fixed = map_arrays(to_host, detached(samples.judged)[0]).standardized(settings)
-    reasons = [x[0] for x in whole_outliers(fixed, settings, like).flags.reasons]
+    selection = whole_outliers(fixed, settings, like, partial(_without_shared_clutter, fixed, like))
+    reasons = [x[0] for x in selection.flags.reasons]
     # Where junk is expected, the rule does not warn of a group. A large one is drift all the same.
     for name, own, points in zip("ab", reasons, fixed.data, strict=True):
         if (
@@ -243,6 +245,29 @@ def _reasons(samples: Samples, settings: Settings) -> np.ndarray:
                     f"part of pvalue. See outlier_pvalue. If it is drift, give max_contamination=0."
                 )
     return np.concatenate(reasons)
+
+
+def _without_shared_clutter(fixed: Inputs, like: Array, flags: Flags) -> Flags:
+    """Give back a sample's clutter if the other one keeps rows that are as sparse, half as often.
+
+    The rule misses it in a small sample, and dropping it from just one would look like drift.
+    """
+    reasons, near, compact = (
+        list(flags.reasons),
+        flags.doubts.near.copy(),
+        flags.doubts.compact.copy(),
+    )
+    is_clutter = [x[0] == Reason.CLUTTER for x in reasons]
+    if not any(map(np.any, is_clutter)):
+        return flags
+    nearest = Pool(fixed, fixed.data, like).geom.smallest(NEAR + 1, (ROWS,))[0].costs
+    spacings = np.split(to_host(nearest)[0].sum(axis=1), [len(is_clutter[ROWS])])
+    for k in (k for k in SIDES if is_clutter[k].any()):
+        cut, is_kept = np.median(spacings[k][is_clutter[k]]), flags.reasons[1 - k][0] == 0
+        own, other = is_clutter[k] & (spacings[k] >= cut), is_kept & (spacings[1 - k] >= cut)
+        if 2 * other.mean() >= own.mean():
+            reasons[k], near[:, k], compact[:, k] = reasons[k] * ~is_clutter[k], 0, 0
+    return flags._replace(reasons=reasons, doubts=flags.doubts._replace(near=near, compact=compact))
 
 
 def _fisher(outliers_a: Array, outliers_b: Array) -> float:
