@@ -12,7 +12,7 @@ from .._backend.sizes import sizes_for
 from .._backend.threads import threaded_map
 from .._backend.transforms import checkpoint
 from .base import ROWS, Duals, Factors, Geometry, Vectors, merge
-from .tuning import FEWEST_THREADED
+from .tuning import FEWEST_THREADED_PAIRS
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,9 +73,9 @@ class SparseCost(Geometry):
         arguments = p, duals, wanted, factors
         if any_needs_gradient(self.costs, *duals):
             return checkpoint(_moments, self, *arguments)
-        parts = self.parts()
-        each = threaded_map if len(parts) >= FEWEST_THREADED and is_numpy(self.costs) else map
-        return reduce(partial(_merge_all, wanted), each(lambda x: _moments(x, *arguments), parts))
+        each = threaded_map if len(self) >= FEWEST_THREADED_PAIRS and is_numpy(self.costs) else map
+        sums = each(lambda part: _moments(part, *arguments), self.parts())
+        return reduce(partial(_merge_all, wanted), sums)
 
     def parts(self) -> list["SparseCost"]:
         """Runs of pairs that fit the cache, but are not outweighed by their vectors."""
@@ -102,8 +102,12 @@ class SparseCost(Geometry):
 def _moments(
     pairs: SparseCost, p: float, duals: Duals, wanted: Wanted, factors: Factors
 ) -> Vectors:
+    s = pairs.s_at(duals)
+    # Summing by point is the dear part, and a pair with no mass adds nothing.
+    if is_numpy(s) and 2 * len(live := find(s != 0)) < len(s):
+        pairs, s = pairs.take(live), gather(s, live)
     spread = [pairs.spread(x, side) for side, group in enumerate(factors) for x in group]
-    terms = pair_terms(p, [x for x, _ in wanted], pairs.s_at(duals), pairs.costs, spread)
+    terms = pair_terms(p, [x for x, _ in wanted], s, pairs.costs, spread)
     return tuple(pairs.collect(terms[x], x.operation, side) for x, side in wanted)
 
 

@@ -5,6 +5,7 @@ SCAN_TILE_FACTOR = 4  # A scan makes few temporaries, so it can take tiles this 
 LARGE_TILE_FACTOR = 32  # A search must merge its tiles, and Numba's kernel needs no cache.
 SMALLEST_GROUP = 7  # Smaller groups of costs save less than their minima cost.
 FEWEST_THREADED = 8  # Fewer tiles save less than starting the threads costs.
+FEWEST_THREADED_PAIRS = 2**21  # A shorter list's threads mostly wait for the interpreter's lock.
 SMALLEST_BUFFERED = 2**14  # An allocator keeps the memory of smaller temporaries by itself.
 PAIRED_BLOCK = 64  # Single pairs go to a callable metric in blocks of this many.
 

@@ -16,8 +16,8 @@ _ROUNDS = 6  # A point knows only some of its copies, so a large group is merged
 def distinct_points(within: FullGeometry) -> tuple[np.ndarray, np.ndarray, Neighbours]:
     """The points that stand for their copies, for how many, and their own neighbours."""
     size = within.shape[1]
-    points, counts, geom = np.arange(size), np.ones(size), within
-    own = among_others(geom, scores.NEIGHBOURS)
+    points, counts = np.arange(size), np.ones(size)
+    own = among_others(within, scores.NEIGHBOURS)
     lowest, same = min(own.costs.min(), 0), _SAME * np.median(sampled_costs(within))
     for _ in range(_ROUNDS):
         firsts = _first_copies(own.indices, own.costs - lowest, same)
@@ -25,8 +25,22 @@ def distinct_points(within: FullGeometry) -> tuple[np.ndarray, np.ndarray, Neigh
         if len(stands) == len(points):
             break
         points, counts = points[stands], np.bincount(firsts, counts)[stands].astype(float)
-        own = among_others(within.subset(points, ROWS).subset(points, COLUMNS), scores.NEIGHBOURS)
+        own = _among_those_left(within, points, own, stands)
     return points, counts, own
+
+
+def _among_those_left(
+    within: FullGeometry, points: np.ndarray, own: Neighbours, left: np.ndarray
+) -> Neighbours:
+    """`own` for the `points` that are `left`. Only a list that lost a member is sought again."""
+    places = np.full(len(own.costs), -1)
+    places[left] = np.arange(len(left))
+    indices, costs = places[own.indices[left]], own.costs[left]
+    stale = np.flatnonzero((indices < 0).any(axis=1))
+    if len(stale):
+        across = within.subset(points[stale], ROWS).subset(points, COLUMNS)
+        indices[stale], costs[stale] = among_others(across, scores.NEIGHBOURS, stale)
+    return Neighbours(indices, costs)
 
 
 def sampled_costs(within: FullGeometry) -> np.ndarray:

@@ -102,9 +102,11 @@ def nearest_columns(geom: FullGeometry, count: int) -> Neighbours:
     return Neighbours(indices[0], costs[0])
 
 
-def among_others(within: FullGeometry, count: int) -> Neighbours:
+def among_others(within: FullGeometry, count: int, itself: np.ndarray | None = None) -> Neighbours:
+    """Each row's nearest columns but the one that is `itself`, by default that of its number."""
     lists = nearest_columns(within, count + 1)
-    return one_fewer(lists, lists.indices == np.arange(len(lists.costs))[:, None])
+    itself = np.arange(len(lists.costs)) if itself is None else itself
+    return one_fewer(lists, lists.indices == itself[:, None])
 
 
 def merged_lists(lists: Neighbours) -> tuple[Neighbours, np.ndarray]:

@@ -180,6 +180,15 @@ def test_copies_of_an_outlier_do_not_hide_each_other():
     assert (detector().fit_predict(X)[:8] == -1).all()
 
 
+@pytest.mark.parametrize("size", [25, 300])
+def test_copies_in_the_clean_set_leave_the_neighbours_of_the_distinct_points(size):
+    X = np.random.default_rng(0).normal(size=(size, 6))
+    plain, copied = (BetaOTDetector(random_state=0).fit(x) for x in (X, np.r_[X[:1], X, X[5:9]]))
+    assert copied.calibration_costs_ == pytest.approx(plain.calibration_costs_)
+    known = np.isfinite(plain.calibration_costs_)
+    assert (copied.calibration_neighbours_ == plain.calibration_neighbours_)[known].all()
+
+
 def test_outlier_cost_flags_under_the_score_rule_too():
     far = costs(FRESH, CLEAN).min(axis=1) >= 300.5
     assert (detector(outlier_cost=300.5).fit(CLEAN).decision_function(FRESH)[far] < 0).all()
