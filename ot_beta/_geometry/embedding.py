@@ -16,8 +16,10 @@ from .tree import TreeCloud
 from .tuning import EMBEDDING_POINTS, FEW_DIMENSIONS, UNRESOLVED_SHARE
 
 
-def low_dimensional(geom: FullGeometry) -> tuple[np.ndarray, np.ndarray] | None:
-    """Coordinates of both sides, if they have few dimensions, both locally and as a whole."""
+def low_dimensional(
+    geom: FullGeometry, as_a_whole: bool = True
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """Coordinates of both sides, if they have few dimensions locally, and perhaps `as_a_whole`."""
     if isinstance(geom, TreeCloud):
         return geom.left, geom.right
     coordinates = []
@@ -26,7 +28,7 @@ def low_dimensional(geom: FullGeometry) -> tuple[np.ndarray, np.ndarray] | None:
         if points is None or _intrinsic_dimension(points) > FEW_DIMENSIONS:
             return None
         variances = np.sort(points.var(axis=0))
-        if variances[:-FEW_DIMENSIONS].sum() > UNRESOLVED_SHARE * variances.sum():
+        if as_a_whole and variances[:-FEW_DIMENSIONS].sum() > UNRESOLVED_SHARE * variances.sum():
             return None
         coordinates.append(points)
     return coordinates[ROWS], coordinates[COLUMNS]

@@ -11,6 +11,7 @@ from .._backend.sizes import sizes_for
 from .._geometry.base import COLUMNS, ROWS
 from .._geometry.embedding import low_dimensional
 from .._geometry.full import FullGeometry
+from .._geometry.screened import ScreenedCloud
 from .._geometry.survey import Survey
 from .._geometry.working_set import stays_sparse
 from .control import StoppingCriteria
@@ -21,8 +22,8 @@ from .problem import Options, Pair, Problem
 from .rescue import converge_batch
 from .soft import attenuation
 from .solution import Solution
-from .start import cold_start, cost_scales, first_eps, has_many_ties, warm_start
-from .tuning import DEFAULT_MAX_ITERATIONS, FINE_PARTNERS, SHARPEST_GAP
+from .start import cold_start, cost_scales, first_eps, tied_share, warm_start
+from .tuning import DEFAULT_MAX_ITERATIONS, FINE_PARTNERS, RARE_TIES, SHARPEST_GAP, TIED_SHARE
 
 
 def solve_converged(
@@ -69,11 +70,17 @@ def _solve(
     by_levels = by_levels and any_set(scales.contrast > SHARPEST_GAP * scales.least_value)
     # A subsample of a problem with forbidden pairs may have no plan.
     by_levels = by_levels and (geom.points is not None or not any_set(scales.has_big_m))
-    is_sparse = by_levels and not has_many_ties(geom)
+    ties = tied_share(geom) if by_levels else 0.0
+    # Lowering eps in search of a sparse plan that does not exist is far slower than a cold start.
+    # Euclidean costs tie only on a lattice, where few pairs a point do.
+    may_subsample = ties < RARE_TIES or isinstance(geom, ScreenedCloud)
+    coordinates = low_dimensional(geom, as_a_whole=may_subsample) if by_levels else None
+    by_levels = by_levels and (may_subsample or coordinates is not None)
+    is_sparse = by_levels and (coordinates is None or ties <= TIED_SHARE)
     if is_sparse:
         criteria = criteria._replace(most_pairs=FINE_PARTNERS * max(geom.shape))
     if is_sparse and warm is None:
-        return converge_from_coarse(geom, problem, criteria, widest)
+        return converge_from_coarse(geom, problem, coordinates, criteria, widest)
     if by_levels and warm is None:
         return converge_by_levels([Level(geom, problem)], None, criteria, widest)
     if warm is not None:

@@ -17,7 +17,7 @@ from scipy.sparse import csr_array
 from .._backend.dispatch import Array
 from .._backend.ops import ratio
 from .._geometry.base import COLUMNS, ROWS, SIDES
-from .._geometry.embedding import low_dimensional, nearest_among
+from .._geometry.embedding import nearest_among
 from .._geometry.full import FullGeometry
 from .._geometry.grouping import central_points, grid_of, nested_grids, resolution
 from .._geometry.tuning import COARSEST_LEVEL, FEWEST_IN_TREE, LEVEL_GROWTH
@@ -62,15 +62,19 @@ def converge_by_levels(
 
 
 def converge_from_coarse(
-    geom: FullGeometry, problem: Problem, criteria: StoppingCriteria, widest: Array
+    geom: FullGeometry,
+    problem: Problem,
+    coordinates: Pair | None,
+    criteria: StoppingCriteria,
+    widest: Array,
 ) -> Solution:
-    """For a problem whose every point has weight."""
+    """For a problem whose every point has weight. It has `coordinates` if they are few."""
     if math.prod(geom.shape) <= SINGLE_LEVEL or (
         is_sortable(geom, problem) and problem.is_balanced
     ):
         level = Level(geom.compact() if max(geom.shape) < FEWEST_IN_TREE else geom, problem)
         return converge_by_levels([level], None, criteria, widest)
-    if coordinates := low_dimensional(geom):
+    if coordinates is not None:
         return converge_by_levels(_grid_levels(geom, problem, coordinates), None, criteria, widest)
     # In many dimensions Newton's method needs no exact start, nor POT's slow import for one.
     levels = _subsample_levels(geom, problem)

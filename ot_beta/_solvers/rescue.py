@@ -38,11 +38,12 @@ from .tuning import (
     DENSE_SIMPLEX,
     GAP_SHARE,
     LARGEST_RESCUE,
-    NARROWEST_RESTART,
     NEGLIGIBLE,
+    RESCUE_BUDGET,
     RESCUE_ENOUGH,
     RESCUE_SHARE,
     SLOW_ITERATIONS,
+    TIED_RESTART,
     WARM_PARTNERS,
 )
 
@@ -152,7 +153,10 @@ def _from_simplex(
     near = last and (last.u - last.eps, last.v)
     if near is not None and _suits_sparse_simplex(geom, problem):
         (a,), (b,) = solved.weights
-        vertex = sparse_simplex(geom, a, b, near, problem.bounds, RESCUE_ENOUGH * (len(a) + len(b)))
+        # Among ties the rounds go on long after the plan is optimal, so the matrix is faster.
+        budget = RESCUE_BUDGET * len(a) * len(b) if _suits_dense_simplex(geom) else math.inf
+        enough = RESCUE_ENOUGH * (len(a) + len(b))
+        vertex = sparse_simplex(geom, a, b, near, problem.bounds, enough, budget)
     if is_sortable(geom, problem):
         vertex = monotone_vertex(geom, solved)
     if vertex is None and _suits_dense_simplex(geom):
@@ -182,11 +186,9 @@ def _from_simplex(
         widest = np.minimum(widest, eps_of_value)
     top = vertex.v.max()  # The largest v is made 0, as the bounds of partial transport ask.
     x = problem.shifted(Iterate(vertex.u[None] + top, vertex.v[None] - top, widest, 0 * widest))
-    if not wanted.any():  # Among ties, a count of partners would measure the simplex's rounding.
-        least = NARROWEST_RESTART * np.minimum(
-            eps_of_value, criteria.scales.contrast / usual_peak(problem)
-        )
-        wanted = np.minimum(
-            np.maximum(eps_for_partners(geom, problem, x.v, WARM_PARTNERS), least), widest
-        )
+    if not wanted.any():
+        wanted = eps_for_partners(geom, problem, x.v, WARM_PARTNERS)
+        scale = np.minimum(eps_of_value, criteria.scales.contrast / usual_peak(problem))
+        # Among ties, a count of partners measures only the simplex's rounding.
+        wanted = np.minimum(TIED_RESTART * scale if wanted < NEGLIGIBLE * scale else wanted, widest)
     return warm_start(geom, problem, x[:2], wanted, widest, criteria.scales.lowest)

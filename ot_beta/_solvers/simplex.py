@@ -199,12 +199,14 @@ def sparse_simplex(
     near: Pair,
     bounds: Bounds | None = None,
     enough: float = 0,
+    budget: float = math.inf,
 ) -> Vertex | None:
     """Column generation, from the pairs that potentials `near` the optimum favour.
 
     It ends when a round adds no more than `enough` pairs, so it is exact only at 0.
-    Gives None if the plan needs a pair that it took for too costly. A pair goes by its *key*: its
-    place in the flattened matrix, which has one more column for a dummy point.
+    Gives None if the plan needs a pair that it took for too costly, or once the lists of all its
+    rounds have had more pairs than the `budget`. A pair goes by its *key*: its place in the
+    flattened matrix, which has one more column for a dummy point.
     """
     (_, m, n), weights, (near_u, near_v) = geom.shape, (a, b), (x[0] for x in near)
     width, keys = n + 1, _best_pairs(geom, *near)
@@ -248,6 +250,8 @@ def sparse_simplex(
         is_capped = scaled[np.searchsorted(keys, rows * width + columns)] == _HIGHEST
         if len(more := _missing(keys, more)) <= (0 if is_capped.any() else enough):
             break
+        if (budget := budget - len(keys)) < 0:
+            return None
     if ending == Ending.INFEASIBLE:
         return None
     found = Vertex(rows, columns, mass * masses, u, v, ending)

@@ -38,7 +38,7 @@ from .tuning import (
     NARROWEST_START,
     NOISE_FACTOR,
     SAMPLED_ROWS,
-    TIED_SHARE,
+    SAMPLED_SWAPS,
     WARM_PARTNERS,
 )
 
@@ -99,17 +99,23 @@ def _unit(problem: Problem, like: Array) -> Array:
     return 1 / sum(problem.softness) if problem.softness else namespace(like).ones_like(like)
 
 
-def has_many_ties(geom: FullGeometry) -> bool:
-    """Whether a swap of partners often costs nothing, as with plain distances on a line.
+def tied_share(geom: FullGeometry) -> float:
+    """How often a swap of partners costs nothing, as it does under the city-block distance.
 
-    The optimal plans are then many, and the regularized one is dense at any `eps`. On the host.
+    The optimal plans are then many, and the regularized one may be dense at any `eps`. On the host.
     """
-    rows, columns = (np.random.default_rng(k).integers(geom.shape[k], size=1024) for k in (1, 2))
+    rows, columns = (_two_distinct(geom.shape[k], np.random.default_rng(k)) for k in (1, 2))
     before, after = (
         geom.costs_at(0 * rows, rows, x).reshape(2, -1).sum(axis=0)
         for x in (columns, np.roll(columns, len(columns) // 2))
     )
-    return np.mean(np.abs(before - after) < 4 * rounding(before) * np.abs(before)) > TIED_SHARE
+    return float(np.mean(np.abs(before - after) < 4 * rounding(before) * np.abs(before)))
+
+
+def _two_distinct(size: int, generator: np.random.Generator) -> np.ndarray:
+    """Random indices, of which each in the first half differs from its match in the second."""
+    first, steps = generator.integers([[0], [1]], max(size, 2), (2, SAMPLED_SWAPS))
+    return np.append(first, first + steps) % size
 
 
 def first_eps(geom: FullGeometry, problem: Problem, nearest: Pair, widest: Array) -> Array:

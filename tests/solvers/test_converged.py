@@ -240,3 +240,18 @@ def test_a_shift_of_one_side_does_not_blur_the_plan(shift):
     X_a, X_b = clouds(100, 100, 10, far=0)
     plan, unshifted = beta_ot([], [], costs(X_a, X_b + shift)), costs(X_a, X_b)
     assert (plan * unshifted).sum() == pytest.approx(exact(unshifted), rel=0.05)
+
+
+@pytest.mark.parametrize("as_matrix", [False, True])
+def test_counts_under_the_city_block_distance_are_not_made_sparse_in_vain(as_matrix, levels):
+    x, y = 1.0 * np.random.default_rng(0).poisson([[[3]], [[4]]], (2, 700, 5))
+    M, given = cdist(x, y, "cityblock"), {"method": "converged"}
+    result = solve(M, **given) if as_matrix else solve_sample(x, y, metric="cityblock", **given)
+    assert len(levels) == 1 and result.log["reg"] > 0.01
+    assert result.value == pytest.approx(exact(M), rel=0.02)
+
+
+def test_costs_that_nearly_tie_are_not_restarted_as_wide_as_ties():
+    X_a, X_b, metric = CLIFFS["Unlike scales, Euclidean"](np.random.default_rng(1), 800)
+    result = solve_sample(X_a, X_b, metric=metric, method="converged")
+    assert result.log["reg"] < 1e-4 * result.value

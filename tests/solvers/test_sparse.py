@@ -40,6 +40,12 @@ def test_column_generation_gives_no_plan_if_the_allowed_pairs_have_none():
     assert sparse_simplex(DenseCost(np.where(apart, np.inf, M)[None]), A, B, FAR_OFF) is None
 
 
+@needs_sparse_simplex
+def test_column_generation_gives_up_past_its_budget():
+    assert sparse_simplex(DenseCost(M[None]), A, B, FAR_OFF, budget=M.size / 10) is None
+    assert sparse_simplex(DenseCost(M[None]), A, B, FAR_OFF, budget=10 * M.size) is not None
+
+
 @pytest.mark.parametrize("batch", [1, 2])
 @pytest.mark.parametrize("held", [0.0, 0.01])
 def test_newtons_sparse_system_is_solved_on_a_long_weak_chain(batch, held):
