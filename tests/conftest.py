@@ -137,7 +137,13 @@ def small_tiles(resize):
 
 
 @pytest.fixture
-def levels(monkeypatch):
+def early_subsamples(monkeypatch):
+    """Problems of a few hundred points start as large ones do."""
+    monkeypatch.setattr("ot_beta._solvers.coupling.FEWEST_SUBSAMPLED", 0)
+
+
+@pytest.fixture
+def levels(monkeypatch, early_subsamples):
     """The number of rows at each level that the regularized solver takes, coarsest first."""
     sizes, solve = [], multiscale.converge_or_rescue
 

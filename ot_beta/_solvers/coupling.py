@@ -23,7 +23,14 @@ from .rescue import converge_batch
 from .soft import attenuation
 from .solution import Solution
 from .start import cold_start, cost_scales, first_eps, tied_share, warm_start
-from .tuning import DEFAULT_MAX_ITERATIONS, FINE_PARTNERS, RARE_TIES, SHARPEST_GAP, TIED_SHARE
+from .tuning import (
+    DEFAULT_MAX_ITERATIONS,
+    FEWEST_SUBSAMPLED,
+    FINE_PARTNERS,
+    RARE_TIES,
+    SHARPEST_GAP,
+    TIED_SHARE,
+)
 
 
 def solve_converged(
@@ -73,7 +80,8 @@ def _solve(
     ties = tied_share(geom) if by_levels else 0.0
     # Lowering eps in search of a sparse plan that does not exist is far slower than a cold start.
     # Euclidean costs tie only on a lattice, where few pairs a point do.
-    may_subsample = ties < RARE_TIES or isinstance(geom, ScreenedCloud)
+    is_untied = ties < RARE_TIES or isinstance(geom, ScreenedCloud)
+    may_subsample = is_untied and math.prod(geom.shape) > FEWEST_SUBSAMPLED
     coordinates = low_dimensional(geom, as_a_whole=may_subsample) if by_levels else None
     by_levels = by_levels and (may_subsample or coordinates is not None)
     is_sparse = by_levels and (coordinates is None or ties <= TIED_SHARE)

@@ -49,6 +49,7 @@ TIED_SHARE = 0.25  # No plan is sparse if so many swaps cost nothing. On a line,
 RARE_TIES = 0.01  # In many dimensions, a sparse plan is sought only if fewer do.
 SAMPLED_SWAPS = 1024
 COARSE_ITERATIONS = 200
+FEWEST_SUBSAMPLED = 2**21  # With no more pairs than this, a cold start is as fast.
 SUBSAMPLE_STEP = 4  # A subsample has one point in so many. Chosen on `benchmarks.clustered`.
 SUBSAMPLE_PARTNERS = 5  # The start from it gives a row so many pairs.
 

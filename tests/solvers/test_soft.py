@@ -156,7 +156,9 @@ def test_bad_settings_are_refused(given, words):
 @pytest.mark.parametrize(
     ("size", "seeds"), [(40, range(48)), (700, [5, 11, 21, 46, 55, 63, 93, 139]), (1600, [1, 2, 4])]
 )
-def test_a_dual_bound_certifies_each_result(size, seeds):
+def test_a_dual_bound_certifies_each_result(size, seeds, request):
+    if size > 1000:
+        request.getfixturevalue("early_subsamples")
     for seed in seeds:
         kind, points, M, a, b, penalties = soft_problem(seed, size)
         given = {"a": a, "b": b, "unbalanced": penalties, "max_contamination": 0}
