@@ -80,10 +80,9 @@ def project(
         # A point that wants next to nothing may stay empty.
         starved = (mass < STARVED * share * marginal.weights) & is_wanting
         if may_be_set(starved) if local is geom else any_set(starved):
-            x = _lifted(
-                problem, x, side, starved, least_reduced(geom, x[1 - side], side, starved, 2)
-            )
-            mass, peak = (xp.where(starved, 0.0, y) for y in (mass, peak))
+            best = least_reduced(geom, x[1 - side], side, starved, 2)
+            x = _lifted(problem, x, side, starved, best)
+            mass, peak = (xp.where(x[side] > own, 0.0, y) for y in (mass, peak))
         step = _soft_projection(problem, side, own := x[side], x.eps, (mass, slope, peak))
     if regularizer.p < 1:
         # Above beta = 2 the projection would overshoot and undo Newton's step, so only a point
@@ -107,6 +106,9 @@ def _lifted(problem: Problem, x: Iterate, side: int, starved: Array, best: Neigh
     their_log = take_along(xp.log(problem.weights[1 - side]) - softness[1 - side] * other, partners)
     rise = xp.minimum((own_log - their_log) / sum(softness), second - first)
     rise = xp.where(starved & (their_log < own_log + math.log(STARVED) / 2), rise, 0.0)
+    # No point is lowered to its partner, since its demand would rise without bound.
+    starved = starved & (first + rise > x[side])
+    rise = xp.where(starved, rise, 0.0)
     places = xp.reshape(
         partners + other.shape[1] * arange(other.shape[0], partners)[:, None], (-1,)
     )
