@@ -48,6 +48,8 @@ class StoppingCriteria(NamedTuple):
     """A coarse level need only be sparse enough to start the next from."""
     most_slow: float = math.inf
     """The run is cut short after so many iterations that left the error large, or not halved."""
+    lowers_early: bool = True
+    """Whether `eps` may be lowered before the marginals are met."""
 
 
 # What rounding hides.
@@ -349,7 +351,8 @@ def decide(
     fell = stopping.running & (dual < last_dual - slack) & is_sparse
     stepping = stopping.running & ~fell
 
-    may_lower = stepping & (accurate | (bridged & _is_settled(problem, summary, criteria)))
+    settled = bridged & _is_settled(problem, summary, criteria)
+    may_lower = stepping & (accurate | settled if criteria.lowers_early else accurate)
     aimed = xp.where(may_lower, _lowered(eps, wanted, floor, criteria), eps)
     damping = _next_damping(before.damping, length, aimed < eps)
 

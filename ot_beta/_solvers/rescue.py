@@ -45,6 +45,9 @@ from .tuning import (
     SLOW_ITERATIONS,
     TIED_RESTART,
     WARM_PARTNERS,
+    WIDENING,
+    WIDENING_PATIENCE,
+    WIDENINGS,
 )
 
 
@@ -72,12 +75,36 @@ def converge_or_rescue(
         criteria = criteria._replace(max_iterations=criteria.max_iterations - len(errors))
         if _is_over(solution).all() or criteria.max_iterations <= 0 or patience == math.inf:
             return solution, False
-    solution = converge(
-        geom, problem, _from_simplex(geom, problem, last, criteria, widest), criteria
-    )
+    finish = converge if problem.softness is None else _converge_widening
+    solution = finish(geom, problem, _from_simplex(geom, problem, last, criteria, widest), criteria)
+    return _after(errors, solution), start is not None
+
+
+def _converge_widening(
+    geom: FullGeometry, problem: Problem, x: Iterate, criteria: StoppingCriteria
+) -> Solution:
+    """For soft marginals, whose demands the simplex cannot correct.
+
+    A step moves a potential by about `eps`. So a run that has far to go takes a wider one, and
+    lowers it again only as the marginals are met.
+    """
+    errors: tuple[Array, ...] = ()
+    for patience in (*[WIDENING_PATIENCE] * WIDENINGS, math.inf):
+        solution = converge(geom, problem, x, criteria._replace(most_slow=patience))
+        left = criteria.max_iterations - len(solution.errors)
+        if _is_over(solution).all() or left <= 0 or patience == math.inf:
+            break
+        errors, (u, v, eps, _) = errors + solution.errors, _iterate_of(solution)
+        wider = WIDENING * eps
+        x = warm_start(geom, problem, (u - eps, v), wider, wider, criteria.scales.lowest)
+        criteria = criteria._replace(max_iterations=left, lowers_early=False)
+    return _after(errors, solution)
+
+
+def _after(errors: tuple[Array, ...], solution: Solution) -> Solution:
+    """The `solution`, with the iterations of the runs before it."""
     errors += solution.errors
-    solution = solution._replace(errors=errors, iterations=0 * solution.iterations + len(errors))
-    return solution, start is not None
+    return solution._replace(errors=errors, iterations=0 * solution.iterations + len(errors))
 
 
 def converge_batch(

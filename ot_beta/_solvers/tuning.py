@@ -65,4 +65,6 @@ BATCH_SLOW_ITERATIONS = 10  # In a batch it waits for so many, since the others 
 RESCUE_ENOUGH = 0.001  # Its column generation ends when a round adds so many pairs a point.
 RESCUE_BUDGET = 0.4  # Rounds over this share of the pairs take as long as the whole matrix.
 TIED_RESTART = 1e-3  # Among ties, its start's support spans this share of the value or contrast.
+WIDENING_PATIENCE = 25  # Soft marginals: eps is widened after so many slow iterations more.
+WIDENING, WIDENINGS = 100.0, 2  # It is widened by this factor, at most so many times.
 LEVELLING_ROUNDS = 12  # Soft marginals: the most passes that go into levelling the components.

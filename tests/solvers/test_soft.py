@@ -154,7 +154,8 @@ def test_bad_settings_are_refused(given, words):
 
 @pytest.mark.filterwarnings("ignore:Next to no mass moves")
 @pytest.mark.parametrize(
-    ("size", "seeds"), [(40, range(48)), (700, [5, 11, 21, 46, 55, 63, 93, 139]), (1600, [1, 2, 4])]
+    ("size", "seeds"),
+    [(40, range(48)), (700, [5, 11, 21, 46, 55, 63, 93, 139, 257, 322]), (1600, [1, 2, 4])],
 )
 def test_a_dual_bound_certifies_each_result(size, seeds, request):
     if size > 1000:
