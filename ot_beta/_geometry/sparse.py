@@ -104,7 +104,8 @@ def _moments(
 ) -> Vectors:
     s = pairs.s_at(duals)
     # Summing by point is the dear part, and a pair with no mass adds nothing.
-    if is_numpy(s) and 2 * len(live := find(s != 0)) < len(s):
+    if is_numpy(s) and 2 * namespace(s).count_nonzero(has_mass := s != 0) < len(s):
+        live = find(has_mass)
         pairs, s = pairs.take(live), gather(s, live)
     spread = [pairs.spread(x, side) for side, group in enumerate(factors) for x in group]
     terms = pair_terms(p, [x for x, _ in wanted], s, pairs.costs, spread)

@@ -22,7 +22,7 @@ from .problem import Options, Pair, Problem
 from .rescue import converge_batch
 from .soft import attenuation
 from .solution import Solution
-from .start import cold_start, cost_scales, first_eps, tied_share, warm_start
+from .start import cost_scales, first_start, tied_share, warm_start
 from .tuning import (
     DEFAULT_MAX_ITERATIONS,
     FEWEST_SUBSAMPLED,
@@ -101,8 +101,7 @@ def _solve(
             scales.lowest,
         )
     else:
-        eps = first_eps(geom, problem, survey.nearest, widest)
-        start = cold_start(geom, problem, survey.nearest[ROWS], xp.maximum(eps, wanted))
+        start = first_start(geom, problem, wanted, widest, survey.nearest)
     # Traced values cannot raise an error, so a problem that would have comes out as NaN.
     solvable = (
         survey.valid & (start.eps < math.inf) & (wanted >= 0) & (total(problem.a.weights) > 0)

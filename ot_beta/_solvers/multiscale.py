@@ -26,7 +26,7 @@ from .problem import Iterate, Pair, Problem, usual_peak
 from .rescue import converge_or_rescue, is_sortable
 from .soft_start import from_coarse
 from .solution import Solution
-from .start import cold_start, eps_for_partners, first_eps
+from .start import eps_for_partners, first_start
 from .tuning import (
     COARSE_ERROR,
     COARSE_ITERATIONS,
@@ -79,9 +79,8 @@ def converge_from_coarse(
     # In many dimensions Newton's method needs no exact start, nor POT's slow import for one.
     levels = _subsample_levels(geom, problem)
     coarsest, own, _ = levels[0]
-    nearest, width = coarsest.c_transform(0 * own.b.weights, ROWS), _width(widest, problem, own)
-    eps = np.maximum(first_eps(coarsest, own, (nearest, 0 * own.b.weights), width), criteria.eps)
-    return converge_by_levels(levels, cold_start(coarsest, own, nearest, eps), criteria, widest)
+    start = first_start(coarsest, own, criteria.eps, _width(widest, problem, own))
+    return converge_by_levels(levels, start, criteria, widest)
 
 
 def _width(eps: Array, fine: Problem, coarse: Problem) -> Array:

@@ -101,13 +101,12 @@ def _lifted(problem: Problem, x: Iterate, side: int, starved: Array, best: Neigh
     assert problem.softness is not None
     xp, other, softness = namespace(x.u), x[1 - side], problem.softness
     first, second, partners = best.costs[:, :, 0], best.costs[:, :, 1], best.indices[:, :, 0]
-    starved = starved & (first < math.inf)
     own_log = xp.log(problem.weights[side]) - softness[side] * first
     their_log = take_along(xp.log(problem.weights[1 - side]) - softness[1 - side] * other, partners)
     rise = xp.minimum((own_log - their_log) / sum(softness), second - first)
-    rise = xp.where(starved & (their_log < own_log + math.log(STARVED) / 2), rise, 0.0)
+    rise = xp.where(their_log < own_log + math.log(STARVED) / 2, rise, 0.0)
     # No point is lowered to its partner, since its demand would rise without bound.
-    starved = starved & (first + rise > x[side])
+    starved = starved & (first < math.inf) & (first + rise > x[side])
     rise = xp.where(starved, rise, 0.0)
     places = xp.reshape(
         partners + other.shape[1] * arange(other.shape[0], partners)[:, None], (-1,)

@@ -32,7 +32,7 @@ from .simplex import (
 from .soft import demand
 from .soft_start import is_higher_bound, levelled
 from .solution import DualPlan, Ending, Solution, stacked_solutions
-from .start import cold_start, eps_for_partners, first_eps, warm_start
+from .start import cold_start, eps_for_partners, first_start, warm_start
 from .tuning import (
     BATCH_SLOW_ITERATIONS,
     DENSE_SIMPLEX,
@@ -64,9 +64,7 @@ def converge_or_rescue(
     With no `start`, the simplex gives one at once.
     """
     if start is None and problem.softness is not None:  # The simplex would need its marginals.
-        nearest = geom.c_transform(0 * problem.b.weights, ROWS)
-        eps = first_eps(geom, problem, (nearest, 0 * problem.b.weights), widest)
-        start, is_hard = cold_start(geom, problem, nearest, np.maximum(criteria.eps, eps)), False
+        start, is_hard = first_start(geom, problem, criteria.eps, widest), False
     errors: tuple[Array, ...] = ()
     last = start
     if start is not None and (patience := _patience(geom, problem, criteria, is_hard)) > 0:

@@ -118,7 +118,18 @@ def _two_distinct(size: int, generator: np.random.Generator) -> np.ndarray:
     return np.append(first, first + steps) % size
 
 
-def first_eps(geom: FullGeometry, problem: Problem, nearest: Pair, widest: Array) -> Array:
+def first_start(
+    geom: FullGeometry, problem: Problem, wanted: Array, widest: Array, nearest: Pair | None = None
+) -> Iterate:
+    """A cold start at no less than the `wanted` eps. `nearest` has the least costs, if known."""
+    if nearest is None:
+        zeros = 0 * problem.b.weights
+        nearest = geom.c_transform(zeros, ROWS), zeros
+    eps = namespace(widest).maximum(_first_eps(geom, problem, nearest, widest), wanted)
+    return cold_start(geom, problem, nearest[ROWS], eps)
+
+
+def _first_eps(geom: FullGeometry, problem: Problem, nearest: Pair, widest: Array) -> Array:
     """A wide start saves iterations, but a working set must be able to hold its pairs.
 
     A narrow one saves a step on Gaussians, but can stall on clusters or on a line.
